@@ -1,4 +1,4 @@
-"""The loop on the host that runs a study, or a solve that is watched, wave after wave."""
+"""The loop on the host that runs a plain solve or a study, wave after wave."""
 
 import dataclasses
 import traceback
@@ -9,18 +9,19 @@ from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from irjax._checkpoint import Checkpoint, Evaluation
-from irjax._gate import Call, Shape, bind, read_output
-from irjax._host import HostWave
+from irjax._checkpoint import Checkpoint
+from irjax._deadline import Deadline
+from irjax._gate import Gate, Shape, bind
+from irjax._host import DeviceWave, HostWave
 from irjax._identity import describe_code, describe_problem, describe_settings
 from irjax._journal import Journal
-from irjax._levels import ONE_PRECISION
 from irjax._plan import Plan, take
+from irjax._problem import start
 from irjax._progress import Progress
+from irjax._record import Evaluation
 from irjax._result import Result, structured
 from irjax._simulator import Simulator
 from irjax._standing import Standing, clearly_behind
@@ -28,6 +29,8 @@ from irjax._status import Status
 from irjax._wave import CompiledWave, Program
 
 BLOCKS_A_WAVE = 64
+
+Wave = CompiledWave | DeviceWave | HostWave
 
 
 class Driving(NamedTuple):
@@ -39,6 +42,7 @@ class Driving(NamedTuple):
     progress: bool
     callback: Callable[[Result], Any] | None
     checkpoint: Any
+    deadline: Deadline
     retire: bool = False
     block: int = 1
     mesh: Mesh | None = None
@@ -55,7 +59,8 @@ class Campaign:
         self._log: Checkpoint | None = None
         self._progress: Progress | None = None
         self._results: Any = None
-        self._wave: CompiledWave | HostWave | None = None
+        self._placement: Any = None
+        self._wave: Wave | None = None
         self._active = np.zeros(0, bool)
         methods = (plan.problem(group[0]).settings.method for group in plan.groups())
         if plan.on_host and any(method.needs_gradients for method in methods):
@@ -89,8 +94,15 @@ class Campaign:
         """Flat results as the user gets them."""
         if not self._driving.batched:
             flat = jax.tree.map(lambda a: a[0] if a.dtype == object else a[0, ...], flat)
-            flat = flat if self._plan.on_host else jax.device_put(flat)
-        return structured(flat, self._plan.first.layout)
+        result = structured(flat, self._plan.first.layout)
+        return result if self._driving.batched or self._plan.on_host else self._on_device(result)
+
+    def _on_device(self, result: Result) -> Result:
+        def put(leaf: Any) -> Any:
+            return jax.device_put(leaf, self._placement) if isinstance(leaf, np.ndarray) else leaf
+
+        with jax.debug_nans(False), jax.debug_infs(False):  # The history's spare rows are NaN.
+            return jax.tree.map(put, result)
 
     def _run_waves(self) -> None:
         driving = self._driving
@@ -104,14 +116,16 @@ class Campaign:
                 if len(lanes) and not self._run_wave(self._open(lanes, size)):
                     return
 
-    def _open(self, lanes: np.ndarray, size: int) -> CompiledWave | HostWave:
+    def _open(self, lanes: np.ndarray, size: int) -> Wave:
         if self._plan.on_host:
-            return HostWave(self._plan, lanes, self._simulator, self._log)
+            return HostWave(self._plan, lanes, self._simulator, self._log, self._driving.deadline)
+        if not self._driving.batched:
+            return DeviceWave(self._plan, self._driving.shape, self._log)
         program = Program(self._driving.shape, self._driving.block, self._driving.mesh)
         return CompiledWave(self._plan, lanes, size, program, self._log)
 
-    def _run_wave(self, wave: CompiledWave | HostWave) -> bool:
-        """Run the lanes of `wave` to their end. False if the callback stopped them first."""
+    def _run_wave(self, wave: Wave) -> bool:
+        """Run the lanes of `wave` to their end. False if they were stopped first."""
         self._wave, self._active = wave, np.ones(len(wave.lanes), bool)
         top, going = self._plan.first.settings.top, True
         # To be compared, lanes wait for one another at the foot of each level.
@@ -119,6 +133,8 @@ class Campaign:
             going = going and self._run_up_to(wave, ceiling)
             if going and ceiling < top:
                 self._active &= ~clearly_behind(wave.standings(), self._active, ceiling + 1)
+        if going:
+            wave.close()
         self._store(wave, self._active)
         if self._progress:
             self._progress.show(wave.standings(), self._active, final=True)
@@ -128,7 +144,7 @@ class Campaign:
             self._log.save(wave.lanes, budgets, take(self._results, wave.lanes))
         return going
 
-    def _run_up_to(self, wave: CompiledWave | HostWave, ceiling: int) -> bool:
+    def _run_up_to(self, wave: Wave, ceiling: int) -> bool:
         callback, waiting = self._driving.callback, True
         # Copying the result of a larger study after every round would cost more than the round.
         briefly = callback is not None and self._plan.count <= BLOCKS_A_WAVE * self._driving.block
@@ -140,10 +156,13 @@ class Campaign:
                 self._store(wave, np.zeros_like(self._active))
                 if _asks_to_stop(callback, self.present(jax.tree.map(np.copy, self._results))):
                     return False
+            # A replay takes next to no time, and to stop in it would lose what the file holds.
+            if waiting and self._driving.deadline.passed and not wave.replaying:
+                return False
         return True
 
-    def _store(self, wave: CompiledWave | HostWave, closing: np.ndarray) -> None:
-        results = wave.results(closing)
+    def _store(self, wave: Wave, closing: np.ndarray) -> None:
+        results, self._placement = wave.results(closing), getattr(wave, "placement", None)
         if self._results is None:
             self._results = _unstarted(results, self._plan)
         for column, rows in zip(*map(jax.tree.leaves, (self._results, results)), strict=True):
@@ -177,10 +196,10 @@ class Campaign:
     def _evaluate_again(self, asked: Evaluation) -> float:
         if self._plan.on_host:
             return float(self._simulator.evaluate_one(asked).value)
-        problem = self._plan.first
-        call = bind(*self._plan.objective(asked.lane), problem.settings.levels)
-        static = (problem.settings.levels, asked.level, self._driving.shape.has_aux)
-        return float(_evaluate(call, problem.layout.unflatten(asked.x), *static))
+        call = bind(*self._plan.objective(asked.lane), self._plan.first.settings.levels)
+        with np.errstate(all="ignore"):
+            gate = Gate(call, start(self._plan.first), self._driving.shape)
+        return float(gate.output(asked.x, asked.level)[0])
 
     def _unfinished(self, lanes: np.ndarray, size: int) -> np.ndarray:
         """Those of `lanes` that must run, once the others have their results from the file."""
@@ -227,10 +246,3 @@ def _as_standing(results: Result) -> Standing:
     value = np.where(np.isnan(results.fun), np.inf, results.fun)
     best = np.where(results.nfev[:, -1] > 0, value, np.inf)
     return Standing(np.zeros(len(value), bool), reached, value, 0, best, results.cost)
-
-
-@jax.jit(static_argnums=(2, 3, 4))
-def _evaluate(call: Call, x: Any, levels: Any, index: int, has_aux: bool) -> Any:
-    fun, args = call.skeleton.fill(call.arrays)
-    value = jnp.asarray(levels.values[index]) if levels.traced else levels.values[index]
-    return read_output(fun(x, *(() if levels is ONE_PRECISION else (value,)), *args), has_aux)[0]

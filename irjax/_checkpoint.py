@@ -9,12 +9,13 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from irjax._journal import Journal
+from irjax._record import Evaluation, Record, Resumption
 from irjax._result import Result
 from irjax._status import Status
 
@@ -24,22 +25,12 @@ _FREE_BYTES = 16e6
 _BYTES_A_SECOND = 1e5
 
 
-class Evaluation(NamedTuple):
-    """One call of the objective. For a method that uses autodiff, `value` is `[f, *gradient]`."""
-
-    lane: int
-    level: int
-    x: np.ndarray
-    value: Any = np.nan
-    aux: Any = None
-
-
 class Checkpoint:
     """The file of one problem. `settings` names the options under which its results stand."""
 
     def __init__(self, journal: Journal, problem: dict[str, Any], settings: str, code: str) -> None:
         self._journal, self._problem, self._settings, self._code = journal, problem, settings, code
-        self._evaluations: dict[int, dict[Any, list[Evaluation]]] = defaultdict(dict)
+        self._records: dict[int, Record] = defaultdict(Record)
         self._results: dict[int, list[tuple[dict[str, np.ndarray], int]]] = defaultdict(list)
         self._probes: list[Evaluation] = []
         self._written, self._opened = 0, time.monotonic()
@@ -57,6 +48,11 @@ class Checkpoint:
                     self._results[lane].append((columns, row))
             elif "code" in record:
                 self._codes.add(record["code"])
+            elif "restart" in record:
+                lane, level, x = (record["restart"][name] for name in ("lane", "level", "x"))
+                self._records[lane].restart_at(level, np.array(x, problem["dtype"]))
+        for each in self._records.values():
+            each.gaps = journal.damaged
 
     def check_objective(self, evaluate: Callable[[Evaluation], float], always: bool) -> None:
         """Make two cheap evaluations again: `always`, or else if the objective's code is new."""
@@ -72,14 +68,32 @@ class Checkpoint:
 
     def follows(self, lanes: np.ndarray) -> bool:
         """Whether a compiled run should show its next round, to be replayed or recorded."""
-        return self._has_room() or any(map(self._evaluations.get, lanes.tolist()))
+        return self._has_room() or any(lane in self._records for lane in lanes.tolist())
 
-    def take(self, asked: Evaluation, shape: tuple[int, ...] = ()) -> Evaluation | None:
-        """The recorded evaluation. Each is given once, so a noisy objective replays exactly."""
-        recorded, key = self._evaluations[asked.lane], (asked.level, asked.x.tobytes(), shape)
-        if key not in recorded:
-            return None
-        return recorded[key].pop(0) if len(recorded[key]) > 1 else recorded.pop(key)[0]
+    def look_up(self, asked: list[Evaluation], shape: tuple[int, ...] = ()) -> list[Any]:
+        """For each point of one lane's request, its recorded evaluation or None."""
+        record = self._records.get(asked[0].lane) if asked else None
+        return [record and record.take(one, shape) for one in asked]
+
+    def beginning(self, lane: int) -> Resumption | None:
+        """Where a lane begins, if an earlier run has already left the start behind."""
+        record = self._records.get(lane)
+        return record and record.beginning(len(self._problem["levels"]))
+
+    def take_over(
+        self, lane: int, feasible: Callable[[np.ndarray], bool], ended: bool
+    ) -> Resumption | None:
+        """What a lane still gets from the file, once the file has none of the points it asks for.
+
+        That is given once. `ended` says that the lane has ended, and so asks for nothing.
+        """
+        record = self._records.get(lane)
+        found = record and record.take_over(len(self._problem["levels"]), feasible, ended)
+        if found and found.restarts:
+            self._append(
+                {"restart": {"lane": lane, "level": int(found.level), "x": found.x.tolist()}}
+            )
+        return found
 
     def record(self, evaluations: list[Evaluation], always: bool = False) -> None:
         if not (always or self._has_room()):
@@ -99,7 +113,7 @@ class Checkpoint:
             rows = {name: column.tolist() for name, column in columns.items()}
             self._append({"settings": self._settings, "results": rows})
         for lane in lanes.tolist():
-            self._evaluations.pop(lane, None)
+            self._records.pop(lane, None)
 
     def finished(self, lanes: np.ndarray, budgets: np.ndarray) -> np.ndarray:
         """Which of `lanes` have a result that stands under their present budgets."""
@@ -143,8 +157,7 @@ class Checkpoint:
         extras = map(_decode, columns.get("aux", [None] * len(points)))
         rows = zip(columns["lane"], columns["level"], points, columns["f"], extras, strict=True)
         for found in map(Evaluation._make, rows):
-            key = (found.level, found.x.tobytes(), np.shape(found.value))
-            self._evaluations[found.lane].setdefault(key, []).append(found)
+            self._records[found.lane].add(found)
             # The first point and the last at its level, since two objectives may share one value.
             if not self._probes or found.level == self._probes[0].level:
                 self._probes[1:] = [found]

@@ -6,14 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from irjax._gate import Gate, Shape, bind, read_args, read_output
 from irjax._levels import ONE_PRECISION, Levels, prices
 from irjax._objective import Objective
-from irjax._problem import Problem, read_problem, start
-from irjax._space import create_space
+from irjax._problem import read_problem, start
+from irjax._state import State
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,13 +73,14 @@ def compare_levels(
     if ladder is ONE_PRECISION:
         raise ValueError("`levels` is missing. Give the levels to compare, cheapest first.")
 
-    with jax.enable_x64(p.layout.dtype == np.float64):
-        space, x = create_space(p.layout, *jax.device_put((p.x0, p.lower, p.upper, p.log)), None)
+    with np.errstate(all="ignore"):
+        state = start(p)
+        space, x = state.space, state.origin
         low, high = np.maximum(x - spread, space.lower), np.minimum(x + spread, space.upper)
         drawn = np.random.default_rng(0).uniform(low, high, (points, len(x))).astype(x.dtype)
-        flats = np.asarray(jax.vmap(space.to_flat)(drawn))
+        flats = space.rows_to_flat(drawn)
 
-    evaluate = _evaluator(fun, args, p, jit)
+    evaluate = _evaluator(fun, args, state, jit)
     values, seconds = np.empty((2, len(ladder), points))
     for level, row in np.ndindex(values.shape):
         began = time.perf_counter()
@@ -93,16 +93,16 @@ def compare_levels(
 
 
 def _evaluator(
-    fun: Callable[..., Any], args: Any, problem: Problem, jit: bool
+    fun: Callable[..., Any], args: Any, state: State, jit: bool
 ) -> Callable[[Any, int], float]:
-    levels = problem.settings.levels
+    levels = state.settings.levels
     if jit:
-        gate = Gate(bind(fun, args, levels), jax.eval_shape(start, problem), Shape())
+        gate = Gate(bind(fun, args, levels), state, Shape())
         return lambda flat, level: float(gate.output(flat, level)[0])
     rest = read_args(fun, args, levels)
 
     def evaluate(flat: Any, level: int) -> float:
-        output = fun(problem.layout.unflatten(flat), levels.values[level], *rest)
+        output = fun(state.space.layout.unflatten(flat), levels.values[level], *rest)
         return float(read_output(output, has_aux=False)[0])
 
     return evaluate

@@ -14,6 +14,7 @@ from irjax._iteration import Answer, advance
 from irjax._problem import Problem, start
 from irjax._result import Result, flat_result
 from irjax._state import State
+from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import any_lane, least_lane, loop, select, vary, when
 
 Carry = tuple[State, Kept | None]
@@ -44,7 +45,7 @@ def take_answer(carry: Carry, answer: Answer, drawn: Kept | None, served: Array)
     """Advance the `served` lanes, and keep the samples `drawn` if they are the new point's."""
     state, kept = advance(carry[0], answer, served), carry[1]
     if drawn is not None:
-        kept = select(served & jnp.all(drawn.x == state.inner.x), drawn, kept)
+        kept = select(served & xp.all(drawn.x == state.inner.x), drawn, kept)
     return state, kept
 
 
@@ -54,7 +55,7 @@ def run(gate: Gate, carry: Carry, go_on: Callable[[State], Any] = lambda _: True
     def waiting(carry: Carry) -> Array:
         return carry[0].running & go_on(carry[0])
 
-    carry = vary(carry, (carry, gate.fun_arrays))
+    carry = vary(carry, (carry, gate.call.arrays))
     return loop(lambda c: any_lane(waiting(c)), lambda c: serve(gate, c, waiting(c)), carry)
 
 
@@ -63,7 +64,7 @@ def begin(problem: Problem, call: Call, shape: Shape) -> tuple[Gate, Carry]:
     state = start(problem)
     gate = Gate(call, state, shape)
     extra = _closing_cost(gate, shape)
-    budget = jnp.where(_can_conclude(problem, extra), state.max_cost - extra, state.max_cost)
+    budget = xp.where(_can_conclude(problem, extra), state.max_cost - extra, state.max_cost)
     return gate, (state._replace(max_cost=budget), gate.empty(state))
 
 
@@ -80,16 +81,17 @@ def conclude(gate: Gate, state: State, problem: Problem, shape: Shape) -> Result
 
     def blank(leaf: Any) -> Array:
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return jnp.full(leaf.shape, jnp.nan if inexact else 0, leaf.dtype)
+        return xp.namespace(state.stage).full(leaf.shape, jnp.nan if inexact else 0, leaf.dtype)
 
-    due = _can_conclude(problem, extra) & jnp.isfinite(result.fun)
+    due = _can_conclude(problem, extra) & xp.isfinite(result.fun)
+    at_top = xp.arange(len(result.nfev)) == state.settings.top
     aux, error = when(due, lambda _: report(), jax.tree.map(blank, jax.eval_shape(report)))
     return dataclasses.replace(
         result,
         aux=aux,
         standard_error=error,
-        cost=jnp.where(due, result.cost + extra, result.cost),
-        nfev=result.nfev.at[-1].add((due & shape.has_aux).astype(jnp.int32)),
+        cost=xp.where(due, result.cost + extra, result.cost),
+        nfev=result.nfev + (at_top & due & shape.has_aux).astype(xp.int32),
     )
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from irjax._space import Space
 from irjax._trees import NOT_TRACEABLE, split
@@ -72,22 +73,19 @@ def flat_constraints(
     constraints: Constraints | None, space: Space
 ) -> Callable[[Array], tuple[Array, Array]] | None:
     """A function from solver coordinates to the vectors `(eq, ineq)`."""
-    if constraints is None:
-        return None
+    return None if constraints is None else Partial(_evaluate, constraints, space)
 
-    def evaluate(x: Array) -> tuple[Array, Array]:
-        point = space.to_user(x)
-        try:
-            eq, ineq = (_ravel([] if c is None else c(point), x.dtype) for c in (eq_of, ineq_of))
-        except NOT_TRACEABLE as error:
-            raise TypeError(
-                "`constraints` cannot be traced by JAX. They are differentiated, also with "
-                "`jit=False`, so write them with `jax.numpy`."
-            ) from error
-        return eq, ineq
 
-    eq_of, ineq_of = constraints.eq, constraints.ineq
-    return evaluate
+def _evaluate(constraints: Constraints, space: Space, x: Array) -> tuple[Array, Array]:
+    point, functions = space.to_user(x), (constraints.eq, constraints.ineq)
+    try:
+        eq, ineq = (_ravel([] if c is None else c(point), x.dtype) for c in functions)
+    except NOT_TRACEABLE as error:
+        raise TypeError(
+            "`constraints` cannot be traced by JAX. They are differentiated, also with "
+            "`jit=False`, so write them with `jax.numpy`."
+        ) from error
+    return eq, ineq
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
-"""The one place where compiled code calls the objective."""
+"""The one place where a JAX objective is called."""
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,11 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from irjax._iteration import Answer
+from irjax._layout import Layout
 from irjax._levels import ONE_PRECISION, Levels
 from irjax._objective import SampledObjective
 from irjax._state import State
 from irjax._trees import NOT_TRACEABLE, Skeleton, split
-from irjax_kernels.lanes import any_lane, loop, select, vary, when
+from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import any_lane, is_traced, loop, select, vary, when
+
+HOST_ONLY = (
+    "`progress`, `callback`, `checkpoint` and `max_time` act between compiled segments, so they "
+    "cannot run inside `jax.jit`, `jax.vmap` or `jax.grad`. For a batch, use `irjax.study`."
+)
 
 
 class Call(NamedTuple):
@@ -95,28 +103,37 @@ def read_output(output: Any, has_aux: bool) -> tuple[Any, Any]:
     return value.reshape(()), aux
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Signature:
+    """What one compilation of the objective is for. `level` is None if levels are traced."""
+
+    levels: Levels
+    layout: Layout
+    shape: Shape
+    level: int | None
+
+
 class Gate:
-    """Evaluates requests inside a trace. The objective's Python body runs once a level."""
+    """Evaluates requests, in a trace or from the host. The objective is traced once a level."""
 
     def __init__(self, call: Call, state: State, shape: Shape) -> None:
+        self.call, self._shape = call, shape
         self.fun, self.args = call.skeleton.fill(call.arrays)
         self.sampled = isinstance(self.fun, SampledObjective)
         self._levels, self._layout = state.settings.levels, state.space.layout
-        self._gradients, self._shape = state.settings.method.needs_gradients, shape
-        self.fun_arrays, self._skeleton = call
-        static = () if self._levels.traced else (0,)
-        self._traced = jax.jit(self._call, static_argnums=static)
+        self._gradients = state.settings.method.needs_gradients
+        self.placement: Any = None  # Where the last value lay, if the user chose its device.
 
     def empty(self, state: State) -> Kept | None:
         if not self.sampled:
             return None
         tally = self.fun._empty_tally(state.space.to_user(state.origin), *self.args)
-        return Kept(state.origin, jnp.int32(-1), tally)
+        return Kept(state.origin, xp.int32(-1), tally)
 
     def output(self, flat: Array, level: int) -> tuple[Array, Any]:
         """The value and the auxiliary data at a point in the user's units."""
-        index = jnp.int32(level) if self._levels.traced else level
-        return self._traced(index, flat, None, self.fun_arrays)
+        return _evaluate_point(self.call, *self._at(level), flat, None)
 
     def answer(
         self, state: State, kept: Kept | None, level: Array, served: Array
@@ -127,82 +144,120 @@ class Gate:
         """
         request, dtype = state.request, state.tol.dtype
         width, n = request.points.shape
-        values = jnp.full((width, 1 + n) if self._gradients else (width,), jnp.inf, dtype)
+        values = xp.full((width, 1 + n) if self._gradients else (width,), xp.inf, dtype)
         pending = request.wanted & served
         if width > 1 or self._gradients:
-            whole = jnp.all(pending)
+            whole = xp.all(pending)
             values = when(whole, lambda _: self._batch(state, level), vary(values, state.stage))
             pending &= ~whole
 
         def one_row(carry: Any) -> Any:
             pending, values, reused, last = carry
-            row = jnp.argmax(pending)
-            x, mine = request.points[row], pending & (jnp.arange(width) == row)
+            row = xp.argmax(pending)
+            x, mine = request.points[row], pending & (xp.arange(width) == row)
             value, base, drawn = self._single(state, x, level, kept)
-            here = mine[:, None] & (jnp.arange(1 + n) == 0)[None, :] if self._gradients else mine
-            reused, last = select(jnp.any(mine), (jnp.maximum(reused, base), drawn), (reused, last))
-            return pending & ~mine, jnp.where(here, value, values), reused, last
+            here = mine[:, None] & (xp.arange(1 + n) == 0)[None, :] if self._gradients else mine
+            reused, last = select(xp.any(mine), (xp.maximum(reused, base), drawn), (reused, last))
+            return pending & ~mine, xp.where(here, value, values), reused, last
 
-        start = (pending, values, jnp.int32(-1), kept)
-        _, values, reused, last = loop(lambda carry: any_lane(jnp.any(carry[0])), one_row, start)
+        start = (pending, values, xp.int32(-1), kept)
+        _, values, reused, last = loop(lambda carry: any_lane(xp.any(carry[0])), one_row, start)
         if kept is None:
             return Answer(values), None
-        return Answer(values, reused, self.fun._negligible(kept.tally, *self.args)), last
+        negligible = self._beside(self.fun._negligible(kept.tally, *self.args), state)
+        return Answer(values, reused, negligible), last
 
     def _single(self, state: State, x: Array, level: Array, kept: Kept | None) -> Any:
         flat = state.space.to_flat(x)
         if kept is None:
-            return self._switch(level, lambda f: f(flat, None)[0], x), jnp.int32(-1), None
-        usable = jnp.all(x == kept.x) & (kept.level >= 0) & (kept.level < level)
-        tally = select(usable, kept.tally, jax.tree.map(jnp.zeros_like, kept.tally))
-        value, tally = self._switch(level, lambda f: f(flat, tally), x)
-        return value, jnp.where(usable, kept.level, -1), Kept(x, level, tally)
+            value = self._switch(level, lambda *at: _evaluate_point(*at, flat, None)[0], x)
+            return self._beside(value, state), xp.int32(-1), None
+        usable = xp.all(x == kept.x) & (kept.level >= 0) & (kept.level < level)
+        tally = select(usable, kept.tally, jax.tree.map(_zeros_like, kept.tally))
+        value, tally = self._switch(level, lambda *at: _evaluate_point(*at, flat, tally), x)
+        return self._beside(value, state), xp.where(usable, kept.level, -1), Kept(x, level, tally)
 
     def _batch(self, state: State, level: Array) -> Array:
-        points, size = state.request.points, self._shape.batch_size
+        points = state.request.points
+        flats = state.space.rows_to_flat(points)
+        rows = self._switch(level, lambda *at: _evaluate_rows(*at, flats, self._gradients), points)
+        rows = self._beside(rows, state)
+        if not self._gradients:
+            return rows
+        return xp.concatenate([rows[:, :1], state.space.pull_back(points, rows[:, 1:])], axis=1)
 
-        def rows(objective: Callable[..., Any]) -> Array:
-            def row(x: Array) -> Array:
-                def value(x: Array) -> Array:
-                    return objective(state.space.to_flat(x), None)[0]
-
-                if not self._gradients:
-                    return value(x)
-                if self._levels.traced:
-                    # A traced level may bound a loop, which only forward mode can go through.
-                    gradient, result = jax.jacfwd(lambda y: (value(y),) * 2, has_aux=True)(x)
-                else:
-                    result, gradient = jax.value_and_grad(value)(x)
-                return jnp.concatenate([result[None], gradient])
-
-            if size is None or size >= len(points):
-                return jax.vmap(row)(points)
-            return lax.map(row, points, batch_size=size)
-
-        return self._switch(level, rows, points)
-
-    def _switch(self, level: Array, use: Callable[[Any], Any], like: Array) -> Any:
+    def _switch(self, level: Array, evaluate: Callable[..., Any], like: Array) -> Any:
         def branch(index: Any) -> Any:
-            return vary(use(lambda x, tally: self._traced(index, x, tally, self.fun_arrays)), like)
+            return vary(evaluate(self.call, *self._at(index)), like)
 
-        if self._levels.traced:
+        if self._levels.traced or not is_traced(level):
             return branch(level)
         return lax.switch(level, [partial(branch, index) for index in range(len(self._levels))])
 
-    def _call(self, index: Any, flat: Array, tally: Any, arrays: list[Any]) -> tuple[Array, Any]:
-        fun, args = self._skeleton.fill(arrays)
-        x, levels = self._layout.unflatten(flat), self._levels
-        level = jnp.asarray(levels.values)[index] if levels.traced else levels.values[index]
-        try:
-            if tally is not None:
-                value, extra = fun._extend(tally, x, level, *args)
-            else:
-                output = fun(x, *args) if levels is ONE_PRECISION else fun(x, level, *args)
-                value, extra = read_output(output, self._shape.has_aux)
-        except NOT_TRACEABLE as error:
-            raise TypeError(
-                "`fun` cannot be traced by JAX: it uses NumPy, `math` or Python control flow on a "
-                "traced value. Pass `jit=False` to call it as ordinary Python, or write it with "
-                "`jax.numpy`. Numbers in `args` are traced too: close over those that set a shape."
-            ) from error
-        return jnp.asarray(value).astype(flat.dtype), extra
+    def _at(self, level: Any) -> tuple[Signature, Array | None]:
+        signature = partial(Signature, self._levels, self._layout, self._shape)
+        if self._levels.traced:
+            return signature(None), xp.asarray(level, xp.int32)
+        return signature(int(level)), None
+
+    def _beside(self, values: Array, state: State) -> Array:
+        """`values` where the solver is: fetched from their device if that is the host."""
+        if is_traced(state.stage):
+            return values
+        if is_traced(values):
+            raise TypeError(HOST_ONLY)
+        self.placement = values.sharding if values.committed else self.placement
+        return np.asarray(values)[()]
+
+
+@jax.jit
+def _evaluate_point(
+    call: Call, signature: Signature, index: Array | None, flat: Array, tally: Any
+) -> tuple[Array, Any]:
+    """The value, and with it the extended `tally` if there is one, or else the auxiliary data."""
+    fun, args = call.skeleton.fill(call.arrays)
+    x, levels = signature.layout.unflatten(flat), signature.levels
+    known = signature.level
+    level = jnp.asarray(levels.values)[index] if known is None else levels.values[known]
+    try:
+        if tally is not None:
+            value, extra = fun._extend(tally, x, level, *args)
+        else:
+            output = fun(x, *args) if levels is ONE_PRECISION else fun(x, level, *args)
+            value, extra = read_output(output, signature.shape.has_aux)
+    except NOT_TRACEABLE as error:
+        raise TypeError(
+            "`fun` cannot be traced by JAX: it uses NumPy, `math` or Python control flow on a "
+            "traced value. Pass `jit=False` to call it as ordinary Python, or write it with "
+            "`jax.numpy`. Numbers in `args` are traced too: close over those that set a shape."
+        ) from error
+    return jnp.asarray(value).astype(flat.dtype), extra
+
+
+@partial(jax.jit, static_argnums=4)
+def _evaluate_rows(
+    call: Call, signature: Signature, index: Array | None, flats: Array, gradients: bool
+) -> Array:
+    """The value of each row, or with `gradients` the rows `[value, *gradient]`."""
+
+    def value(flat: Array) -> Array:
+        return _evaluate_point(call, signature, index, flat, None)[0]
+
+    def row(flat: Array) -> Array:
+        if not gradients:
+            return value(flat)
+        if signature.levels.traced:
+            # A traced level may bound a loop, which only forward mode can go through.
+            gradient, result = jax.jacfwd(lambda y: (value(y),) * 2, has_aux=True)(flat)
+        else:
+            result, gradient = jax.value_and_grad(value)(flat)
+        return jnp.concatenate([result[None], gradient])
+
+    size = signature.shape.batch_size
+    if size is None or size >= len(flats):
+        return jax.vmap(row)(flats)
+    return lax.map(row, flats, batch_size=size)
+
+
+def _zeros_like(leaf: Array) -> Array:
+    return jnp.zeros_like(leaf) if is_traced(leaf) else xp.zeros(leaf.shape, leaf.dtype)

@@ -4,10 +4,10 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from irjax._space import Space
+from irjax_kernels import arrays as xp
 
 
 @jax.tree_util.register_dataclass
@@ -67,30 +67,31 @@ class Ring(NamedTuple):
 
 
 def empty_ring(size: int, x: Array) -> Ring:
-    return Ring(jnp.full((size, len(COLUMNS) + 2 * len(x)), jnp.nan, x.dtype), jnp.int32(0))
+    return Ring(xp.full_like(x, xp.nan, shape=(size, len(COLUMNS) + 2 * len(x))), xp.int32(0))
 
 
 def append(ring: Ring, flag: Array, x: Array, next_x: Array, **columns: Array) -> Ring:
     """Add a row in the lanes where `flag` holds."""
     rows, size = ring.rows, len(ring.rows)
     if size:
-        scalars = jnp.stack([columns[name].astype(x.dtype) for name in COLUMNS])
+        scalars = xp.stack([columns[name].astype(x.dtype) for name in COLUMNS])
         # Writing out of range drops the row; a select would copy the whole buffer.
-        index = jnp.where(flag, ring.total % size, size)
-        rows = rows.at[index].set(jnp.concatenate([scalars, x, next_x]), mode="drop")
-    return Ring(rows, ring.total + flag.astype(jnp.int32))
+        index = xp.where(flag, ring.total % size, size)
+        rows = xp.replace_row(rows, index, xp.concatenate([scalars, x, next_x]))
+    return Ring(rows, ring.total + flag.astype(xp.int32))
 
 
 def unpack(ring: Ring, space: Space, **constants: Array) -> History:
     """The history, with its points as flat vectors in the user's units."""
-    length = jnp.minimum(ring.total, len(ring.rows))
+    length = xp.minimum(ring.total, len(ring.rows))
     dropped = ring.total - length
-    rows = jnp.roll(ring.rows, -dropped, axis=0) if len(ring.rows) else ring.rows
+    rows = xp.roll(ring.rows, -dropped, axis=0) if len(ring.rows) else ring.rows
     columns = {name: rows[:, index] for index, name in enumerate(COLUMNS)}
     for name in COLUMNS:
         if name.endswith("level"):
-            columns[name] = jnp.where(jnp.isnan(columns[name]), -1, columns[name]).astype(jnp.int32)
-    x, next_x = map(jax.vmap(space.to_flat), jnp.split(rows[:, len(COLUMNS) :], 2, axis=1))
+            columns[name] = xp.where(xp.isnan(columns[name]), -1, columns[name]).astype(xp.int32)
+    points = rows[:, len(COLUMNS) :].reshape(len(rows), 2, len(space.scale))
+    x, next_x = (space.rows_to_flat(points[:, side]) for side in (0, 1))
     return History(
         **columns,
         **constants,

@@ -1,111 +1,220 @@
-"""The plain-Python driver, for objectives that JAX cannot trace."""
+"""The solver on the host, in NumPy, with a plain Python objective or a compiled one."""
 
 import dataclasses
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import closing
+from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from irjax._checkpoint import Checkpoint, Evaluation
-from irjax._iteration import Answer, settle
-from irjax._plan import Plan
-from irjax._problem import Problem, start
+from irjax._checkpoint import Checkpoint
+from irjax._compiled import begin, conclude, take_answer
+from irjax._deadline import Deadline
+from irjax._gate import Kept, Shape, bind
+from irjax._iteration import Answer
+from irjax._plan import Plan, stack
+from irjax._problem import start
+from irjax._record import Evaluation, Resumption
 from irjax._result import Result, flat_result
+from irjax._resuming import is_feasible, must_resample, resume
 from irjax._simulator import Simulator
 from irjax._standing import Standing, standing
 from irjax._state import State
+from irjax._trees import is_key
+
+# The solver computes with NaN and infinity on purpose, as JAX does without a word.
+quietly = partial(np.errstate, all="ignore")
 
 
 class HostRun:
-    """One solve, advanced a request at a time."""
+    """One solve, advanced a request at a time, and replayed from `log` where that can be."""
 
-    def __init__(self, problem: Problem, lane: int) -> None:
-        self._lane, self._dtype = lane, problem.layout.dtype
+    def __init__(
+        self, plan: Plan, lane: int, state: State, kept: Kept | None, log: Checkpoint | None
+    ) -> None:
+        self.state, self.kept = state, kept
+        self._plan, self._lane, self._log = plan, lane, log
+        self._resume(log and log.beginning(lane))
+
+    def ask(self) -> list[tuple[int, Evaluation, Evaluation | None]]:
+        """Each wanted row of the request, what it asks for, and the log's answer if it has one."""
+        request, space = self.state.request, self.state.space
+        rows = np.flatnonzero(request.wanted & self.state.running).tolist()
+        with quietly():
+            points = space.rows_to_flat(request.points)
+        asked = [Evaluation(self._lane, int(request.level), points[row]) for row in rows]
+        if not self._log:
+            return [(row, one, None) for row, one in zip(rows, asked, strict=True)]
+        shape = (1 + len(space.scale),) if self.state.settings.method.needs_gradients else ()
+        found = self._log.look_up(asked, shape)
+        if asked and not any(found) and self.take_over(ended=False):
+            return self.ask()
+        return list(zip(rows, asked, found, strict=True))
+
+    def tell(self, answer: Answer, drawn: Kept | None = None) -> None:
+        with quietly():
+            self.state, self.kept = take_answer((self.state, self.kept), answer, drawn, np.True_)
+        self._pass_empty_requests()
+
+    def take_over(self, ended: bool) -> bool:
+        """Take what the log holds beyond the replay, and say whether the run has restarted."""
+        feasible = partial(is_feasible, self._plan, self._lane)
+        resumption = self._log and self._log.take_over(self._lane, feasible, ended)
+        self._resume(resumption)
+        return bool(resumption and resumption.restarts)
+
+    def blank_values(self) -> np.ndarray:
+        width, n = self.state.request.points.shape
+        shape = (width, 1 + n) if self.state.settings.method.needs_gradients else (width,)
+        return np.full(shape, np.inf, self.state.tol.dtype)
+
+    def _resume(self, resumption: Resumption | None) -> None:
+        if resumption:
+            with quietly():
+                self.state = resume(self.state, self._plan.problem(self._lane), resumption)
+        self._pass_empty_requests()
+
+    def _pass_empty_requests(self) -> None:
+        if self.state.running and not self.state.request.wanted.any():
+            self.tell(Answer(self.blank_values()))
+
+
+class DeviceWave:
+    """One solve whose objective is compiled, and runs on its device."""
+
+    def __init__(self, plan: Plan, shape: Shape, log: Checkpoint | None) -> None:
+        self.lanes, self.replaying = np.zeros(1, int), False
+        self._problem, self._shape, self._log = plan.problem(0), shape, log
+        # Data that is sent once stays on the device.
+        call = jax.device_put(bind(*plan.objective(0), self._problem.settings.levels))
+        with quietly():
+            self._gate, carry = begin(self._problem, call, shape)
+        self._run = HostRun(plan, 0, *carry, log)
+
+    @property
+    def placement(self) -> Any:
+        return self._gate.placement
+
+    def advance(self, active: np.ndarray, ceiling: int, briefly: bool) -> bool:
+        """Answer one request, and say whether there is another."""
+        run, request = self._run, self._run.ask()
+        if not request:
+            return False
+        state, missing = run.state, [(row, asked) for row, asked, found in request if not found]
+        width = len(state.request.wanted)
+        fresh = np.bool_(bool(missing) or must_resample(self._gate.sampled, len(request), width))
+        with quietly():
+            answer, drawn = self._gate.answer(state, run.kept, state.request.level, fresh)
+            values = np.array(answer.values)
+            for row, _, found in request if not fresh else ():
+                values[row] = found and found.value
+        run.tell(answer._replace(values=values), drawn)
+        if self._log and missing:
+            self._log.record([asked._replace(value=values[row]) for row, asked in missing])
+        self.replaying = not missing
+        return bool(run.state.running)
+
+    def close(self) -> None:
+        self._run.take_over(ended=True)
+
+    def standings(self) -> Standing:
+        return _standings([self._run])
+
+    def results(self, closing: np.ndarray) -> Result:
+        """The flat result. Only if `closing` does it pay for aux or a standard error."""
+        problem = self._problem._replace(max_cost=self._problem.max_cost * closing[0])
+        with quietly():
+            result = conclude(self._gate, self._run.state, problem, self._shape)
+        if not any(map(is_key, jax.tree.leaves(result.aux))):
+            return stack([result])
+        return _with_objects(stack([dataclasses.replace(result, aux=None)]), [result.aux])
+
+
+class PlainRun(HostRun):
+    """A solve that gets its values one by one, with their auxiliary output."""
+
+    def __init__(self, plan: Plan, lane: int, log: Checkpoint | None) -> None:
+        self._taken: dict[int, Evaluation] = {}
         self._aux: dict[bytes, Any] = {}
-        with self._precision():
-            self.state = _start(problem)
-        self._values: dict[int, float] = {}
-        self.tell()
-
-    def ask(self) -> list[tuple[int, Evaluation]]:
-        """The rows of the request, and what each wants."""
-        rows = np.flatnonzero(self._wanted).tolist()
-        return [(row, Evaluation(self._lane, self._level, self._points[row])) for row in rows]
+        with quietly():
+            state = start(plan.problem(lane))
+        super().__init__(plan, lane, state, None, log)
 
     def take(self, row: int, done: Evaluation) -> None:
-        self._values[row] = done.value
+        self._taken[row] = done
         if done.level == self.state.settings.top and done.aux is not None:
             self._aux[done.x.tobytes()] = done.aux
 
-    def tell(self) -> None:
-        """Answer the request with the values taken."""
-        values = np.full(self.state.request.wanted.shape, np.nan, self._dtype)
-        with self._precision(), np.errstate(over="ignore"):
-            values[list(self._values)] = list(self._values.values())
-            state, packed = _answer(self.state, values)
-            packed = np.asarray(packed)
-        self.state, self._values = state, {}
-        self._points, self._wanted = packed[:-1, :-1], packed[:-1, -1] > 0
-        self._level, self.running = int(packed[:-1, -1].max()) - 1, bool(self._wanted.any())
-        best, self.working_level = packed[-1, :-1].tobytes(), int(packed[-1, -1])
-        self._aux = {best: self._aux[best]} if best in self._aux else {}
-
-    def standing(self) -> Standing:
-        with self._precision():
-            return jax.device_get(_standing(self.state))
+    def tell_if_complete(self) -> None:
+        """Answer the request, unless time ran out in the middle of it."""
+        if not self.state.running or len(self._taken) < self.state.request.wanted.sum():
+            return
+        values = self.blank_values()
+        with quietly():
+            values[list(self._taken)] = [done.value for done in self._taken.values()]
+        self.tell(Answer(values))
+        self._taken = {}
+        if self._aux:
+            with quietly():
+                best = self.state.space.to_flat(self.state.best.x).tobytes()
+            self._aux = {best: self._aux[best]} if best in self._aux else {}
 
     def result(self) -> tuple[Result, Any]:
         """The flat result so far, counting the finished part of an open request, and its aux."""
-        with self._precision():
-            result = jax.device_get(_result(self.state))
-        for row, value in self._values.items():
-            result = self._count(result, self._points[row], value)
+        with quietly():
+            result = flat_result(self.state)
+            for done in self._taken.values():
+                result = self._count(result, done)
         return result, self._aux.get(result.x.tobytes())
 
-    def _count(self, result: Result, point: np.ndarray, value: Any) -> Result:
-        settings = self.state.settings
-        nfev = result.nfev + (np.arange(len(result.nfev)) == self._level)
-        cost = result.cost + settings.levels.cost[self._level] / settings.levels.cost[-1]
+    def _count(self, result: Result, done: Evaluation) -> Result:
+        settings, value = self.state.settings, result.cost.dtype.type(done.value)
+        unbeaten = not result.fun <= value or (
+            result.nfev[-1] == 0 and self.state.best.value == np.inf
+        )
+        nfev = result.nfev + (np.arange(len(result.nfev)) == done.level)
+        cost = result.cost + self.state.prices[done.level]
         result = dataclasses.replace(result, nfev=nfev, cost=cost)
-        at_top = self._level == settings.top and settings.constraints is None
-        unbeaten = result.nfev[-1] == 1 or not result.fun <= value
+        at_top = done.level == settings.top and settings.constraints is None
         if at_top and unbeaten and np.isfinite(value):
-            return dataclasses.replace(result, x=point, fun=self._dtype.type(value))
+            point: Any = done.x
+            return dataclasses.replace(result, x=point, fun=value)
         return result
-
-    def _precision(self) -> AbstractContextManager[Any]:
-        """Turns float64 on for the solver alone; `fun` runs outside it."""
-        return jax.enable_x64(True) if self._dtype == np.float64 else nullcontext()
 
 
 class HostWave:
     """Solves that advance in step, so that an executor gets the points of all of them at once."""
 
     def __init__(
-        self, plan: Plan, lanes: np.ndarray, simulator: Simulator, log: Checkpoint | None
+        self,
+        plan: Plan,
+        lanes: np.ndarray,
+        simulator: Simulator,
+        log: Checkpoint | None,
+        deadline: Deadline,
     ) -> None:
-        self.lanes, self._simulator, self._log = lanes, simulator, log
-        self._runs = [HostRun(plan.problem(lane), lane) for lane in lanes.tolist()]
+        self.lanes, self.replaying = lanes, False
+        self._simulator, self._log, self._deadline = simulator, log, deadline
+        self._runs = [PlainRun(plan, lane, log) for lane in lanes.tolist()]
 
     def advance(self, active: np.ndarray, ceiling: int, briefly: bool) -> bool:
         """Answer one request of each `active` lane at or below `ceiling`; say if any can go on."""
 
-        def waits(run: HostRun) -> bool:
-            return run.running and run.working_level <= ceiling
+        def waits(run: PlainRun) -> bool:
+            return bool(run.state.running and run.state.inner.level <= ceiling)
 
         runs = [run for run, on in zip(self._runs, active, strict=True) if on and waits(run)]
         askers, missing = [], []
         for run in runs:
-            for row, asked in run.ask():
-                if self._log and (found := self._log.take(asked)):
+            for row, asked, found in run.ask():
+                if found:
                     run.take(row, found)
                 else:
                     askers.append((run, row))
                     missing.append(asked)
-        with closing(self._simulator.evaluate(missing)) as outcomes:
+        self.replaying = not missing
+        with closing(self._simulator.evaluate(missing, self._deadline)) as outcomes:
             for index, done in outcomes:
                 run, row = askers[index]
                 run.take(row, done)
@@ -113,45 +222,38 @@ class HostWave:
                     at_top = done.level == run.state.settings.top
                     self._log.record([done if at_top else done._replace(aux=None)], always=True)
         for run in runs:
-            run.tell()
+            run.tell_if_complete()
         return any(map(waits, runs))
 
+    def close(self) -> None:
+        """Let no lane end worse than the checkpoint holds."""
+        for run in self._runs:
+            run.take_over(ended=True)
+
     def standings(self) -> Standing:
-        return _stack([run.standing() for run in self._runs])
+        return _standings(self._runs)
 
     def results(self, closing: np.ndarray) -> Result:
         """The flat results, with the auxiliary output in an array of objects."""
-        results, extras = zip(*(run.result() for run in self._runs), strict=True)
+        results, extras = map(list, zip(*(run.result() for run in self._runs), strict=True))
         if not self._simulator.has_aux:
-            return _stack(results)
-        aux = np.empty(len(results), object)
-        for index, result in enumerate(results):
-            aux[index] = extras[index]
+            return stack(results)
+        for index, (run, result) in enumerate(zip(self._runs, results, strict=True)):
             # A checkpoint holds plain data only, so anything else has to be made again.
-            known = result.nfev[-1] > 0 and np.isfinite(result.fun)
+            known = np.isfinite(run.state.best.value)
             if self._log and closing[index] and known and extras[index] is None:
                 asked = Evaluation(int(self.lanes[index]), len(result.nfev) - 1, result.x)
-                aux[index] = self._simulator.evaluate_one(asked).aux
-        return dataclasses.replace(_stack(results), aux=aux)
+                extras[index] = self._simulator.evaluate_one(asked).aux
+        return _with_objects(stack(results), extras)
 
 
-def _stack(trees: Any) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+def _standings(runs: list[Any]) -> Standing:
+    with quietly():
+        return stack([standing(run.state) for run in runs])
 
 
-_start, _standing, _result = jax.jit(start), jax.jit(standing), jax.jit(flat_result)
-
-
-@jax.jit
-def _answer(state: State, values: Array) -> tuple[State, Array]:
-    """The next state, and one array for the host, since each transfer has a fixed cost.
-
-    Its rows are the requested points and then the best point. The last column holds the level
-    plus one in the wanted rows and 0 in the others, and ends with the level of the method.
-    """
-    state = settle(state, Answer(values))
-    request = state.request
-    points = jax.vmap(state.space.to_flat)(jnp.concatenate([request.points, state.best.x[None]]))
-    marks = jnp.where(request.wanted & state.running, request.level + 1, 0)
-    marks = jnp.append(marks, state.inner.level).astype(points.dtype)
-    return state, jnp.column_stack([points, marks])
+def _with_objects(results: Result, extras: list[Any]) -> Result:
+    aux = np.empty(len(extras), object)
+    for index, extra in enumerate(extras):
+        aux[index] = extra
+    return dataclasses.replace(results, aux=aux)

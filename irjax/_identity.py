@@ -14,8 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from irjax._plan import Plan, is_key
-from irjax._trees import as_numeric
+from irjax._plan import Plan
+from irjax._trees import as_numeric, is_key
 
 
 def describe_problem(plan: Plan) -> dict[str, Any]:

@@ -28,7 +28,7 @@ class Journal:
         self.path = os.path.realpath(os.path.expanduser(path))
         if os.path.isdir(self.path):
             raise IsADirectoryError(f"`checkpoint` {self.path} is a directory. Name a file in it.")
-        self._end, self._torn, self._synced = 0, True, 0.0
+        self._end, self._torn, self._synced, self.damaged = 0, True, 0.0, 0
         with ExitStack() as stack:
             try:
                 os.makedirs(os.path.dirname(self.path), exist_ok=True)
@@ -50,21 +50,21 @@ class Journal:
             start = file.read(len(_MAGIC) + 20)
             self._check_format(start)
             file.seek(0)
-            position = damaged = 0
+            position = 0
             for line in file:
                 position += len(line)
                 if line[-_SEAL_LENGTH:] == _SEAL % zlib.crc32(line[:-_SEAL_LENGTH]):
                     self._end = position
                     yield json.loads(line)
                 elif line.endswith(b"\n"):
-                    damaged += 1
+                    self.damaged += 1
                     if not self._end:
                         raise ValueError(
                             f"The first line of `checkpoint` {self.path} is damaged, so its "
                             "problem is unknown. Restore the file, or choose another path."
                         )
-        if damaged:
-            message = f"Skipped {damaged} damaged lines of {self.path}; their work is done again."
+        if self.damaged:
+            message = f"Skipped {self.damaged} damaged lines of {self.path}; their work is redone."
             warnings.warn(message, stacklevel=2)
 
     def append(self, record: dict[str, Any]) -> int:

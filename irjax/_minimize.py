@@ -6,12 +6,13 @@ from concurrent.futures import Executor
 from typing import Any
 
 from irjax._campaign import Campaign, Driving
-from irjax._gate import Shape, bind
+from irjax._deadline import Deadline
+from irjax._gate import HOST_ONLY, Shape, bind
 from irjax._implicit import differentiable_solve
 from irjax._plan import Plan, find_marks, read_count, read_inputs
 from irjax._result import Result, structured
 from irjax._state import LevelChoice
-from irjax._trees import is_traced
+from irjax._trees import inside_transformation, is_traced
 from irjax.methods import Method
 
 
@@ -25,6 +26,7 @@ def minimize(
     constraints: Any = None,
     method: str | Method = "model",
     max_cost: Any = None,
+    max_time: float | None = None,
     tol: Any = None,
     key: Any = None,
     jit: bool = True,
@@ -42,7 +44,8 @@ def minimize(
 ) -> Result:
     """Minimise `fun` without derivatives, raising its precision only when that pays.
 
-    Works inside `jax.jit`, `jax.vmap`, `lax.scan` and `jax.shard_map`. New values of `x0`, `args`,
+    A plain call runs the solver on the host and compiles only `fun`. Inside `jax.jit`, `jax.vmap`,
+    `lax.scan` and `jax.shard_map` the solver is compiled with it. New values of `x0`, `args`,
     `bounds`, `max_cost`, `tol` and `key` compile nothing.
 
     Args:
@@ -57,8 +60,10 @@ def minimize(
         method: `"model"`, `"simplex-gradient"`, `"dense-directions"`, `"quasisecant"`,
             `"gradient-sampling"`, or an instance from `irjax.methods`.
         max_cost: The budget in full-precision evaluations, never exceeded. By default 500(n + 1).
+        max_time: Seconds after which a plain call starts no more evaluations, and returns its
+            result so far with the status `STOPPED`.
         tol: The run has converged once steps at full precision fall below it, relative to the
-            size of each variable. By default 1e-6 in float64 and 1e-4 in float32.
+            size of each variable. By default 1e-5 in float64 and 1e-4 in float32.
         key: A JAX key or a seed, for the methods that draw points at random.
         jit: If false, `fun` is ordinary Python: it gets NumPy arrays, one point a call, and the
             solver works in float64 unless `x0` is float32.
@@ -93,15 +98,14 @@ def minimize(
     jit, driving = read_driving(inputs)
     if find_marks(list(inputs.values())):
         raise TypeError("`Each` makes a batch. Pass it to `irjax.study`, not to `minimize`.")
-    watched = progress or callback is not None or checkpoint is not None
-    if jit and not watched:
+    watched = progress or any(option is not None for option in (callback, checkpoint, max_time))
+    if jit and not watched and inside_transformation():
         problem = read_inputs(inputs, on_host=False)
         call = bind(fun, args, problem.settings.levels)
         return structured(differentiable_solve(problem, call, driving.shape), problem.layout)
     if is_traced(inputs):
         raise TypeError(
-            "`progress`, `callback` and `checkpoint` act between compiled segments, so they cannot "
-            "run inside `jax.jit`, `jax.vmap` or `jax.grad`. For a batch, use `irjax.study`."
+            HOST_ONLY
             if jit
             else "`jit=False` cannot run inside `jax.jit`, `jax.vmap` or `jax.grad`. "
             "Call it from plain Python, or write `fun` in JAX and drop `jit=False`."
@@ -127,4 +131,5 @@ def read_driving(inputs: dict[str, Any]) -> tuple[bool, Driving]:
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of a `Result`, got {callback!r}.")
     shape = Shape(has_aux, read_count(batch_size, "batch_size"))
-    return jit, Driving(shape, executor, on_error, progress, callback, checkpoint)
+    deadline = Deadline(inputs.pop("max_time"))
+    return jit, Driving(shape, executor, on_error, progress, callback, checkpoint, deadline)

@@ -5,16 +5,16 @@ the trial level is checked at the restored level. If it is no better there, the 
 begun to mislead, and the method goes back to the best checked point.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from irjax._history import append
-from irjax._levels import restoration_ratio
 from irjax._restoration import begin_restoration, schedule_check
 from irjax._state import CHECK, CLOSE, FALLBACK, FINAL, OPEN, TRIAL, Point, State
 from irjax._status import Status
+from irjax.methods import _calls as calls
 from irjax.methods._protocol import Verdict
-from irjax_kernels.lanes import select
+from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import possibly, select
 
 # The share of the trial level's progress that the restored level must confirm.
 _CONFIRMED_SHARE = 0.1
@@ -24,12 +24,12 @@ def take_entry_value(state: State, value: Array) -> State:
     """Start on a trial level at which the iterate had no value yet."""
     point = Point(state.iterate.x, value, state.trial_level)
     entered = state._replace(anchor_trial_value=value).move_to(point).at(TRIAL)
-    return select(jnp.isfinite(value), entered, _fall_back(state))
+    return select(xp.isfinite(value), entered, _fall_back(state))
 
 
 def take_method_values(state: State, values: Array, negligible: Array, active: Array) -> State:
     """Let the method take its values, then see whether its step ends the iteration."""
-    memory, step = state.settings.method.tell(state.memory, state.context(active), values)
+    memory, step = calls.tell(state.settings.method, state.memory, state.context(active), values)
     moved = step.value < state.inner.value
     inner = select(moved, state.inner._replace(x=step.x, value=step.value), state.inner)
     diverged = _diverged(inner)
@@ -37,21 +37,21 @@ def take_method_values(state: State, values: Array, negligible: Array, active: A
     state = state._replace(memory=memory, inner=inner, exhausted=done, restarted=done)
 
     at_top, converged = inner.level == state.settings.top, step.verdict == Verdict.CONVERGED
-    ending = jnp.where(converged, Status.CONVERGED, Status.STALLED)
-    status = jnp.where(at_top & done, jnp.where(diverged, Status.UNBOUNDED, ending), Status.RUNNING)
+    ending = xp.where(converged, Status.CONVERGED, Status.STALLED)
+    status = xp.where(at_top & done, xp.where(diverged, Status.UNBOUNDED, ending), Status.RUNNING)
     due = done | (moved & (at_top | (state.cost >= state.next_check)))
     closes = done | (due & _descends(state, inner))
-    at_restored = state.at(jnp.where(closes, CLOSE, FALLBACK))
+    at_restored = state.at(xp.where(closes, CLOSE, FALLBACK))
     if state.settings.top == 0:
         return at_restored._replace(status=status)
 
     # The cheapest level shows how far the start was, not how much a level is worth.
     marginal = converged & (inner.level > 0) & (state.entry_value - inner.value < negligible)
     at_restored = at_restored._replace(
-        status=jnp.where(marginal & ~at_top, Status.SAMPLING_ERROR, status)
+        status=xp.where(marginal & ~at_top, Status.SAMPLING_ERROR, status)
     )
-    checked = jnp.all(inner.x == state.anchor.x)
-    on_trial = select(due & checked, _fall_back(state), state.at(jnp.where(due, CHECK, TRIAL)))
+    checked = xp.all(inner.x == state.anchor.x)
+    on_trial = select(due & checked, _fall_back(state), state.at(xp.where(due, CHECK, TRIAL)))
     return select(state.stage == TRIAL, on_trial, at_restored)
 
 
@@ -67,12 +67,14 @@ def take_check_value(state: State, value: Array) -> State:
     accepted = confirmed & _descends(state, inner) & _improves_merit(state, inner)
     useful = accepted | (confirmed & ~state.exhausted)
     return select(
-        useful, schedule_check(state.at(jnp.where(accepted, CLOSE, TRIAL))), _fall_back(state)
+        useful, schedule_check(state.at(xp.where(accepted, CLOSE, TRIAL))), _fall_back(state)
     )
 
 
 def record_iteration(state: State, closing: Array) -> State:
     """Add the iteration that is closing to the history."""
+    if not possibly(closing):
+        return state
     start, restored, end = state.iterate, state.restored, _next_iterate(state)
     history = append(
         state.history,
@@ -125,7 +127,7 @@ def _descends(state: State, point: Point) -> Array:
 def _improves_merit(state: State, point: Point) -> Array:
     """The merit condition. At the restored level it follows from the descent condition."""
     r, theta, h = (
-        restoration_ratio(state.settings.levels),
+        state.settings.restoration_ratio,
         state.theta,
         state.h(state.iterate.level),
     )
@@ -135,10 +137,10 @@ def _improves_merit(state: State, point: Point) -> Array:
 
 def _diverged(point: Point) -> Array:
     """Whether the point or its value has left every plausible range, well before it overflows."""
-    largest = jnp.finfo(point.x.dtype).max.item()
+    largest = xp.finfo(point.x.dtype).max.item()
     far = min(1e20, largest**0.3)
-    return (jnp.max(jnp.abs(point.x)) > far) | (point.value < -(largest**0.75))
+    return (xp.max(xp.abs(point.x)) > far) | (point.value < -(largest**0.75))
 
 
 def _distance(a: Array, b: Array) -> Array:
-    return jnp.sqrt(jnp.sum((a - b) ** 2))
+    return xp.sqrt(xp.sum((a - b) ** 2))

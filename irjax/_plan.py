@@ -11,8 +11,8 @@ import numpy as np
 
 from irjax._gate import Call, bind
 from irjax._objective import Objective
-from irjax._problem import Problem, read_problem
-from irjax._trees import Static, as_numeric, is_traced, split
+from irjax._problem import Problem, key_data, read_problem
+from irjax._trees import Static, as_numeric, is_key, is_traced, split
 
 
 class Each:
@@ -150,9 +150,7 @@ class Plan:
         if stacked is None:
             return None
         if name == "key":
-            if stacked.ndim == 2:
-                return jax.random.wrap_key_data(stacked)
-            return stacked if is_key(stacked) else jax.vmap(jax.random.key)(stacked)
+            return stacked if stacked.ndim == 2 else key_data(stacked)
         if name == "x0":
             parts = [leaf.reshape(self._entries, -1) for leaf in jax.tree.leaves(stacked)]
             flat = np.concatenate(parts, axis=1).astype(dtype)
@@ -173,7 +171,7 @@ class Plan:
                     "same levels and the same structure of `x0`, and `key`, `scale` and "
                     "`bounds.log` must be given for all lanes or none."
                 )
-        return jax.tree.map(lambda *leaves: _stack(leaves), *problems)
+        return stack(problems)
 
 
 def read_inputs(inputs: dict[str, Any], on_host: bool) -> Problem:
@@ -195,8 +193,9 @@ def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+def stack(trees: Any) -> Any:
+    """Trees of one structure as one, with a leading axis."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def find_marks(tree: Any) -> list[Each]:
@@ -243,13 +242,13 @@ def _stack_entries(entries: Any) -> Any:
     def is_list(node: Any) -> bool:
         return type(node) is list and all(isinstance(a, numbers.Real) or is_list(a) for a in node)
 
-    def stack(*leaves: Any) -> Any:
+    def join(*leaves: Any) -> Any:
         if any(as_numeric(leaf) is None and not is_list(leaf) for leaf in leaves):
             raise ValueError
         return _stack(leaves)
 
     try:
-        stacked = jax.tree.map(stack, *entries, is_leaf=is_list) if entries else None
+        stacked = jax.tree.map(join, *entries, is_leaf=is_list) if entries else None
     except (TypeError, ValueError):
         return None
     return stacked if jax.tree.leaves(stacked) else None
@@ -260,7 +259,7 @@ def _stack(leaves: Any) -> Any:
 
 
 def _repeat(leaf: Any, count: int) -> Any:
-    return (jnp if is_key(leaf) else np).broadcast_to(leaf, (count, *np.shape(leaf)))
+    return np.broadcast_to(leaf, (count, *np.shape(leaf)))
 
 
 def _with_starts(problems: Problem, starts: int) -> Problem:
@@ -268,7 +267,7 @@ def _with_starts(problems: Problem, starts: int) -> Problem:
     from scipy.stats import qmc  # Slow to import, and needed only here.
 
     entries, n = problems.x0.shape
-    key = [0] if problems.key is None else jax.random.key_data(problems.key[0]).tolist()
+    key = [0] if problems.key is None else problems.key[0].tolist()
     sobol = qmc.Sobol(n, rng=np.random.default_rng(key))
     unit = sobol.random_base2(math.ceil(math.log2(starts)))[: starts - 1]
     log = np.zeros((entries, n), bool) if problems.log is None else problems.log

@@ -15,8 +15,9 @@ from irjax._restoration import stay_until_exhausted
 from irjax._space import create_space
 from irjax._state import Settings, State, initial_state
 from irjax._status import Status
-from irjax._trees import is_traced, namespace
+from irjax._trees import is_key, is_traced, namespace
 from irjax.methods._registry import read_method
+from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select
 
 
@@ -33,7 +34,7 @@ class Problem(NamedTuple):
     tol: Any
     max_cost: Any
     alpha: Any
-    key: Any
+    key: Any  # Its data.
 
 
 def read_problem(
@@ -83,19 +84,30 @@ def read_problem(
     )
 
 
-def start(problem: Problem) -> State:
+def start(p: Problem) -> State:
     """The state before the first request. Traced input that is invalid ends the run at once."""
-    p = jax.tree.map(jnp.asarray, problem)
-    ordered = (p.lower <= p.upper) & (p.lower < jnp.inf) & (p.upper > -jnp.inf)
-    lower, upper = jnp.where(ordered, p.lower, 0), jnp.where(ordered, p.upper, 0)
+    ordered = (p.lower <= p.upper) & (p.lower < xp.inf) & (p.upper > -xp.inf)
+    lower, upper = xp.where(ordered, p.lower, 0), xp.where(ordered, p.upper, 0)
     # An idle lane of a `vmap` is still evaluated with the others, so it needs a harmless point.
-    x0 = jnp.where(jnp.isfinite(p.x0), p.x0, 1)
+    x0 = xp.where(xp.isfinite(p.x0), p.x0, 1)
     space, x = create_space(p.layout, x0, lower, upper, p.log, p.scale)
-    valid = jnp.all(ordered & jnp.isfinite(p.x0)) & (p.max_cost > 0) & (p.tol >= 0)
-    valid &= p.scale is None or jnp.all(p.scale > 0)
-    key = jax.random.key(0) if p.key is None else p.key
+    valid = xp.all(ordered & xp.isfinite(p.x0)) & (p.max_cost > 0) & (p.tol >= 0)
+    valid &= p.scale is None or xp.all(p.scale > 0)
+    key = xp.zeros_like(x, shape=2, dtype=xp.uint32) if p.key is None else p.key
     state = initial_state(p.settings, space, x, p.tol, p.max_cost, p.alpha, key)
     return select(valid, state, state.finish(Status.INVALID_INPUT))
+
+
+def key_data(keys: Any) -> Any:
+    """The words of JAX keys of either style, or of seeds, without compiling anything."""
+    if is_key(keys):
+        words = jax.random.key_data(keys)
+        return words if is_traced(words) else np.asarray(words)
+    if is_traced(keys):
+        return jax.random.key_data(jax.random.key(keys))
+    seeds = np.asarray(keys).astype(np.int64)
+    high = seeds >> 32 if jax.config.read("jax_enable_x64") else np.zeros_like(seeds)
+    return np.stack([high, seeds], axis=-1).astype(np.uint32)
 
 
 def _check_positive_start(start: np.ndarray) -> None:
@@ -131,10 +143,11 @@ def _read_scale(scale: Any, layout: Layout) -> Any:
 
 def _read_key(key: Any) -> Any:
     dtype, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
-    if key is None or (shape == () and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)):
-        return key
+    if key is None:
+        return None
     if shape == (2,) and dtype == np.uint32:
-        return jax.random.wrap_key_data(key)
-    if isinstance(key, numbers.Integral) or (shape == () and jnp.issubdtype(dtype, jnp.integer)):
-        return jax.random.key(key)
+        return namespace(key).asarray(key)
+    seed = isinstance(key, numbers.Integral) or (shape == () and jnp.issubdtype(dtype, jnp.integer))
+    if seed or (shape == () and is_key(key)):
+        return key_data(key)
     raise TypeError(f"`key` must be one JAX key or a seed, got {key!r}. Use `jax.random.key(0)`.")

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,6 +14,7 @@ from irjax._levels import ONE_PRECISION, Levels, restoration_ratio
 from irjax._state import State
 from irjax._status import MESSAGES, Status
 from irjax._trees import is_traced, namespace
+from irjax_kernels import arrays as xp
 
 
 @jax.tree_util.register_dataclass
@@ -159,21 +159,21 @@ class _Bare:
 
 def flat_result(state: State) -> Result:
     """The result, its points as flat vectors, so that it holds only arrays and can leave `jit`."""
-    evaluated, settings = state.best.value < jnp.inf, state.settings
-    value = jnp.where(evaluated, state.best.value, state.inner.value)
-    known = (value < jnp.inf) & (evaluated | (state.nfev[-1] == 0))
+    evaluated, settings = state.best.value < xp.inf, state.settings
+    value = xp.where(evaluated, state.best.value, state.inner.value)
+    known = (value < xp.inf) & (evaluated | (state.nfev[-1] == 0))
     history = unpack(
         state.history,
         state.space,
-        r=jnp.asarray(restoration_ratio(settings.levels), value.dtype),
+        r=xp.asarray(restoration_ratio(settings.levels), value.dtype),
         alpha=state.alpha,
-        power=jnp.int32(settings.method.power),
+        power=xp.int32(settings.method.power),
         beta=state.beta,
     )
     return Result(
-        x=state.space.to_flat(jnp.where(evaluated, state.best.x, state.inner.x)),
-        fun=jnp.where(known, value, jnp.nan),
-        status=jnp.where(state.running, int(Status.RUNNING), state.status),
+        x=state.space.to_flat(xp.where(evaluated, state.best.x, state.inner.x)),
+        fun=xp.where(known, value, xp.nan),
+        status=xp.where(state.running, int(Status.RUNNING), state.status),
         cost=state.cost,
         nfev=state.nfev,
         history=history,

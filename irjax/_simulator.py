@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from irjax._checkpoint import Evaluation
+from irjax._deadline import Deadline
 from irjax._gate import read_args, read_output
 from irjax._levels import ONE_PRECISION
 from irjax._plan import Plan
+from irjax._record import Evaluation
 
 
 class Simulator:
@@ -25,13 +26,17 @@ class Simulator:
         self._objectives: dict[int, tuple[Any, tuple[Any, ...]]] = {}
         self._objective(0)  # A wrong signature is reported before anything compiles.
 
-    def evaluate(self, asked: list[Evaluation]) -> Generator[tuple[int, Evaluation]]:
+    def evaluate(
+        self, asked: list[Evaluation], deadline: Deadline
+    ) -> Generator[tuple[int, Evaluation]]:
         """Yield each evaluation as it ends, with its index in `asked`.
 
         If a point raises, those that finish beside it are still yielded before the exception.
+        Past the `deadline` none is started.
         """
         failures: dict[int, Exception] = {}
-        with closing(self._outcomes([self._bind(one) for one in asked], failures)) as outcomes:
+        calls = [self._bind(one) for one in asked]
+        with closing(self._outcomes(calls, failures, deadline)) as outcomes:
             for index, outcome in outcomes:
                 try:
                     output = outcome()
@@ -48,20 +53,20 @@ class Simulator:
             raise failures[min(failures)]
 
     def evaluate_one(self, asked: Evaluation) -> Evaluation:
-        return list(self.evaluate([asked]))[0][1]
+        return list(self.evaluate([asked], Deadline(None)))[0][1]
 
     def _outcomes(
-        self, calls: list[Callable[[], Any]], failures: dict[int, Exception]
+        self, calls: list[Callable[[], Any]], failures: dict[int, Exception], deadline: Deadline
     ) -> Generator[tuple[int, Callable[[], Any]]]:
         """For each call, a function that returns or raises as it does. A failure ends the rest."""
-        if self._executor is None:
-            yield from (pair for pair in enumerate(calls) if not failures)
+        if self._executor is None or deadline.passed:
+            yield from (pair for pair in enumerate(calls) if not (failures or deadline.passed))
             return
         futures: dict[Any, int] = {}
         try:
             for index, call in enumerate(calls):
                 futures[self._executor.submit(call)] = index
-            yield from _as_they_end(futures, failures)
+            yield from _as_they_end(futures, failures, deadline)
         finally:
             for future in futures:
                 future.cancel()
@@ -97,7 +102,7 @@ class Simulator:
 
 
 def _as_they_end(
-    futures: dict[Any, int], failures: dict[int, Exception]
+    futures: dict[Any, int], failures: dict[int, Exception], deadline: Deadline
 ) -> Iterator[tuple[int, Callable[[], Any]]]:
     pending = dict(futures)
     while pending:
@@ -108,6 +113,9 @@ def _as_they_end(
                 # Earlier points still run, so the error raised is the one met in order.
                 first = min(failures)
                 pending = {f: i for f, i in pending.items() if i < first or not f.cancel()}
+                break
+            if deadline.passed:
+                pending = {f: i for f, i in pending.items() if not f.cancel()}
                 break
 
 

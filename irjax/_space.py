@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from irjax._layout import Layout
+from irjax_kernels import arrays as xp
 
 
 @jax.custom_jvp
@@ -33,18 +33,35 @@ class Space(NamedTuple):
         """One point in the user's units, inside the user's bounds whatever the rounding."""
         flat = inside = x * self.scale
         if self.log is not None:
-            flat = jnp.where(self.log, jnp.exp(jnp.where(self.log, flat, 0)), flat)
-            inside = jnp.where(x <= self.lower, self.user_lower, flat)
-            inside = jnp.where(x >= self.upper, self.user_upper, inside)
-        return _corrected(flat, jnp.clip(inside, self.user_lower, self.user_upper))
+            flat = xp.where(self.log, xp.exp(xp.where(self.log, flat, 0)), flat)
+            inside = xp.where(x <= self.lower, self.user_lower, flat)
+            inside = xp.where(x >= self.upper, self.user_upper, inside)
+        inside = xp.clip(inside, self.user_lower, self.user_upper)
+        return _corrected(flat, inside) if isinstance(flat, jax.Array) else inside
+
+    def rows_to_flat(self, points: Array) -> Array:
+        in_jax = isinstance(points, jax.Array)
+        return jax.vmap(self.to_flat)(points) if in_jax else self.to_flat(points)
+
+    def from_flat(self, flat: Array) -> Array:
+        """The inverse of `to_flat`, exact but for the rounding of logarithms."""
+        x = flat if self.log is None else xp.where(self.log, xp.log(flat), flat)
+        return xp.clip(x / self.scale, self.lower, self.upper)
+
+    def pull_back(self, points: Array, gradients: Array) -> Array:
+        """The `gradients` at `points` in solver coordinates, from the user's units."""
+        scaled = gradients * self.scale[None, :]
+        if self.log is None:
+            return scaled
+        return xp.where(self.log[None, :], scaled * self.rows_to_flat(points), scaled)
 
     def to_user(self, x: Array) -> Any:
         return self.layout.unflatten(self.to_flat(x))
 
     def size(self, x: Array) -> Array:
         """What `tol` is relative to. A start far above 1 must not loosen it for good."""
-        size = jnp.maximum(jnp.abs(x), jnp.minimum(1, 1 / self.scale))
-        return jnp.where(self.lower < self.upper, jnp.minimum(size, self.upper - self.lower), 1)
+        size = xp.maximum(xp.abs(x), xp.minimum(1, 1 / self.scale))
+        return xp.where(self.lower < self.upper, xp.minimum(size, self.upper - self.lower), 1)
 
 
 def create_space(
@@ -52,24 +69,24 @@ def create_space(
 ) -> tuple[Space, Array]:
     """The space around `x0`, and `x0` in it, moved inside the bounds."""
     if log is not None:
-        lower = jnp.where(log, jnp.maximum(lower, jnp.finfo(x0.dtype).tiny), lower)
-    x, low, high = jnp.clip(x0, lower, upper), lower, upper
+        lower = xp.where(log, xp.maximum(lower, xp.finfo(x0.dtype).tiny), lower)
+    x, low, high = xp.clip(x0, lower, upper), lower, upper
     if log is not None:
-        x, low, high = (jnp.where(log, jnp.log(a), a) for a in (x, low, high))
+        x, low, high = (xp.where(log, xp.log(a), a) for a in (x, low, high))
     if scale is None:
         scale = _typical_size(x, low, high, log)
     # A power of two scales without rounding, so starts and bounds come back exactly.
-    scale = jnp.ldexp(jnp.ones_like(x), jnp.round(jnp.log2(scale)).astype(jnp.int32))
+    scale = xp.ldexp(xp.ones_like(x), xp.round(xp.log2(scale)).astype(xp.int32))
     return Space(layout, scale, log, low / scale, high / scale, lower, upper), x / scale
 
 
 def _typical_size(x: Array, lower: Array, upper: Array, log: Array | None) -> Array:
     width = upper - lower
     # An entry this small is a zero that went through some arithmetic.
-    zero = jnp.abs(x) < jnp.finfo(x.dtype).tiny ** 0.5
+    zero = xp.abs(x) < xp.finfo(x.dtype).tiny ** 0.5
     # In a box around the origin, a start near the origin says nothing about size.
-    around_origin = (lower < 0) & (upper > 0) & jnp.isfinite(width)
-    size = jnp.where(zero | around_origin, jnp.maximum(jnp.abs(x), 1), jnp.abs(x))
+    around_origin = (lower < 0) & (upper > 0) & xp.isfinite(width)
+    size = xp.where(zero | around_origin, xp.maximum(xp.abs(x), 1), xp.abs(x))
     if log is not None:
-        size = jnp.where(log, jnp.where(width < 50, jnp.maximum(width / 4, 1), 1), size)
-    return jnp.where(width > 0, jnp.minimum(size, width), 1)
+        size = xp.where(log, xp.where(width < 50, xp.maximum(width / 4, 1), 1), size)
+    return xp.where(width > 0, xp.minimum(size, width), 1)

@@ -3,10 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from irjax._state import State
+from irjax_kernels import arrays as xp
 
 # Heuristics. A lane is clearly behind if its gap to the leader is this many times what one step up
 # in level changes in such gaps; and this share of the lanes goes on whatever their values.
@@ -38,7 +38,7 @@ def standing(state: State) -> Standing:
         state.running,
         state.inner.level,
         state.inner.value,
-        jnp.where(jnp.isfinite(shift), shift, 0),
+        xp.where(xp.isfinite(shift), shift, 0),
         state.best.value,
         state.cost,
     )

@@ -2,18 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from irjax._constraints import Constraints, flat_constraints
 from irjax._history import Ring, empty_ring
-from irjax._levels import Levels, error_profile, prices
+from irjax._levels import Levels, error_profile, prices, restoration_ratio
 from irjax._space import Space
 from irjax._status import Status
+from irjax.methods import _calls as calls
 from irjax.methods._protocol import Context, Method, Request
+from irjax_kernels import arrays as xp
 
 # The stages of an iteration. SEEK to FINAL wait for values; OPEN and CLOSE pass at once.
 SEEK, ENTER, TRIAL, CHECK, FALLBACK, FINAL, OPEN, CLOSE, DONE = range(9)
@@ -52,9 +56,21 @@ class Settings:
     trial_level: Callable[[LevelChoice], Any]
     history: int
 
-    @property
+    @cached_property
     def top(self) -> int:
         return len(self.levels) - 1
+
+    @cached_property
+    def prices(self) -> np.ndarray:
+        return prices(self.levels)
+
+    @cached_property
+    def error_profile(self) -> np.ndarray:
+        return error_profile(self.levels)
+
+    @cached_property
+    def restoration_ratio(self) -> float:
+        return restoration_ratio(self.levels)
 
 
 class Point(NamedTuple):
@@ -114,15 +130,15 @@ class State(NamedTuple):
 
     @property
     def prices(self) -> Array:
-        return jnp.asarray(prices(self.settings.levels), self.tol.dtype)
+        return xp.namespace(self.tol).asarray(self.settings.prices, self.tol.dtype)
 
     def cost_of(self, counts: Array) -> Array:
         # Summed anew from whole counts, so that float32 does not drift over a long run.
-        return jnp.sum(counts.astype(self.tol.dtype) * self.prices)
+        return xp.sum(counts.astype(self.tol.dtype) * self.prices)
 
     def h(self, level: Array) -> Array:
-        profile = jnp.asarray(error_profile(self.settings.levels), self.tol.dtype)
-        return jnp.where(level == self.settings.top, 0, self.h_unit * profile[level])
+        profile = xp.asarray(self.settings.error_profile, self.tol.dtype)
+        return xp.where(level == self.settings.top, 0, self.h_unit * xp.take(profile, level))
 
     def context(self, active: Array) -> Context:
         return Context(
@@ -134,22 +150,22 @@ class State(NamedTuple):
             scale=self.space.scale,
             tol=self.tol,
             prices=self.prices,
-            allowance=jnp.minimum(self.level_budget, self.max_cost) - self.cost,
+            allowance=xp.minimum(self.level_budget, self.max_cost) - self.cost,
             active=active,
-            to_user=self.space.to_user,
+            to_user=Partial(Space.to_user, self.space),
             constraints=flat_constraints(self.settings.constraints, self.space),
         )
 
     def move_to(self, point: Point) -> "State":
         """Put the method at `point`, and tell it so if that is news."""
-        moved = jnp.any(point.x != self.inner.x) | (point.level != self.inner.level)
+        moved = xp.any(point.x != self.inner.x) | (point.level != self.inner.level)
         return self._replace(inner=point, restarted=self.restarted | moved)
 
     def at(self, stage: Any) -> "State":
-        return self._replace(stage=jnp.asarray(stage, jnp.int32))
+        return self._replace(stage=xp.asarray(stage, xp.int32))
 
     def finish(self, status: Any) -> "State":
-        return self.at(DONE)._replace(status=jnp.asarray(status, jnp.int32))
+        return self.at(DONE)._replace(status=xp.asarray(status, xp.int32))
 
 
 def initial_state(
@@ -162,20 +178,20 @@ def initial_state(
     key: Array,
 ) -> State:
     """A state with an empty request, which `advance` turns into the first."""
-    zero, nan, infinity = (jnp.asarray(a, x.dtype) for a in (0, jnp.nan, jnp.inf))
+    zero, nan, infinity = (xp.asarray(a, x.dtype) for a in (0, xp.nan, xp.inf))
     # With nothing to vary, one evaluation at full precision is the whole run.
-    level = jnp.where(jnp.all(space.lower == space.upper), settings.top, 0).astype(jnp.int32)
+    level = xp.where(xp.all(space.lower == space.upper), settings.top, 0).astype(xp.int32)
     start, width = Point(x, infinity, level), settings.method.width(len(x))
-    counts = jnp.zeros(len(settings.levels), jnp.int32)
+    counts = xp.zeros(len(settings.levels), xp.int32)
     state = State(
         settings=settings,
         space=space,
         origin=x,
         tol=tol,
         max_cost=max_cost,
-        stage=jnp.int32(SEEK),
-        status=jnp.int32(Status.RUNNING),
-        request=Request(jnp.broadcast_to(x, (width, len(x))), jnp.zeros(width, bool), level),
+        stage=xp.int32(SEEK),
+        status=xp.int32(Status.RUNNING),
+        request=Request(xp.broadcast_to(x, (width, len(x))), xp.zeros(width, bool), level),
         nfev=counts,
         reused=counts,
         iterate=start,
@@ -185,24 +201,18 @@ def initial_state(
         best=start,
         anchor_trial_value=infinity,
         trial_level=level,
-        theta=jnp.asarray(_INITIAL_THETA, x.dtype),
+        theta=xp.asarray(_INITIAL_THETA, x.dtype),
         alpha=alpha,
         beta=zero,
         h_unit=nan if settings.levels.error is None else zero + 1,
         memory=None,
-        restarted=jnp.bool_(True),
-        exhausted=jnp.bool_(False),
-        attempts=jnp.int32(0),
-        idle=jnp.int32(0),
+        restarted=xp.bool_(True),
+        exhausted=xp.bool_(False),
+        attempts=xp.int32(0),
+        idle=xp.int32(0),
         next_check=zero,
         level_budget=infinity,
         entry_value=infinity,
         history=empty_ring(settings.history, x),
     )
-    memory = settings.method.init(state.context(jnp.bool_(True)), key)
-    return state._replace(memory=jax.tree.map(_strongly_typed, memory))
-
-
-def _strongly_typed(leaf: Any) -> Array:
-    array = jnp.asarray(leaf)
-    return jax.lax.convert_element_type(array, array.dtype) if array.weak_type else array
+    return state._replace(memory=calls.init(settings.method, state.context(xp.bool_(True)), key))

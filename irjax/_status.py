@@ -46,6 +46,9 @@ MESSAGES = {
         "`max_cost` and `scale` must be positive and `tol` must not be negative."
     ),
     Status.SAMPLING_ERROR: "Stopped because further progress is smaller than the sampling error.",
-    Status.STOPPED: "Stopped on request before convergence.",
+    Status.STOPPED: (
+        "Stopped before convergence, by `max_time`, a callback or an exception. "
+        "Go on from this result's `x`, or from a `checkpoint`."
+    ),
     Status.RETIRED: "Retired because other lanes were clearly ahead at a cheap level.",
 }

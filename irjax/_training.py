@@ -3,16 +3,18 @@
 import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from irjax._counts import as_key, counted_levels, jit_arrays, require_function
 from irjax._levels import Levels
 from irjax._objective import Objective
+
+if TYPE_CHECKING:
+    import optax
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class _Recipe:
     """The static half of a `Training`: equal recipes share a compilation."""
 
     loss: Callable[..., Array]
-    optimizer: Callable[[Any], optax.GradientTransformation]
+    optimizer: Callable[[Any], Any]
     levels: Levels
     batch_size: int | None
     metric: Callable[..., Array]
@@ -61,7 +63,7 @@ class Training(Objective):
         self,
         loss: Callable[..., Array],
         data: Any,
-        optimizer: Callable[[Any], optax.GradientTransformation],
+        optimizer: Callable[[Any], "optax.GradientTransformation"],
         steps: Iterable[int],
         *,
         params: Any,
@@ -71,6 +73,8 @@ class Training(Objective):
         metric: Callable[..., Array] | None = None,
         loss_takes_key: bool = False,
     ) -> None:
+        import optax  # Slow to import, and only training needs it.
+
         require_function(loss, "loss", "loss(params, batch, *args)")
         if isinstance(optimizer, optax.GradientTransformation):
             raise TypeError(
@@ -133,6 +137,8 @@ class Training(Objective):
 
     def _run(self, x: Any, steps: Any, args: tuple[Any, ...]) -> tuple[Any, Array]:
         """The parameters after `steps` steps, and whether every loss on the way was finite."""
+        import optax
+
         optimizer = self._recipe.optimizer(x)
         if not isinstance(optimizer, optax.GradientTransformation):
             raise TypeError(f"`optimizer` must return an Optax optimiser, got {optimizer!r}.")

@@ -6,6 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from irjax_kernels.lanes import is_traced
 
 NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -71,8 +74,15 @@ def as_numeric(leaf: Any) -> Any:
     return None
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def inside_transformation() -> bool:
+    """Whether `jit`, `vmap`, `grad` or their like is tracing, whatever the arguments at hand."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current != get_opaque_trace_state()
 
 
 def namespace(*trees: Any) -> Any:

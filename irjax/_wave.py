@@ -15,16 +15,19 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from irjax._checkpoint import Checkpoint, Evaluation
+from irjax._checkpoint import Checkpoint
 from irjax._compiled import Carry, begin, conclude
 from irjax._gate import Call, Gate, Shape
 from irjax._objective import SampledObjective
 from irjax._packing import BLOCKS_A_STEP, Replay, join, per_lane, serve_wave
-from irjax._plan import Plan, take
+from irjax._plan import Plan, stack, take
 from irjax._problem import Problem
+from irjax._record import Evaluation, Resumption
 from irjax._result import Result
+from irjax._resuming import is_feasible, must_resample, resume
 from irjax._standing import Standing, standing
 from irjax._state import State
+from irjax_kernels.lanes import select
 
 _SEGMENT_SECONDS = 0.2
 _SEGMENT_GROWTH = 16
@@ -44,7 +47,7 @@ class CompiledWave:
     def __init__(
         self, plan: Plan, lanes: np.ndarray, size: int, program: Program, log: Checkpoint | None
     ) -> None:
-        self.lanes, self._program, self._log = lanes, program, log
+        self.lanes, self._plan, self._program, self._log = lanes, plan, program, log
         self._devices = 1 if program.mesh is None else program.mesh.size
         self._size = self._devices * _slots(-(-size // self._devices), program.block)
         # Dealt like cards, so that every device gets its share of a short wave.
@@ -57,6 +60,11 @@ class CompiledWave:
         self._own, self._call = self._place(own, "lanes"), self._place(call)
         self._carry = _begin((self._problem, self._own), self._call, program)
         self._allowance = np.zeros(self._devices, self._problem.layout.dtype)
+        self.replaying = log is not None
+        if log:
+            self._resume(
+                dict(zip(self._slots.tolist(), map(log.beginning, lanes.tolist()), strict=True))
+            )
 
     def advance(self, active: np.ndarray, ceiling: int, briefly: bool) -> bool:
         """Run one segment, and say whether any `active` lane can go on at or below `ceiling`."""
@@ -70,6 +78,7 @@ class CompiledWave:
         carry, values, report = _segment(lanes, (self._call, np.int32(ceiling)), self._program)
         left, spent = np.asarray(report).T
         self._carry = carry
+        self.replaying = logging and not missing
         if log and missing:
             values = np.asarray(values)
             log.record([e._replace(value=values[slot, row]) for slot, row, e in missing])
@@ -77,6 +86,12 @@ class CompiledWave:
         growth = min(_SEGMENT_GROWTH, _SEGMENT_SECONDS / (time.perf_counter() - started))
         self._allowance = spent * growth
         return bool(left.any())
+
+    def close(self) -> None:
+        """Let no lane end worse than the checkpoint holds."""
+        if log := self._log:
+            pairs = zip(self._slots.tolist(), self.lanes.tolist(), strict=True)
+            self._resume({slot: self._take_over(log, lane, ended=True) for slot, lane in pairs})
 
     def standings(self) -> Standing:
         return take(jax.device_get(_standings(self._carry[0])), self._slots)
@@ -101,19 +116,37 @@ class CompiledWave:
         if not logging:
             return replay, missing
         points, wanted, levels = jax.device_get(_requests(state, active, np.int32(ceiling)))
+        resumptions = {}
         for lane, slot in zip(self.lanes.tolist(), self._slots.tolist(), strict=True):
-            rows, before = np.flatnonzero(wanted[slot]).tolist(), len(missing)
-            for row in rows:
-                asked = Evaluation(lane, int(levels[slot]), points[slot, row])
-                found = log.take(asked, shape[2:])
-                if found is None:
-                    missing.append((slot, row, asked))
+            rows = np.flatnonzero(wanted[slot]).tolist()
+            asked = [Evaluation(lane, int(levels[slot]), points[slot, row]) for row in rows]
+            found = log.look_up(asked, shape[2:])
+            if asked and not any(found):
+                resumptions[slot] = resumption = self._take_over(log, lane, ended=False)
+                if resumption and resumption.restarts:
+                    rows, asked, found = [], [], []
+            for row, one, recorded in zip(rows, asked, found, strict=True):
+                if recorded:
+                    replay.values[slot, row] = recorded.value
                 else:
-                    replay.values[slot, row] = found.value
-            # The samples of a lone point are needed again at the next level, and are not on file.
-            resample = self._sampled and (len(rows) < shape[1] or shape[1] == 1)
-            replay.known[slot] = len(missing) == before and not resample
+                    missing.append((slot, row, one))
+            replay.known[slot] = all(found) and not must_resample(
+                self._sampled, len(rows), shape[1]
+            )
+        self._resume(resumptions)
         return replay, missing
+
+    def _take_over(self, log: Checkpoint, lane: int, ended: bool) -> Resumption | None:
+        return log.take_over(lane, partial(is_feasible, self._plan, lane), ended)
+
+    def _resume(self, resumptions: dict[int, Resumption | None]) -> None:
+        """Apply each resumption to the lane in its slot."""
+        given = {slot: one for slot, one in resumptions.items() if one}
+        if given:
+            rows = [given.get(slot, next(iter(given.values()))) for slot in range(self._size)]
+            chosen = np.isin(np.arange(self._size), list(given))
+            lanes = (self._carry, self._problem, chosen, stack(rows))
+            self._carry = _resume(lanes, None, self._program)
 
     def _to_slots(self, values: np.ndarray, idle: Any) -> np.ndarray:
         slots = np.full(self._size, idle, values.dtype)
@@ -153,6 +186,14 @@ def _on_each_device(function: Callable[[Any, Any, Program], Any]) -> Callable[..
 @_on_each_device
 def _begin(lanes: Any, call: Call, program: Program) -> Carry:
     return per_lane(lambda problem, own: begin(problem, join(call, own), program.shape)[1], *lanes)
+
+
+@_on_each_device
+def _resume(lanes: Any, _: None, program: Program) -> Carry:
+    def one(carry: Carry, problem: Problem, chosen: Array, resumption: Resumption) -> Carry:
+        return select(chosen, resume(carry[0], problem, resumption), carry[0]), carry[1]
+
+    return per_lane(one, *lanes)
 
 
 @_on_each_device
@@ -201,7 +242,7 @@ def _waiting(state: State, active: Array, ceiling: Array) -> Array:
 
 @jax.jit
 def _requests(state: State, active: Array, ceiling: Array) -> tuple[Array, Array, Array]:
-    points = jax.vmap(lambda lane: jax.vmap(lane.space.to_flat)(lane.request.points))(state)
+    points = jax.vmap(lambda lane: lane.space.rows_to_flat(lane.request.points))(state)
     wanted = state.request.wanted & _waiting(state, active, ceiling)[:, None]
     return points, wanted, state.request.level
 

@@ -13,11 +13,12 @@ from jax import Array
 
 from irjax._compiled import run
 from irjax._gate import Call, Gate, Shape, bind
-from irjax._iteration import Answer, settle
+from irjax._iteration import Answer, advance
 from irjax._problem import read_problem, start
 from irjax._result import Result, flat_result, structured
 from irjax._state import SEEK, LevelChoice, State
 from irjax.methods import Method, Request
+from irjax_kernels.lanes import any_lane, loop, vary
 
 __all__ = ["LevelChoice", "State", "ask", "init", "optimize", "restore", "result", "step", "tell"]
 
@@ -62,7 +63,7 @@ def ask(state: State) -> Request:
     Evaluate the rows that `wanted` marks, at the level whose index is `level`.
     """
     request = state.request
-    points = state.space.layout.unflatten(jax.vmap(state.space.to_flat)(request.points))
+    points = state.space.layout.unflatten(state.space.rows_to_flat(request.points))
     return Request(points, request.wanted & state.running, request.level)
 
 
@@ -82,13 +83,9 @@ def tell(state: State, values: Any, gradients: Any = None) -> State:
     if state.settings.method.needs_gradients:
         if gradients is None or jnp.shape(gradients) != (width, n):
             raise ValueError(f"This method needs `gradients`, of shape {(width, n)}.")
-
-        def pull_back(x: Array, gradient: Array) -> Array:
-            return jax.vjp(state.space.to_flat, x)[1](gradient)[0]
-
-        scaled = jax.vmap(pull_back)(state.request.points, jnp.asarray(gradients, values.dtype))
+        scaled = state.space.pull_back(state.request.points, jnp.asarray(gradients, values.dtype))
         values = jnp.concatenate([values[:, None], scaled], axis=1)
-    return settle(state, Answer(values))
+    return _settle(state, Answer(values))
 
 
 def restore(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
@@ -116,6 +113,21 @@ def step(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
 def result(state: State) -> Result:
     """The result so far. The run need not have ended."""
     return structured(jax.jit(flat_result)(state), state.space.layout)
+
+
+@jax.jit
+def _settle(state: State, answer: Answer) -> State:
+    """Take `answer`, and go on until the solver wants a point or has ended."""
+
+    def unsettled(carry: tuple[State, Array]) -> Array:
+        state, first = carry
+        return state.running & (first | ~jnp.any(state.request.wanted))
+
+    def body(carry: tuple[State, Array]) -> tuple[State, Array]:
+        return advance(carry[0], answer, unsettled(carry)), jnp.bool_(False)
+
+    start = vary((state, jnp.bool_(True)), answer)
+    return loop(lambda carry: any_lane(unsettled(carry)), body, start)[0]
 
 
 @jax.jit

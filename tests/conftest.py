@@ -1,12 +1,36 @@
 """Settings for the whole suite."""
 
 import jax
+import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 
-# The suite's time goes into compiling small programs, and this nearly halves it.
+# Most of the suite's time goes into compiling small programs, and this nearly halves it.
 jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def jax_defaults():
+    """What users have: float32, and XLA's optimisations."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    with jax.enable_x64(False):
+        yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains the name of every program that XLA compiles."""
+    names = []
+
+    def note(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)

@@ -241,10 +241,21 @@ def test_edited_code_with_the_same_values_is_accepted(path):
 
 
 def test_a_tighter_tolerance_goes_on(path):
-    whole = solve(tol=1e-5)
-    solve(checkpoint=path)
-    assert_same(solve(checkpoint=path, tol=1e-5), whole)
+    def quartic(x, level, centre):
+        return simulator(x, level, centre) + bowl(x, level, centre) ** 2
+
+    whole = solve(fun=quartic, method="model", tol=1e-5)
+    solve(fun=quartic, method="model", checkpoint=path)
+    assert_same(solve(fun=quartic, method="model", checkpoint=path, tol=1e-5), whole)
     assert evaluations() < whole.nfev.sum()
+
+
+def test_a_tolerance_that_changes_the_path_goes_on_from_the_best_point(path):
+    whole, rough = solve(tol=1e-5), solve(checkpoint=path)
+    result = solve(checkpoint=path, tol=1e-5)
+    assert result.success and result.fun < rough.fun
+    np.testing.assert_allclose(result.x, CENTRE + 0.1 / 16, atol=5e-5)
+    assert evaluations() == result.nfev.sum() - rough.nfev.sum() < whole.nfev.sum() / 2
 
 
 @pytest.mark.parametrize(

@@ -19,14 +19,12 @@ def blocks(page):
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, jax_defaults):
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
-    # A reader starts with JAX's default precision.
-    with jax.enable_x64(False):
-        for number, block in enumerate(blocks(page), 1):
-            exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+    for number, block in enumerate(blocks(page), 1):
+        exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
     results = [value for value in namespace.values() if isinstance(value, irjax.Result)]
     assert all(jax.numpy.isfinite(result.fun).any() for result in results)
 

@@ -1,15 +1,14 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
 
 from irjax_kernels import ellipsoid
-from irjax_kernels.directions import orthonormal_directions, points_in_ball
+from irjax_kernels.directions import fold_in, orthonormal_directions, points_in_ball
 from irjax_kernels.least_norm import least_norm
 
-COUNT, N = 12, 5
+COUNT, N, SEED = 12, 5, np.zeros(2, np.uint32)
 batched_least_norm = jax.jit(jax.vmap(least_norm))
 
 
@@ -69,14 +68,14 @@ def test_least_norm_with_offsets_and_rays_solves_the_primal_step():
 
 
 def test_points_are_uniform_in_the_ball():
-    points = np.asarray(points_in_ball(jax.random.key(0), 100_000, 3, jnp.float64))
+    points = np.asarray(points_in_ball(SEED, 100_000, 3, np.float64))
     assert scipy.stats.kstest(np.linalg.norm(points, axis=1) ** 3, "uniform").pvalue > 0.01
     np.testing.assert_allclose(points.T @ points / len(points), np.eye(3) / 5, atol=0.003)
 
 
 def test_directions_are_orthonormal_and_cover_the_sphere():
-    keys = jax.random.split(jax.random.key(0), 2000)
-    bases = np.asarray(jax.vmap(lambda key: orthonormal_directions(key, 3, jnp.float64))(keys))
+    seeds = (fold_in(SEED, draw) for draw in np.arange(2000))
+    bases = np.array([orthonormal_directions(seed, 3, np.float64) for seed in seeds])
     np.testing.assert_allclose(bases[0] @ bases[0].T, np.eye(3), atol=1e-12)
     # By Archimedes, the height of a uniform point on the sphere is uniform.
     heights = np.abs(bases[:, 0] @ np.array([2, -1, 2]) / 3)

@@ -7,11 +7,11 @@ distances, looks for descent that the method's metric has lost sight of.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from irjax.methods._protocol import Context
+from irjax_kernels import arrays as xp
 from irjax_kernels.linalg import dot
 from irjax_kernels.noise import line_noise
 
@@ -22,6 +22,7 @@ _RINGS = 4
 _OUTER_RING = 0.7
 # Tried only for a variable that has shown no effect, in case its start hid its true size.
 _FAR_RINGS = 1e3, 1e5, 1e7
+_IS_NEAR = (np.arange(_RINGS + len(_FAR_RINGS)) < _RINGS)[:, None, None]
 _SINGLE_ROUNDING = 4 * 2.0**-23
 
 
@@ -36,25 +37,25 @@ class Finding(NamedTuple):
 
 def probe_points(centre: Array, widenings: Array, rows: Array, context: Context) -> Array:
     uneven = 0.5 + 0.5 * (np.arange(1, len(centre) + 1) * 0.618034 % 1)
-    inward = jnp.where(context.upper - centre >= centre - context.lower, 1, -1)
-    rounding = 4 * jnp.finfo(centre.dtype).eps.item() * jnp.abs(centre)
-    step = jnp.maximum(_probe_spacing(widenings, centre) * context.size, rounding)
-    offsets = jnp.asarray(_PROBE_OFFSETS, centre.dtype)[jnp.minimum(rows, PROBE_POINTS - 1)]
-    direction = jnp.where(inward > 0, step, -step) * jnp.asarray(uneven, centre.dtype)
+    inward = xp.where(context.upper - centre >= centre - context.lower, 1, -1)
+    rounding = 4 * xp.finfo(centre.dtype).eps.item() * xp.abs(centre)
+    step = xp.maximum(_probe_spacing(widenings, centre) * context.size, rounding)
+    offsets = xp.take(xp.asarray(_PROBE_OFFSETS, centre.dtype), rows)
+    direction = xp.where(inward > 0, step, -step) * xp.asarray(uneven, centre.dtype)
     return centre[None, :] + offsets[:, None] * direction[None, :]
 
 
 def read_probe(values: Array, widenings: Array, context: Context) -> tuple[Array, Array, Array]:
     """The noise, whether the values were flat, and whether a wider probe is left to try."""
     rises = values[:PROBE_POINTS] - context.value
-    flat = jnp.sum((rises[1:] == rises[:-1]) & jnp.isfinite(rises[1:])) >= PROBE_POINTS // 2
-    noise = line_noise(jnp.asarray(_PROBE_OFFSETS, rises.dtype), rises)
+    flat = xp.sum((rises[1:] == rises[:-1]) & xp.isfinite(rises[1:])) >= PROBE_POINTS // 2
+    noise = line_noise(xp.asarray(_PROBE_OFFSETS, rises.dtype), rises)
     return noise, flat, _probe_spacing(widenings, rises) < _WIDEST_PROBE
 
 
 def _probe_spacing(widenings: Array, like: Array) -> Array:
-    finest = max(4 * jnp.finfo(like.dtype).eps.item(), 1e-11)
-    return jnp.minimum(finest * 25 ** widenings.astype(like.dtype), _WIDEST_PROBE)
+    finest = max(4 * xp.finfo(like.dtype).eps.item(), 1e-11)
+    return xp.minimum(finest * 25 ** widenings.astype(like.dtype), _WIDEST_PROBE)
 
 
 def audit_size(n: int) -> int:
@@ -64,29 +65,29 @@ def audit_size(n: int) -> int:
 def audit_points(centre: Array, rows: Array, context: Context) -> Array:
     """Rings of polls along the variables. The last point is `centre`, put on the bounds near it."""
     n, last = len(centre), audit_size(len(centre)) - 1
-    moves = _moves(context).ravel()[jnp.minimum(rows, last - 1)]
-    polls = centre[None, :] + jnp.where(rows[:, None] % n == jnp.arange(n)[None], moves[:, None], 0)
-    return jnp.where(rows[:, None] < last, polls, _snap(centre, context)[None, :])
+    moves = xp.take(_moves(context).ravel(), rows)
+    polls = centre[None, :] + xp.where(rows[:, None] % n == xp.arange(n)[None], moves[:, None], 0)
+    return xp.where(rows[:, None] < last, polls, _snap(centre, context)[None, :])
 
 
 def near_polls(context: Context) -> Array:
     """Which points of the audit to evaluate first."""
-    wanted = _new_polls(context).at[_RINGS:].set(False)
-    return jnp.append(wanted.ravel(), jnp.any(_snap(context.x, context) != context.x))
+    wanted = _new_polls(context) & _IS_NEAR
+    return xp.append(wanted.ravel(), xp.any(_snap(context.x, context) != context.x))
 
 
 def far_polls(value: Array, known: Array, noise: Array, context: Context) -> Array:
     """Which points of the audit to evaluate next, given the `known` values of the first."""
     rises = known[: audit_size(len(context.x)) - 1].reshape(-1, 2, len(context.x))[:_RINGS] - value
-    idle = jnp.all((jnp.abs(rises) <= 4 * noise) | jnp.isinf(rises), axis=(0, 1))
-    idle &= jnp.any(jnp.isfinite(rises[-1]), axis=0)
-    return (_new_polls(context) & idle[None, None, :]).at[:_RINGS].set(False).ravel()
+    idle = xp.all((xp.abs(rises) <= 4 * noise) | xp.isinf(rises), axis=(0, 1))
+    idle &= xp.any(xp.isfinite(rises[-1]), axis=0)
+    return (_new_polls(context) & idle[None, None, :] & ~_IS_NEAR).ravel()
 
 
 def _new_polls(context: Context) -> Array:
     """The polls that the bounds have not cut back to the ring before."""
     polls = _polls(context.x, context)
-    return polls != jnp.concatenate([jnp.broadcast_to(context.x, polls[:1].shape), polls[:-1]])
+    return polls != xp.concatenate([xp.broadcast_to(context.x, polls[:1].shape), polls[:-1]])
 
 
 def read_audit(centre: Array, value: Array, known: Array, noise: Array, c: Context) -> Finding:
@@ -94,35 +95,35 @@ def read_audit(centre: Array, value: Array, known: Array, noise: Array, c: Conte
     n = len(centre)
     rises = known[: audit_size(n) - 1].reshape(-1, 2, n) - value
     steps = _polls(centre, c) - centre[None, None, :]
-    far = jnp.abs(steps) >= 0.5 * jnp.abs(_moves(c)[:1])
-    falls = jnp.where(far & (rises < -4 * noise), -rises, 0).ravel()
-    best = jnp.argmax(falls)
-    step = jnp.where(jnp.arange(n) == best % n, steps.ravel()[best], 0)
+    far = xp.abs(steps) >= 0.5 * xp.abs(_moves(c)[:1])
+    falls = xp.where(far & (rises < -4 * noise), -rises, 0).ravel()
+    best = xp.argmax(falls)
+    step = xp.where(xp.arange(n) == best % n, steps.ravel()[best], 0)
 
-    room = jnp.abs(steps[1]) > 2 * jnp.abs(steps[0])
-    wall = jnp.all(jnp.isinf(rises), axis=0) & room
-    jump = jnp.isfinite(rises[0]) & (rises[0] > jnp.maximum(0.7 * rises[1], 20 * noise)) & room
-    slopes = jnp.abs(rises[2] / steps[2])
-    slopes = jnp.max(jnp.where(jnp.isfinite(slopes), slopes, 0), axis=0)
-    rounding = _SINGLE_ROUNDING * (jnp.abs(value) + dot(slopes, jnp.abs(centre) + c.size))
-    return Finding(step, falls[best], ~jnp.any(wall | jump), rounding)
+    room = xp.abs(steps[1]) > 2 * xp.abs(steps[0])
+    wall = xp.all(xp.isinf(rises), axis=0) & room
+    jump = xp.isfinite(rises[0]) & (rises[0] > xp.maximum(0.7 * rises[1], 20 * noise)) & room
+    slopes = xp.abs(rises[2] / steps[2])
+    slopes = xp.max(xp.where(xp.isfinite(slopes), slopes, 0), axis=0)
+    rounding = _SINGLE_ROUNDING * (xp.abs(value) + dot(slopes, xp.abs(centre) + c.size))
+    return Finding(step, falls[best], ~xp.any(wall | jump), rounding)
 
 
 def _moves(context: Context) -> Array:
     """The signed distances of the polls, by ring, side and variable."""
-    dtype, inner = context.x.dtype, jnp.clip(30 * context.tol, 3e-5, 0.03)
-    radii = inner * (_OUTER_RING / inner) ** jnp.linspace(0, 1, _RINGS, dtype=dtype)
-    radii = jnp.concatenate([radii, jnp.asarray(_FAR_RINGS, dtype)])
-    sides = jnp.asarray([1, -1], dtype)
+    dtype, inner = context.x.dtype, xp.clip(30 * context.tol, 3e-5, 0.03)
+    radii = inner * (_OUTER_RING / inner) ** np.linspace(0, 1, _RINGS, dtype=dtype)
+    radii = xp.concatenate([radii, xp.asarray(_FAR_RINGS, dtype)])
+    sides = xp.asarray([1, -1], dtype)
     return radii[:, None, None] * sides[None, :, None] * context.size[None, None, :]
 
 
 def _polls(centre: Array, context: Context) -> Array:
     lower, upper = context.lower[None, None, :], context.upper[None, None, :]
-    return jnp.clip(centre[None, None, :] + _moves(context), lower, upper)
+    return xp.clip(centre[None, None, :] + _moves(context), lower, upper)
 
 
 def _snap(x: Array, context: Context) -> Array:
     near = _moves(context)[0, 0]
-    x = jnp.where(x - context.lower < near, context.lower, x)
-    return jnp.where(context.upper - x < near, context.upper, x)
+    x = xp.where(x - context.lower < near, context.lower, x)
+    return xp.where(context.upper - x < near, context.upper, x)

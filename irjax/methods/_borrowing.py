@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from irjax.methods._memory import Memory, Plan
 from irjax.methods._protocol import Context
+from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select
 
 # The largest n for which a whole Hessian is measured on the method's own level, whatever it costs,
@@ -47,8 +47,8 @@ class Source(NamedTuple):
 
 
 def no_source(context: Context) -> Source:
-    zero = jnp.int32(0)
-    return Source(zero - 1, context.x, jnp.bool_(False), zero, zero)
+    zero = xp.int32(0)
+    return Source(zero - 1, context.x, xp.bool_(False), zero, zero)
 
 
 def plan_hessian(
@@ -56,11 +56,11 @@ def plan_hessian(
 ) -> tuple[Source, Plan]:
     """Turn `plan` into a whole Hessian if the last is stale, or a better one has become cheap."""
     n, mismatch, under_way = len(context.x), state.search.mismatch, state.progress.level_gain > 0
-    tried = source.untried & (state.search.tries > 0) & jnp.all(state.slope_x == source.x)
+    tried = source.untried & (state.search.tries > 0) & xp.all(state.slope_x == source.x)
     source = source._replace(
         untried=source.untried & ~tried,
-        slopes=jnp.where(under_way, source.slopes, 0),
-        lowest=jnp.where(tried & (mismatch > _MISLEADS), source.level + 1, source.lowest),
+        slopes=xp.where(under_way, source.slopes, 0),
+        lowest=xp.where(tried & (mismatch > _MISLEADS), source.level + 1, source.lowest),
     )
     lender, wanting = _lender(source, context), (mismatch > _SERVES) | ~under_way
     better = (lender > source.level) & wanting
@@ -68,23 +68,23 @@ def plan_hessian(
     stale &= wanting | (lender == context.level)
     borrow = ~state.thorough & (lender >= 0) & (better | stale)
     whole = borrow | (state.surveyed & state.thorough & (n <= _MAX_SELF_PAIRED))
-    level = jnp.where(borrow, lender, context.level)
+    level = xp.where(borrow, lender, context.level)
 
     wide = (level < context.level) | (borrow & state.noise.rough)
     rise = _rise(state) * context.prices[context.level] / context.prices[level]
-    rise = jnp.maximum(plan.rise, jnp.where(wide, rise, 0))
+    rise = xp.maximum(plan.rise, xp.where(wide, rise, 0))
     measured = source._replace(
-        slopes=jnp.int32(0), level=level, x=context.x, untried=level < context.level
+        slopes=xp.int32(0), level=level, x=context.x, untried=level < context.level
     )
-    plan = Plan(level, jnp.where(whole, 1 + n // 2, plan.last_round), rise)
+    plan = Plan(level, xp.where(whole, 1 + n // 2, plan.last_round), rise)
     return select(whole, measured, source), plan
 
 
 def _rise(state: Memory) -> Array:
     progress, noise = state.progress, state.noise
-    past = jnp.maximum(progress.earlier_level_gain, progress.last_gain)
-    rough = jnp.where(noise.straight, _STRAIGHT_RISE * past, _ROUGH_RISE * past)
-    return jnp.where(noise.rough, rough, _SMOOTH_RISE * progress.last_gain)
+    past = xp.maximum(progress.earlier_level_gain, progress.last_gain)
+    rough = xp.where(noise.straight, _STRAIGHT_RISE * past, _ROUGH_RISE * past)
+    return xp.where(noise.rough, rough, _SMOOTH_RISE * progress.last_gain)
 
 
 def _lender(source: Source, context: Context) -> Array:
@@ -94,13 +94,13 @@ def _lender(source: Source, context: Context) -> Array:
     much a better Hessian would save.
     """
     n, prices = len(context.x), context.prices
-    levels, here = jnp.arange(len(prices), dtype=jnp.int32), prices[context.level]
+    levels, here = xp.arange(len(prices)), prices[context.level]
     in_slopes = (n * (n + 3) / 2 + 1) / (n + 1) * prices
     share = _SHARE_OF_SLOPE + _SHARE_PER_SLOPE * source.slopes.astype(here.dtype)
-    cheap = in_slopes <= jnp.maximum(share * here, _SHARE_OF_FULL_SLOPE)
+    cheap = in_slopes <= xp.maximum(share * here, _SHARE_OF_FULL_SLOPE)
     # A first Hessian is worth more, since BFGS would need about n slopes to learn it.
     first = (levels == source.lowest) & (levels < context.level) & (source.level < levels)
     cheap |= first & (in_slopes <= _MOST_SLOPES * here)
-    return jnp.max(
-        jnp.where(cheap & (levels >= source.lowest) & (levels <= context.level), levels, -1)
+    return xp.max(
+        xp.where(cheap & (levels >= source.lowest) & (levels <= context.level), levels, -1)
     )

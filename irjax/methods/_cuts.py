@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from irjax.methods._line import Line, begin_line
 from irjax.methods._nonsmooth import SAMPLE, Cycle, fit_region, reach_limits
 from irjax.methods._protocol import Context
+from irjax_kernels import arrays as xp
 from irjax_kernels.ellipsoid import extents
 from irjax_kernels.least_norm import least_norm
-from irjax_kernels.linalg import dot, matmul, matvec
+from irjax_kernels.linalg import dot, matmul, matvec, solve
 
 # Where each attempt puts a simplex's first vertex and its others, in spacings along the axes.
 _FIRST_VERTEX = (0, 0.3, -0.3, 0.15)
@@ -31,44 +31,47 @@ class Cuts(NamedTuple):
         return self._replace(errors=self.errors + rise)
 
     def join(self, other: "Cuts") -> "Cuts":
-        return Cuts(*(jnp.concatenate(pair) for pair in zip(self, other, strict=True)))
+        return Cuts(*(xp.concatenate(pair) for pair in zip(self, other, strict=True)))
 
 
 def no_cuts(count: int, x: Array) -> Cuts:
-    return Cuts(jnp.zeros((count, len(x)), x.dtype), jnp.full(count, jnp.inf, x.dtype))
+    return Cuts(xp.zeros_like(x, shape=(count, len(x))), xp.full(count, xp.inf, x.dtype))
 
 
 def cuts_through(points: Array, values: Array, gradients: Array, context: Context) -> Cuts:
-    gradients = jnp.where((context.lower < context.upper)[None, :], gradients, 0)
-    errors = context.value - values - jnp.sum(gradients * (context.x[None, :] - points), axis=1)
-    valid = jnp.isfinite(errors) & jnp.all(jnp.isfinite(gradients), axis=1)
-    return Cuts(jnp.where(valid[:, None], gradients, 0), jnp.where(valid, errors, jnp.inf))
+    gradients = xp.where((context.lower < context.upper)[None, :], gradients, 0)
+    errors = context.value - values - xp.sum(gradients * (context.x[None, :] - points), axis=1)
+    valid = xp.isfinite(errors) & xp.all(xp.isfinite(gradients), axis=1)
+    return Cuts(xp.where(valid[:, None], gradients, 0), xp.where(valid, errors, xp.inf))
 
 
 def keep_inside(points: Array, margin: Array, context: Context) -> Array:
     """`points`, at least `margin` from the bounds of each variable that is not fixed."""
-    inside = jnp.clip(points, (context.lower + margin)[None, :], (context.upper - margin)[None, :])
-    return jnp.where((context.lower < context.upper)[None, :], inside, points)
+    inside = xp.clip(points, (context.lower + margin)[None, :], (context.upper - margin)[None, :])
+    return xp.where((context.lower < context.upper)[None, :], inside, points)
 
 
 def simplices(centres: Array, state: Cycle, context: Context) -> Array:
     """The n + 1 vertices of a small copy of the region at each centre, all in one list."""
     dtype = centres.dtype
     edges = _spacing(state, context) * state.axes
-    centres = keep_inside(centres, jnp.max(jnp.abs(edges), axis=0), context)
-    first = jnp.asarray(_FIRST_VERTEX, dtype)[state.attempt] * jnp.mean(edges, 0, keepdims=True)
-    offsets = jnp.concatenate([first, jnp.asarray(_OTHER_VERTICES, dtype)[state.attempt] * edges])
+    centres = keep_inside(centres, xp.max(xp.abs(edges), axis=0), context)
+    own, others = (
+        xp.take(xp.asarray(a, dtype), state.attempt) for a in (_FIRST_VERTEX, _OTHER_VERTICES)
+    )
+    first = own * xp.mean(edges, 0, keepdims=True)
+    offsets = xp.concatenate([first, others * edges])
     return (centres[:, None, :] + offsets[None, :, :]).reshape(-1, len(edges))
 
 
 def _spacing(state: Cycle, context: Context) -> Array:
     """As small as noise allows: a simplex that straddles a kink gives a false gradient."""
     noise, known = state.resolution(context), state.unit > 0
-    variation = jnp.where(known, state.unit, jnp.abs(context.value) / 16)
-    ratio = jnp.where(noise > 0, noise / variation, 0)
-    finest = jnp.finfo(ratio.dtype).eps.item() ** 0.4
-    spacing = jnp.where(known, jnp.minimum(300 * ratio, ratio**0.5), jnp.maximum(ratio**0.5, 1e-4))
-    return jnp.clip(spacing, finest, 0.5)
+    variation = xp.where(known, state.unit, xp.abs(context.value) / 16)
+    ratio = xp.where(noise > 0, noise / variation, 0)
+    finest = xp.finfo(ratio.dtype).eps.item() ** 0.4
+    spacing = xp.where(known, xp.minimum(300 * ratio, ratio**0.5), xp.maximum(ratio**0.5, 1e-4))
+    return xp.clip(spacing, finest, 0.5)
 
 
 def read_simplices(state: Cycle, context: Context) -> tuple[Array, Cuts]:
@@ -76,29 +79,29 @@ def read_simplices(state: Cycle, context: Context) -> tuple[Array, Cuts]:
     width, n = state.points.shape
     vertices, values = state.points.reshape(-1, n + 1, n), state.known[:width].reshape(-1, n + 1)
     edges, rises = vertices[:, 1:] - vertices[:, :1], values[:, 1:] - values[:, :1]
-    gradients = jnp.linalg.solve(edges, rises[:, :, None])[:, :, 0]
+    gradients = solve(edges, rises[:, :, None])[:, :, 0]
     return vertices[:, 0], cuts_through(vertices[:, 0], values[:, 0], gradients, context)
 
 
 def mend_simplices(state: Cycle) -> tuple[Cycle, Array]:
     """Ask again for failed vertices, where most of their simplex is sound. Says if it did."""
     width, n = state.points.shape
-    failed = jnp.isinf(state.known[:width]).reshape(-1, n + 1)
-    failed &= 2 * jnp.sum(failed, axis=1, keepdims=True) <= n + 1
+    failed = xp.isinf(state.known[:width]).reshape(-1, n + 1)
+    failed &= 2 * xp.sum(failed, axis=1, keepdims=True) <= n + 1
     again = state.enter(SAMPLE, failed.ravel())._replace(attempt=state.attempt + 1)
-    return again, jnp.any(failed) & (again.attempt < len(_FIRST_VERTEX))
+    return again, xp.any(failed) & (again.attempt < len(_FIRST_VERTEX))
 
 
 def take_scale(state: Cycle, cuts: Cuts) -> Cycle:
     """Note the slopes of new `cuts`, and let the first ones say how much f varies."""
-    valid = jnp.isfinite(cuts.errors)
+    valid = xp.isfinite(cuts.errors)
     # A geometric mean, since one cut from a steep place can outweigh all the others.
-    sizes = jnp.sum(jnp.abs(matmul(cuts.gradients, state.axes.T)), axis=1) / len(state.axes) ** 0.5
-    logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
-    typical = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(sizes > 0), 1).astype(logs.dtype))
-    unit = jnp.where(state.unit > 0, state.unit, jnp.where(jnp.any(sizes > 0), typical, 0))
-    nearest = jnp.argmin(jnp.abs(cuts.errors))
-    slopes = jnp.where(jnp.any(valid), jnp.abs(cuts.gradients[nearest]), state.slopes)
+    sizes = xp.sum(xp.abs(matmul(cuts.gradients, state.axes.T)), axis=1) / len(state.axes) ** 0.5
+    logs = xp.log(xp.where(sizes > 0, sizes, 1))
+    typical = xp.exp(xp.sum(logs) / xp.maximum(xp.sum(sizes > 0), 1).astype(logs.dtype))
+    unit = xp.where(state.unit > 0, state.unit, xp.where(xp.any(sizes > 0), typical, 0))
+    nearest = xp.argmin(xp.abs(cuts.errors))
+    slopes = xp.where(xp.any(valid), xp.abs(cuts.gradients[nearest]), state.slopes)
     return state._replace(unit=unit, slopes=slopes)
 
 
@@ -110,22 +113,22 @@ def descend(state: Cycle, cuts: Cuts, context: Context) -> tuple[Cycle, Array]:
     """
     x, axes, count = context.x, state.axes, len(cuts.errors)
     upward = context.upper - x < x - context.lower
-    gap, reach = jnp.where(upward, context.upper, context.lower) - x, extents(axes)
-    normals = axes.T * jnp.where(upward, 1 / reach, -1 / reach)[:, None]
-    distances = jnp.where(context.lower < context.upper, jnp.abs(gap) / reach, jnp.inf)
+    gap, reach = xp.where(upward, context.upper, context.lower) - x, extents(axes)
+    normals = axes.T * xp.where(upward, 1 / reach, -1 / reach)[:, None]
+    distances = xp.where(context.lower < context.upper, xp.abs(gap) / reach, xp.inf)
     slopes = matmul(cuts.gradients / state.unit, axes.T)
-    slopes = jnp.where(jnp.abs(slopes) < _STEEPEST, slopes, jnp.nan)
-    offsets = jnp.concatenate([jnp.abs(cuts.errors) / state.unit, distances])
-    least, weights = least_norm(jnp.concatenate([slopes, normals]), offsets, rays=len(x))
+    slopes = xp.where(xp.abs(slopes) < _STEEPEST, slopes, xp.nan)
+    offsets = xp.concatenate([xp.abs(cuts.errors) / state.unit, distances])
+    least, weights = least_norm(xp.concatenate([slopes, normals]), offsets, rays=len(x))
 
-    promise = dot(least, least) + dot(weights, jnp.where(weights > 0, offsets, 0))
-    pressure, overshoot = weights[count:], 1 + 4 * jnp.finfo(x.dtype).eps.item()
-    direction = jnp.where(pressure > 0, overshoot * gap, -matvec(axes.T, least))
-    moves = jnp.any(jnp.clip(x + direction, context.lower, context.upper) != x)
-    fall = jnp.where(moves, promise * state.unit, 0)
+    promise = dot(least, least) + dot(weights, xp.where(weights > 0, offsets, 0))
+    pressure, overshoot = weights[count:], 1 + 4 * xp.finfo(x.dtype).eps.item()
+    direction = xp.where(pressure > 0, overshoot * gap, -matvec(axes.T, least))
+    moves = xp.any(xp.clip(x + direction, context.lower, context.upper) != x)
+    fall = xp.where(moves, promise * state.unit, 0)
     line = begin_line(x, context.value, direction, fall, reach_limits(context))
     # A bound is a kink that no gradient shows, so the region is thinned across it here.
-    limits = jnp.where(pressure > 1, jnp.maximum(reach / pressure, jnp.abs(gap)), jnp.inf)
+    limits = xp.where(pressure > 1, xp.maximum(reach / pressure, xp.abs(gap)), xp.inf)
     return fit_region(state, axes, limits).search(line), weights[:count]
 
 
@@ -133,7 +136,7 @@ def rescale(state: Cycle, factor: Array, context: Context) -> Cycle:
     """Scale the radius. The steps keep their length, unless the search found it wrong."""
     line = state.line
     blocked = (line.tries > 0) & (line.taken == 0) & (line.bend == 0) & (line.fall > 0)
-    axes = jnp.where(blocked, 0.3, factor) * state.axes
+    axes = xp.where(blocked, 0.3, factor) * state.axes
     # A step that had to be lengthened is a sign that all the others are too short as well.
-    unit = jnp.where(blocked, 0.3, factor**2) * state.unit / jnp.clip(line.taken, 1, 16)
+    unit = xp.where(blocked, 0.3, factor**2) * state.unit / xp.clip(line.taken, 1, 16)
     return fit_region(state._replace(unit=unit), axes, reach_limits(context))

@@ -7,7 +7,6 @@ near the end. A subclass says how curvature is kept and how it turns a slope int
 from abc import abstractmethod
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from irjax.methods._memory import (
@@ -32,6 +31,7 @@ from irjax.methods._rows import next_rows
 from irjax.methods._search import Trial, begin_search, judge, offer, stretched
 from irjax.methods._stencil import Reach, begin_stencil, take_stencil_values
 from irjax.methods._verdict import conclude
+from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select, when
 
 # No row of a stencil is longer than this, relative to each variable's size.
@@ -91,14 +91,14 @@ class SlopeMethod(Method):
 
     def _trusts_curvature(self, state: Memory, context: Context) -> Array:
         """Whether the curvature is known in every direction, and not only along past steps."""
-        return jnp.bool_(False)
+        return xp.bool_(False)
 
     def init(self, context: Context, key: Array) -> Memory:
-        x, zero, yes, no = context.x, jnp.zeros_like(context.tol), jnp.bool_(True), jnp.bool_(False)
-        ones, level, pairs = jnp.ones_like(x), context.level, self._pairs(len(x))
-        first_probe = 4 * jnp.finfo(x.dtype).eps.item() ** (1 / 3)
+        x, zero, yes, no = context.x, xp.zeros_like(context.tol), xp.bool_(True), xp.bool_(False)
+        ones, level, pairs = xp.ones_like(x), context.level, self._pairs(len(x))
+        first_probe = 4 * xp.finfo(x.dtype).eps.item() ** (1 / 3)
         return Memory(
-            stage=jnp.int32(PLAN),
+            stage=xp.int32(PLAN),
             curvature=self._initial_curvature(ones, context),
             probe=begin_probe(context, ones),
             stencil=begin_stencil(
@@ -106,15 +106,15 @@ class SlopeMethod(Method):
             ),
             search=begin_search(context, zero),
             poll=begin_poll(context),
-            noise=Noise(zero, zero + jnp.nan, zero + first_probe, no, no, no, no, zero + jnp.inf),
-            progress=Progress(zero + 1, zero + jnp.inf, zero, zero, zero, zero, zero, x, 0 * ones),
+            noise=Noise(zero, zero + xp.nan, zero + first_probe, no, no, no, no, zero + xp.inf),
+            progress=Progress(zero + 1, zero + xp.inf, zero, zero, zero, zero, zero, x, 0 * ones),
             slope=0 * ones,
             slope_x=x,
             comparable=no,
             complete=no,
             surveyed=no,
             thorough=yes,
-            doubts=jnp.int32(0),
+            doubts=xp.int32(0),
             reach=0 * ones,
         )
 
@@ -146,12 +146,12 @@ class SlopeMethod(Method):
             return conclude(pair[0], context, noise, trusted)
 
         before, guessed, polled = state, at(GUESS, state), at(POLL, state)
-        value = jnp.where(guessed | polled, values[0], context.value)
+        value = xp.where(guessed | polled, values[0], context.value)
         if len(context.prices) > 1:
             poll = select(polled, take_poll_value(state.poll, context, value), state.poll)
             leaving = guessed | (polled & poll.finished)
-            state = state._replace(stage=jnp.where(leaving, PLAN, state.stage), poll=poll)
-        step = Step(state.search.trial.x, value, jnp.int32(Verdict.WORKING))
+            state = state._replace(stage=xp.where(leaving, PLAN, state.stage), poll=poll)
+        step = Step(state.search.trial.x, value, xp.int32(Verdict.WORKING))
 
         state = when(at(PROBE, before), lambda s: self._take_probe(s, context, values), state)
         state = when(at(MEASURE, before), lambda s: self._take_stencil(s, context, values), state)
@@ -165,62 +165,62 @@ class SlopeMethod(Method):
         return state._replace(search=state.search._replace(trial=state.search.trial._replace(x=x)))
 
     def _noise(self, state: Memory, context: Context) -> Array:
-        return jnp.maximum(self._rounding(state, context), state.noise.seen)
+        return xp.maximum(self._rounding(state, context), state.noise.seen)
 
     def _rounding(self, state: Memory, context: Context) -> Array:
         return rounding_error(state, context, self._diagonal(state.curvature))
 
     def _begin_probe(self, state: Memory, context: Context) -> Memory:
         # A probe spans at least a few widths of the stencil, where noise would spoil the slope.
-        least = 30 * jnp.sqrt(self._rounding(state, context) / self._diagonal(state.curvature))
-        lengths = jnp.maximum(
-            state.noise.due * state.size(context), jnp.where(state.surveyed, least, 0)
+        least = 30 * xp.sqrt(self._rounding(state, context) / self._diagonal(state.curvature))
+        lengths = xp.maximum(
+            state.noise.due * state.size(context), xp.where(state.surveyed, least, 0)
         )
-        return state._replace(stage=jnp.int32(PROBE), probe=begin_probe(context, lengths))
+        return state._replace(stage=xp.int32(PROBE), probe=begin_probe(context, lengths))
 
     def _take_probe(self, state: Memory, context: Context, values: Array) -> Memory:
         state = state._replace(probe=take_probe_values(state.probe, context, values))
         noise = read_probe(state, context, self._rounding(state, context))
-        finished = state._replace(stage=jnp.int32(PLAN), noise=noise)
+        finished = state._replace(stage=xp.int32(PLAN), noise=noise)
         # Until curvature is measured, the probe's steepness stands in for it.
         steepness = state.probe.steepness(context.size)
-        steepness = jnp.maximum(jnp.where(steepness > 0, steepness, 1), 1e3 * noise.seen)
+        steepness = xp.maximum(xp.where(steepness > 0, steepness, 1), 1e3 * noise.seen)
         guessed = finished._replace(
             curvature=self._initial_curvature(steepness / context.size**2, context),
-            progress=state.progress._replace(last_gain=steepness, radius=jnp.ones_like(steepness)),
+            progress=state.progress._replace(last_gain=steepness, radius=xp.ones_like(steepness)),
         )
         finished = select(state.surveyed | state.noise.testing, finished, guessed)
-        return select(jnp.any(state.probe.pending), state, finished)
+        return select(xp.any(state.probe.pending), state, finished)
 
     def _begin_stencil(self, state: Memory, context: Context) -> Memory:
         noise, gain = self._noise(state, context), state.progress.last_gain
-        x, eps = context.x, jnp.finfo(noise.dtype).eps.item()
+        x, eps = context.x, xp.finfo(noise.dtype).eps.item()
         central = state.thorough | (gain < _CENTRAL_BELOW * len(x) * noise)
         # Each balances the error from noise against the error from the next term of the series.
-        narrow = jnp.maximum(25 * noise, eps**0.75 * gain)
-        wide = jnp.maximum(4 * jnp.sqrt(noise) * jnp.sqrt(gain), eps**0.5 * gain)
+        narrow = xp.maximum(25 * noise, eps**0.75 * gain)
+        wide = xp.maximum(4 * xp.sqrt(noise) * xp.sqrt(gain), eps**0.5 * gain)
         plan = Plan(
-            context.level, central.astype(jnp.int32), jnp.maximum(wide, _CENTRAL_RISE * noise)
+            context.level, central.astype(xp.int32), xp.maximum(wide, _CENTRAL_RISE * noise)
         )
         plan, curvature = self._revise(plan, state, context)
-        rise = jnp.where(plan.last_round > 0, plan.rise, narrow)
+        rise = xp.where(plan.last_round > 0, plan.rise, narrow)
         curvature, reach, lengths = self._frame(state._replace(curvature=curvature), context, rise)
 
         # The first stencil may go far, to find the size of a variable that its start conceals.
         exploring = ~state.surveyed & (state.noise.seen == 0) & (context.constraints is None)
-        far = 1e4 * jnp.maximum(1, 1 / context.scale / context.size)
+        far = 1e4 * xp.maximum(1, 1 / context.scale / context.size)
 
         stencil = begin_stencil(
-            reach._replace(widest=jnp.where(exploring, far, WIDEST) / lengths),
+            reach._replace(widest=xp.where(exploring, far, WIDEST) / lengths),
             plan.level,
-            center=jnp.where(plan.level == context.level, context.value, jnp.nan),
+            center=xp.where(plan.level == context.level, context.value, xp.nan),
             last_round=plan.last_round,
             noise=noise,
-            flat=jnp.where(exploring, 100 * noise, 0),
+            flat=xp.where(exploring, 100 * noise, 0),
             paired=~state.pressed(context) | (context.constraints is not None),
             pairs=self._pairs(len(x)),
         )
-        return state._replace(stage=jnp.int32(MEASURE), curvature=curvature, stencil=stencil)
+        return state._replace(stage=xp.int32(MEASURE), curvature=curvature, stencil=stencil)
 
     def _take_stencil(self, state: Memory, context: Context, values: Array) -> Memory:
         stencil = take_stencil_values(state.stencil, values)
@@ -232,38 +232,38 @@ class SlopeMethod(Method):
 
     def _take_slope(self, state: Memory, context: Context) -> Memory:
         slope, stencil = self._slope(state, context), state.stencil
-        complete = jnp.all(jnp.isfinite(stencil.first_rises) | (context.lower == context.upper))
+        complete = xp.all(xp.isfinite(stencil.first_rises) | (context.lower == context.upper))
         # Over a step that gained little more than noise, the change of slope is noise too.
         telling = state.comparable & complete & (state.progress.last_gain > 3 * stencil.noise)
         telling &= stencil.last_round <= 1
         return state._replace(
-            stage=jnp.int32(PROPOSE),
+            stage=xp.int32(PROPOSE),
             curvature=select(telling, self._learn(state, context, slope), state.curvature),
             search=begin_search(context, state.progress.radius),
             slope=slope,
             slope_x=context.x,
-            comparable=jnp.bool_(False),
+            comparable=xp.bool_(False),
             complete=complete,
         )
 
     def _take_curvature(self, state: Memory, context: Context) -> Memory:
         stencil, local = state.stencil, state.stencil.level == context.level
-        resolved = jnp.abs(stencil.first_rises) > stencil.flat
-        widened = jnp.where(resolved & (jnp.abs(stencil.first) > 1), jnp.abs(stencil.first), 0)
+        resolved = xp.abs(stencil.first_rises) > stencil.flat
+        widened = xp.where(resolved & (xp.abs(stencil.first) > 1), xp.abs(stencil.first), 0)
         first = ~state.surveyed & (stencil.flat > 0)
-        state = state._replace(reach=jnp.where(first, widened * context.size, state.reach))
+        state = state._replace(reach=xp.where(first, widened * context.size, state.reach))
         curvature = self._absorb(state, context)
         # A start near 0 by chance makes a variable look small. Its curvature shows that it is not.
-        diagonal = jnp.log(self._diagonal(curvature))
-        natural = jnp.minimum(jnp.exp((jnp.mean(diagonal) - diagonal) / 2), 1 / context.scale)
+        diagonal = xp.log(self._diagonal(curvature))
+        natural = xp.minimum(xp.exp((xp.mean(diagonal) - diagonal) / 2), 1 / context.scale)
         # With one variable, every central stencil is a whole Hessian.
         anew = ((state.thorough | (stencil.last_round > 1)) & state.surveyed) | (len(natural) == 1)
         return state._replace(
-            stage=jnp.where(local, state.stage, PLAN),
+            stage=xp.where(local, state.stage, PLAN),
             curvature=curvature,
-            progress=state.progress._replace(drift=jnp.where(anew, 0, state.progress.drift)),
-            reach=jnp.where(state.surveyed, state.reach, jnp.maximum(state.reach, natural)),
-            surveyed=jnp.bool_(True),
+            progress=state.progress._replace(drift=xp.where(anew, 0, state.progress.drift)),
+            reach=xp.where(state.surveyed, state.reach, xp.maximum(state.reach, natural)),
+            surveyed=xp.bool_(True),
             thorough=state.thorough & ~local,
         )
 
@@ -280,11 +280,11 @@ class SlopeMethod(Method):
         else:
             trial = self._minimise(state, context)
         # A first trial is worth making if it promises more than the error of its slope could.
-        share = jnp.where(search.tries > 0, 1, jnp.where(state.stencil.last_round > 0, 0.05, 0.5))
-        least = state.stencil.noise * share.astype(context.x.dtype)
+        share = xp.where(search.tries > 0, 1.0, xp.where(state.stencil.last_round > 0, 0.05, 0.5))
+        least = state.stencil.noise * share
         search = offer(search, trial, context, state.size(context), least)
-        return state._replace(stage=jnp.int32(SEARCH), search=search)
+        return state._replace(stage=xp.int32(SEARCH), search=search)
 
     def _take_trial(self, state: Memory, context: Context, value: Array) -> Memory:
         search = judge(state.search, context, value, state.stencil.noise)
-        return state._replace(stage=jnp.where(search.finished, SEARCH, PROPOSE), search=search)
+        return state._replace(stage=xp.where(search.finished, SEARCH, PROPOSE), search=search)

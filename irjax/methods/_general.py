@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from irjax.methods._pieces import needs_jax
 from irjax.methods._protocol import Context
 from irjax.methods._search import Trial, length_of
 from irjax_kernels.linalg import dot, matmul, matvec, outer
@@ -20,6 +21,7 @@ from irjax_kernels.smooth_step import smooth_step
 Surrogate = Callable[[Any, Any], Any] | None
 
 
+@needs_jax
 def absorb_remainder(
     remainder: Array, seen: Array, rows: Array, dual: Array, surrogate: Surrogate, context: Context
 ) -> Array:
@@ -30,6 +32,7 @@ def absorb_remainder(
     return matmul(matmul(dual, jnp.where(jnp.isfinite(after), after, before)), dual.T)
 
 
+@needs_jax
 def learn_remainder(
     remainder: Array,
     step: Array,
@@ -46,6 +49,7 @@ def learn_remainder(
     return jnp.where(sound, remainder + outer(miss, miss / along), remainder)
 
 
+@needs_jax
 def general_trial(
     remainder: Array,
     slope: Array,

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from irjax.methods._poll import Poll
@@ -10,6 +9,7 @@ from irjax.methods._probe import Probe
 from irjax.methods._protocol import Context
 from irjax.methods._search import Search
 from irjax.methods._stencil import Stencil
+from irjax_kernels import arrays as xp
 
 # The stages. PLAN and PROPOSE pass at once; the others wait for values.
 PLAN, PROBE, MEASURE, PROPOSE, SEARCH, GUESS, POLL = range(7)
@@ -69,8 +69,8 @@ class Memory(NamedTuple):
     reach: Array  # The least size of each variable, where its start understated it.
 
     def size(self, context: Context) -> Array:
-        return jnp.maximum(context.size, self.reach)
+        return xp.maximum(context.size, self.reach)
 
     def pressed(self, context: Context) -> Array:
         """The variables that the slope pushes against a bound."""
-        return context.x == jnp.where(self.slope > 0, context.lower, context.upper)
+        return context.x == xp.where(self.slope > 0, context.lower, context.upper)

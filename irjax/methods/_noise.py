@@ -1,11 +1,11 @@
 """What a smooth method believes about noise and kinks, and how a probe changes it."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from irjax.methods._memory import Memory, Noise
 from irjax.methods._protocol import Context
 from irjax.methods._search import length_of
+from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select
 from irjax_kernels.linalg import dot
 
@@ -21,34 +21,34 @@ _KINKED = 0.3
 
 def rounding_error(state: Memory, context: Context, curvatures: Array) -> Array:
     """How far rounding of the value and of the point can put values off."""
-    limits = jnp.finfo(context.x.dtype)
+    limits = xp.finfo(context.x.dtype)
     eps = limits.eps.item()
-    rounding = eps * (jnp.abs(context.value) + dot(jnp.abs(state.slope), jnp.abs(context.x)))
+    rounding = eps * (xp.abs(context.value) + dot(xp.abs(state.slope), xp.abs(context.x)))
     # Where the value vanishes, this keeps stencils wider than the spacing of the floats.
-    spacing = eps**0.8 * jnp.maximum(jnp.abs(context.x), eps**0.25 * context.size)
-    floor = jnp.where(state.surveyed, jnp.max(curvatures * spacing * spacing), 0)
-    return jnp.maximum(2 * rounding + floor, limits.tiny / eps)
+    spacing = eps**0.8 * xp.maximum(xp.abs(context.x), eps**0.25 * context.size)
+    floor = xp.where(state.surveyed, xp.max(curvatures * spacing * spacing), 0)
+    return xp.maximum(2 * rounding + floor, limits.tiny / eps)
 
 
 def read_probe(state: Memory, context: Context, rounding: Array) -> Noise:
     """The beliefs after the finished probe."""
-    probe, noise, first = state.probe, state.noise, jnp.isnan(state.noise.first)
+    probe, noise, first = state.probe, state.noise, xp.isnan(state.noise.first)
     seen, bend, steepness = probe.noise(), probe.noise(order=2), probe.steepness(context.size)
-    rounding += jnp.finfo(seen.dtype).eps * steepness
+    rounding += xp.finfo(seen.dtype).eps * steepness
 
     # An objective without curvature of its own needs less evidence of kinks.
-    share = jnp.where(noise.straight, _KINKED / 10, _KINKED).astype(seen.dtype)
-    kinked = seen > jnp.maximum(share * bend, 100 * rounding)
-    tested = noise._replace(due=-jnp.ones_like(seen), testing=jnp.bool_(False), rough=kinked)
+    share = xp.where(noise.straight, _KINKED / 10, _KINKED)
+    kinked = seen > xp.maximum(share * bend, 100 * rounding)
+    tested = noise._replace(due=-xp.ones_like(seen), testing=xp.bool_(False), rough=kinked)
 
-    seen = jnp.where(state.surveyed | (seen > 10 * rounding), seen, 0)
+    seen = xp.where(state.surveyed | (seen > 10 * rounding), seen, 0)
     # Second differences along a probe are about 1/90 of the curvature times its length squared.
     curvature = 90 * bend / length_of(probe.line, context.size) ** 2
     measured = noise._replace(
         seen=seen,
-        first=jnp.where(first, seen, noise.first),
-        straight=jnp.where(first, curvature < 0.05 * steepness, noise.straight),
-        due=-jnp.ones_like(seen),
+        first=xp.where(first, seen, noise.first),
+        straight=xp.where(first, curvature < 0.05 * steepness, noise.straight),
+        due=-xp.ones_like(seen),
         # Noise that has just fallen may fall further on a finer scale.
         fresh=state.surveyed & (seen > noise.seen / 4),
     )
@@ -62,5 +62,5 @@ def seek_kinks(noise: Noise, context: Context) -> Noise:
     all that the objective has.
     """
     testing = ~(noise.rough & noise.straight) & (context.prices[context.level] < _TESTING_PRICE)
-    due = jnp.where(testing, _TESTING_LENGTH, -1).astype(noise.due.dtype)
+    due = xp.asarray(xp.where(testing, _TESTING_LENGTH, -1.0), noise.due.dtype)
     return noise._replace(testing=testing, due=due)

@@ -8,14 +8,14 @@ from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from irjax.methods import _audit
 from irjax.methods._line import Line, begin_line, follow_line, line_at_rest
 from irjax.methods._protocol import Context, Method, Request, Step, Verdict
 from irjax.methods._rows import collect, next_rows
+from irjax_kernels import arrays as xp
+from irjax_kernels.directions import fold_in, two_words
 from irjax_kernels.ellipsoid import confine, extents
 from irjax_kernels.lanes import select, when
 from irjax_kernels.linalg import diagonal_matrix, dot
@@ -49,20 +49,18 @@ class Cycle(NamedTuple):
 
     @property
     def key(self) -> Array:
-        return jax.random.fold_in(
-            jax.random.wrap_key_data(self.seed, impl="threefry2x32"), self.draws
-        )
+        return fold_in(self.seed, self.draws)
 
     def resolution(self, context: Context) -> Array:
         """The least change of the objective that means anything."""
-        rounding = jnp.abs(context.value) + dot(self.slopes, jnp.abs(context.x))
-        return jnp.maximum(self.noise, jnp.finfo(rounding.dtype).eps.item() * rounding)
+        rounding = xp.abs(context.value) + dot(self.slopes, xp.abs(context.x))
+        return xp.maximum(self.noise, xp.finfo(rounding.dtype).eps.item() * rounding)
 
     def enter(self, phase: Any, wanted: Array) -> "Cycle":
         return self._replace(
-            phase=jnp.asarray(phase, jnp.int32),
-            attempt=jnp.int32(0),
-            pending=jnp.pad(wanted, (0, len(self.pending) - len(wanted))),
+            phase=xp.asarray(phase, xp.int32),
+            attempt=xp.int32(0),
+            pending=xp.pad(wanted, (0, len(self.pending) - len(wanted))),
         )
 
     def search(self, line: Line, phase: int = SEARCH) -> "Cycle":
@@ -111,22 +109,22 @@ class NonsmoothMethod(Method):
         return len(state.points)
 
     def init(self, context: Context, key: Array) -> Cycle:
-        x, zero, width = context.x, jnp.zeros((), context.x.dtype), self.width(len(context.x))
+        x, zero, width = context.x, xp.zeros((), context.x.dtype), self.width(len(context.x))
         count = max(width, _audit.audit_size(len(x)))
         return Cycle(
-            seed=jax.random.bits(key, (2,), jnp.uint32),
-            draws=jnp.int32(0),
-            phase=jnp.int32(PROBE),
-            attempt=jnp.int32(0),
-            pending=jnp.zeros(count, bool),
-            known=jnp.zeros(count, x.dtype),
-            points=jnp.zeros((width, len(x)), x.dtype),
+            seed=two_words(key),
+            draws=xp.int32(0),
+            phase=xp.int32(PROBE),
+            attempt=xp.int32(0),
+            pending=xp.zeros(count, bool),
+            known=xp.zeros(count, x.dtype),
+            points=xp.zeros_like(x, shape=(width, len(x))),
             line=line_at_rest(context),
             axes=diagonal_matrix(self.radius * _first_reach(context)),
             unit=zero,
-            slopes=jnp.zeros_like(x),
+            slopes=xp.zeros_like(x),
             noise=zero,
-            flat=jnp.bool_(False),
+            flat=xp.bool_(False),
             summit=zero,
             own=self._blank(x),
         )
@@ -135,55 +133,55 @@ class NonsmoothMethod(Method):
         state = select(context.restarted, self._resume(state, context), state)
         line, phase = state.line, state.phase
         rows, wanted = next_rows(state.pending, len(state.points))
-        points = jnp.where(
+        points = xp.where(
             phase == AUDIT,
             _audit.audit_points(line.start, rows, context),
             _audit.probe_points(line.start, state.attempt, rows, context),
         )
         trial = line.point(line.length, context)[None, :]
-        points = jnp.where((phase == SEARCH) | (phase == ESCAPE), trial, points)
+        points = xp.where((phase == SEARCH) | (phase == ESCAPE), trial, points)
         sampling = context.active & (phase == SAMPLE)
         points = when(sampling, lambda _: self._sample(state, context), points)
         # A sample keeps its rows, so that some can be asked for again.
-        wanted = jnp.where(phase == SAMPLE, state.pending[: len(wanted)], wanted)
-        points = jnp.where(jnp.isfinite(points), points, context.x[None, :])
-        points = jnp.where(wanted[:, None], points, state.points)
-        inside = jnp.clip(points, context.lower[None, :], context.upper[None, :])
-        inside = jnp.where(wanted[:, None], inside, context.x[None, :])
+        wanted = xp.where(phase == SAMPLE, state.pending[: len(wanted)], wanted)
+        points = xp.where(xp.isfinite(points), points, context.x[None, :])
+        points = xp.where(wanted[:, None], points, state.points)
+        inside = xp.clip(points, context.lower[None, :], context.upper[None, :])
+        inside = xp.where(wanted[:, None], inside, context.x[None, :])
         return state._replace(points=points), Request(inside, wanted, context.level)
 
     def tell(self, state: Cycle, context: Context, values: Array) -> tuple[Cycle, Step]:
         heights = values[:, 0] if self.needs_gradients else values
-        best, before, phase = jnp.argmin(heights), context.value, state.phase
-        found = jnp.clip(state.points[best], context.lower, context.upper)
+        best, before, phase = xp.argmin(heights), context.value, state.phase
+        found = xp.clip(state.points[best], context.lower, context.upper)
         x, value = select(heights[best] < before, (found, heights[best]), (context.x, before))
         context = replace(context, x=x, value=value)
 
         known, pending = collect(state.pending, state.known, heights)
         spare = (0, len(known) - len(heights))
-        sampled = jnp.where(state.pending, jnp.pad(heights, spare), state.known)
-        known = jnp.where(phase == SAMPLE, sampled, known)
+        sampled = xp.where(state.pending, xp.pad(heights, spare), state.known)
+        known = xp.where(phase == SAMPLE, sampled, known)
         state = state._replace(known=known, pending=pending & (phase != SAMPLE))
-        ready = context.active & ~jnp.any(state.pending)
+        ready = context.active & ~xp.any(state.pending)
 
         searching = ready & ((phase == SEARCH) | (phase == ESCAPE))
         line, over = follow_line(state.line, heights[0], before, self._retreats)
-        going = state._replace(line=line, pending=state.pending.at[0].set(True))
+        going = state._replace(line=line, pending=xp.replace_row(state.pending, 0, True))
         state, over = select(searching, going, state), searching & over
         state = when(ready & (phase == SAMPLE), lambda s: self._digest(s, context, values), state)
         state = when(over & (phase == SEARCH), lambda s: self._reshape(s, context), state)
         state = select(over & (phase == ESCAPE), self._start_afresh(state, context), state)
 
         probed = ready & ((phase == PROBE) | (phase == REPROBE))
-        carry = state, jnp.int32(Verdict.WORKING)
+        carry = state, xp.int32(Verdict.WORKING)
         carry = when(over | probed, lambda c: self._decide(c[0], context, probed), carry)
         state, verdict = when(ready & (phase == AUDIT), lambda c: self._judge(c[0], context), carry)
         return state, Step(x, value, verdict)
 
     def _resume(self, state: Cycle, context: Context) -> Cycle:
         """Begin on a new level. The region carries over, widened because the minimum has moved."""
-        room = jnp.min(reach_limits(context) / extents(state.axes))
-        growth, first = jnp.clip(jnp.where(state.unit > 0, 2, 1), 0, room), state.draws == 0
+        room = xp.min(reach_limits(context) / extents(state.axes))
+        growth, first = xp.minimum(xp.where(state.unit > 0, 2.0, 1.0), room), state.draws == 0
         state = state._replace(
             line=line_at_rest(context),
             axes=growth * state.axes,
@@ -191,18 +189,18 @@ class NonsmoothMethod(Method):
             summit=context.value + state.unit,
             own=self._blank(context.x),
         )
-        return self._enter(state, jnp.where(first, PROBE, SAMPLE))
+        return self._enter(state, xp.where(first, PROBE, SAMPLE))
 
     def _start_afresh(self, state: Cycle, context: Context) -> Cycle:
         """Forget the metric, which hid a way down or may have."""
         limits, line = _first_reach(context), state.line
-        moved = jnp.max(jnp.abs(context.x - line.start) / limits) / self.radius
-        radius = self.radius * jnp.where(line.fall > 0, jnp.clip(moved, 1e-3, 1), 1)
+        moved = xp.max(xp.abs(context.x - line.start) / limits) / self.radius
+        radius = self.radius * xp.where(line.fall > 0, xp.clip(moved, 1e-3, 1), 1)
         return state._replace(
             line=line_at_rest(context),
             axes=diagonal_matrix(radius * limits),
             summit=context.value,
-            unit=jnp.zeros_like(state.unit),
+            unit=xp.zeros_like(state.unit),
             own=self._blank(context.x),
         )
 
@@ -216,35 +214,35 @@ class NonsmoothMethod(Method):
         ending = (settled | drowned) & (state.phase != PROBE) & (state.phase != ESCAPE)
         # Coarse values can drown a region before it has found the length of a valley.
         noise = state.resolution(context)
-        coarse = noise > _FINE * (jnp.abs(context.value) + dot(state.slopes, context.size))
-        gained = state.summit - context.value > _REVIVAL * jnp.maximum(noise, state.unit)
+        coarse = noise > _FINE * (xp.abs(context.value) + dot(state.slopes, context.size))
+        gained = state.summit - context.value > _REVIVAL * xp.maximum(noise, state.unit)
         coarse &= state.unit <= _REVIVAL * noise
         revive = ending & top & probed & ~flat & coarse & gained
         revived = state._replace(unit=_REVIVAL * state.unit, summit=context.value)
         revived = fit_region(revived, _REVIVAL * state.axes, reach_limits(context))
         state, ending = select(revive, revived, state), ending & ~revive
 
-        phase = jnp.where(ending, jnp.where(probed, AUDIT, REPROBE), SAMPLE)
+        phase = xp.where(ending, xp.where(probed, AUDIT, REPROBE), SAMPLE)
         restore = ending & ~top & (settled | probed) & ~widen
-        following = self._enter(state, jnp.where(widen, state.phase, phase))
+        following = self._enter(state, xp.where(widen, state.phase, phase))
         audit = following.enter(AUDIT, _audit.near_polls(context))
         following = select(following.phase == AUDIT, audit, following)
         following = following._replace(
-            attempt=jnp.where(widen, state.attempt + 1, 0),
+            attempt=xp.where(widen, state.attempt + 1, 0),
             draws=state.draws + 1,
             line=select(ending | probed, line_at_rest(context), state.line),
         )
-        return following, jnp.where(restore, Verdict.CONVERGED, Verdict.WORKING)
+        return following, xp.where(restore, Verdict.CONVERGED, Verdict.WORKING)
 
     def _exhaustion(self, state: Cycle, context: Context) -> tuple[Array, Array]:
         """Whether the region is as small as is wanted, and whether noise allows none smaller."""
-        tol, eps = context.tol, jnp.finfo(context.tol.dtype).eps.item()
-        small = extents(state.axes) <= jnp.maximum(tol**self._strictness, eps) * context.size
-        settled = jnp.all(small | (context.lower == context.upper))
+        tol, eps = context.tol, xp.finfo(context.tol.dtype).eps.item()
+        small = extents(state.axes) <= xp.maximum(tol**self._strictness, eps) * context.size
+        settled = xp.all(small | (context.lower == context.upper))
         # Along a flat valley the region stays long, so what it promises must count too.
-        settled |= state.unit <= jnp.maximum(tol**1.5, eps) * dot(state.slopes, context.size)
+        settled |= state.unit <= xp.maximum(tol**1.5, eps) * dot(state.slopes, context.size)
         enough = state.unit <= _LEVEL_SHARE * (state.summit - context.value)
-        margin = jnp.where(context.full_precision, self._noise_margin, 4)
+        margin = xp.where(context.full_precision, self._noise_margin, 4.0)
         drowned = state.unit <= margin * state.resolution(context)
         return settled | (enough & ~context.full_precision), drowned
 
@@ -253,27 +251,27 @@ class NonsmoothMethod(Method):
         centre, value, noise = state.line.start, state.line.value, state.resolution(context)
         finding = _audit.read_audit(centre, value, state.known, noise, context)
         line = begin_line(centre, value, finding.step, finding.fall, reach_limits(context))
-        line = line._replace(length=jnp.full_like(value, 2), taken=jnp.ones_like(value))
+        line = line._replace(length=xp.full_like(value, 2), taken=xp.ones_like(value))
         sure = finding.continuous & ~state.flat & (state.noise <= finding.rounding)
         # Noise or a wall may have shrunk the region early, so go on for as long as that pays.
-        hopeful = ~sure & (state.summit - value > jnp.maximum(4 * noise, finding.rounding))
-        verdict = jnp.where(sure, Verdict.CONVERGED, Verdict.STALLED)
+        hopeful = ~sure & (state.summit - value > xp.maximum(4 * noise, finding.rounding))
+        verdict = xp.where(sure, Verdict.CONVERGED, Verdict.STALLED)
         far = _audit.far_polls(value, state.known, noise, context)
-        further = jnp.any(far) & (state.attempt == 0) & (finding.fall == 0)
-        verdict = jnp.where((finding.fall > 0) | hopeful | further, Verdict.WORKING, verdict)
-        wider = state.enter(AUDIT, far)._replace(attempt=jnp.int32(1))
+        further = xp.any(far) & (state.attempt == 0) & (finding.fall == 0)
+        verdict = xp.where((finding.fall > 0) | hopeful | further, Verdict.WORKING, verdict)
+        wider = state.enter(AUDIT, far)._replace(attempt=xp.int32(1))
         return select(further, wider, state.search(line, ESCAPE)), verdict
 
     def _enter(self, state: Cycle, phase: Array) -> Cycle:
-        count = jnp.where(phase == SAMPLE, self._sample_size(state), _audit.PROBE_POINTS)
-        return state.enter(phase, jnp.arange(len(state.pending)) < count)._replace(
-            known=jnp.full_like(state.known, jnp.inf)
+        count = xp.where(phase == SAMPLE, self._sample_size(state), _audit.PROBE_POINTS)
+        return state.enter(phase, xp.arange(len(state.pending)) < count)._replace(
+            known=xp.full_like(state.known, xp.inf)
         )
 
 
 def reach_limits(context: Context) -> Array:
     """How far the region may reach. A start near 0 need not mean that a variable is small."""
-    return _within_bounds(jnp.clip(1 / context.scale, 1, 1e4), context)
+    return _within_bounds(xp.clip(1 / context.scale, 1, 1e4), context)
 
 
 def _first_reach(context: Context) -> Array:
@@ -283,9 +281,9 @@ def _first_reach(context: Context) -> Array:
 def _within_bounds(least: Array | float, context: Context) -> Array:
     # A fixed variable is treated as one that has no effect.
     width = context.upper - context.lower
-    return jnp.minimum(jnp.maximum(jnp.abs(context.x), least), jnp.where(width > 0, width / 2, 1))
+    return xp.minimum(xp.maximum(xp.abs(context.x), least), xp.where(width > 0, width / 2, 1))
 
 
 def fit_region(state: Cycle, axes: Array, limits: Array) -> Cycle:
     axes = confine(axes, limits)
-    return state._replace(axes=jnp.where(jnp.all(jnp.isfinite(axes)), axes, state.axes / 2))
+    return state._replace(axes=xp.where(xp.all(xp.isfinite(axes)), axes, state.axes / 2))

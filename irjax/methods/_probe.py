@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from irjax.methods._protocol import Context
 from irjax.methods._rows import collect, next_rows
+from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select
 from irjax_kernels.noise import line_noise
 
@@ -28,50 +28,50 @@ class Probe(NamedTuple):
 
     def noise(self, order: int = 4) -> Array:
         """What differences of that order leave of the values."""
-        return line_noise(jnp.pad(self.offsets, (1, 0)), jnp.pad(self.rises, (1, 0)), order)
+        return line_noise(xp.pad(self.offsets, (1, 0)), xp.pad(self.rises, (1, 0)), order)
 
     def steepness(self, size: Array) -> Array:
         """Roughly how much the objective changes over a step of `size`."""
-        rise = jnp.max(jnp.where(jnp.isfinite(self.rises), jnp.abs(self.rises), 0))
-        return rise / jnp.max(jnp.abs(self.line) / size)
+        rise = xp.max(xp.where(xp.isfinite(self.rises), xp.abs(self.rises), 0))
+        return rise / xp.max(xp.abs(self.line) / size)
 
 
 def begin_probe(context: Context, lengths: Array) -> Probe:
     """A probe that moves each variable by about `lengths`, towards the side with more room."""
     dtype, index = context.x.dtype, np.arange(len(lengths))
-    uneven = jnp.asarray((0.6 + 0.4 * (index * 0.618034 % 1)) * (-1) ** (index // 2), dtype)
+    uneven = xp.asarray((0.6 + 0.4 * (index * 0.618034 % 1)) * (-1) ** (index // 2), dtype)
     line = _fit(context, lengths * uneven)
-    pending = jnp.ones(len(_OFFSETS), bool)
-    return Probe(line, jnp.asarray(_OFFSETS, dtype), jnp.zeros(6, dtype), pending, jnp.int32(0))
+    pending = xp.ones(len(_OFFSETS), bool)
+    return Probe(line, xp.asarray(_OFFSETS, dtype), xp.zeros(6, dtype), pending, xp.int32(0))
 
 
 def probe_points(probe: Probe, context: Context, width: int) -> tuple[Array, Array]:
     rows, wanted = next_rows(probe.pending, width)
-    return context.x[None, :] + probe.offsets[rows][:, None] * probe.line[None, :], wanted
+    return context.x[None, :] + xp.take(probe.offsets, rows)[:, None] * probe.line[None, :], wanted
 
 
 def take_probe_values(probe: Probe, context: Context, values: Array) -> Probe:
     """The probe is finished when nothing is pending."""
     rises, pending = collect(probe.pending, probe.rises, values - context.value)
     probe = probe._replace(rises=rises, pending=pending)
-    failed = ~jnp.isfinite(rises)
+    failed = ~xp.isfinite(rises)
     # Equal neighbours mean rounded values and a line too short to see past the rounding.
-    flat = jnp.sum(rises == jnp.pad(rises[:-1], (1, 0))) >= 3
-    lost = jnp.sum(failed) >= 4
-    line = _fit(context, probe.line * jnp.where(lost, -1e-2, 100).astype(rises.dtype))
-    redraw = lost | (flat & jnp.any(jnp.abs(line) > 2 * jnp.abs(probe.line)))
+    flat = xp.sum(rises == xp.pad(rises[:-1], (1, 0))) >= 3
+    lost = xp.sum(failed) >= 4
+    line = _fit(context, probe.line * xp.where(lost, -1e-2, 100.0))
+    redraw = lost | (flat & xp.any(xp.abs(line) > 2 * xp.abs(probe.line)))
     again = Probe(
-        line=jnp.where(redraw, line, probe.line),
-        offsets=jnp.where(failed, probe.offsets + 0.013, probe.offsets),
+        line=xp.where(redraw, line, probe.line),
+        offsets=xp.where(failed, probe.offsets + 0.013, probe.offsets),
         rises=rises,
         pending=failed | redraw,
         retries=probe.retries + 1,
     )
-    return select(~jnp.any(pending) & (probe.retries < _RETRIES), again, probe)
+    return select(~xp.any(pending) & (probe.retries < _RETRIES), again, probe)
 
 
 def _fit(context: Context, line: Array) -> Array:
-    line = jnp.clip(line, -LONGEST_PROBE * context.size, LONGEST_PROBE * context.size)
+    line = xp.clip(line, -LONGEST_PROBE * context.size, LONGEST_PROBE * context.size)
     ahead = context.x + line
-    line = jnp.where((ahead < context.lower) | (ahead > context.upper), -line, line)
-    return jnp.clip(line, context.lower - context.x, context.upper - context.x)
+    line = xp.where((ahead < context.lower) | (ahead > context.upper), -line, line)
+    return xp.clip(line, context.lower - context.x, context.upper - context.x)

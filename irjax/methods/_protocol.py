@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
+
+from irjax_kernels import arrays as xp
 
 
 class Verdict(enum.IntEnum):
@@ -137,4 +138,4 @@ class Method(ABC):
 
 def single_request(x: Array, level: Array, width: int) -> Request:
     """A request for one point."""
-    return Request(jnp.broadcast_to(x, (width, *x.shape)), jnp.arange(width) == 0, level)
+    return Request(xp.broadcast_to(x, (width, *x.shape)), xp.arange(width) == 0, level)

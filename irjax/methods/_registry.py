@@ -18,6 +18,11 @@ _BY_NAME: dict[str, type[Method]] = {
 }
 
 
+def is_built_in(method: Method) -> bool:
+    """Whether `method` is ours, and not a subclass that may add code of its own."""
+    return type(method) in _BY_NAME.values()
+
+
 def read_method(method: Any, constrained: bool) -> Method:
     if isinstance(method, str):
         method = _BY_NAME.get(method.strip().lower().replace("_", "-").replace(" ", "-"), method)

@@ -6,10 +6,10 @@ a factor. `stretch` is the inverse of that factor.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from irjax.methods._protocol import Context
+from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select
 from irjax_kernels.linalg import dot
 
@@ -51,14 +51,14 @@ class Search(NamedTuple):
 
 
 def begin_search(context: Context, radius: Array) -> Search:
-    zero = jnp.zeros_like(context.tol)
-    no = jnp.bool_(False)
+    zero = xp.zeros_like(context.tol)
+    no = xp.bool_(False)
     trial = Trial(context.x, zero, zero)
     return Search(
         zero + 1,
         radius,
         zero,
-        jnp.int32(0),
+        xp.int32(0),
         trial,
         trial,
         context.x,
@@ -74,14 +74,14 @@ def begin_search(context: Context, radius: Array) -> Search:
 
 
 def length_of(step: Array, size: Array) -> Array:
-    return jnp.max(jnp.abs(step) / size)
+    return xp.max(xp.abs(step) / size)
 
 
 def stretched(search: Search, context: Context, slope: Array) -> Trial:
     """The first trial's step times `stretch`, kept in the bounds."""
     first, stretch = search.first, search.stretch
-    x = jnp.clip(context.x + stretch * (first.x - context.x), context.lower, context.upper)
-    x = jnp.where(stretch == 1, first.x, x)
+    x = xp.clip(context.x + stretch * (first.x - context.x), context.lower, context.upper)
+    x = xp.where(stretch == 1, first.x, x)
     return Trial(x, dot(slope, context.x - x), first.bend * stretch**2)
 
 
@@ -89,14 +89,14 @@ def offer(search: Search, trial: Trial, context: Context, size: Array, least: Ar
     """Take the model's minimiser as the next trial, unless it is old or promises under `least`."""
     first = search.tries == 0
     length = length_of(trial.x - context.x, size)
-    futile = ~(trial.fall > least) | ~jnp.isfinite(length)
+    futile = ~(trial.fall > least) | ~xp.isfinite(length)
     repeated = length_of(trial.x - search.best_x, size) <= 1e-3 * length
     return search._replace(
         trial=trial,
         length=length,
         finished=futile | repeated,
-        full_length=jnp.where(first, length, search.full_length),
-        full_fall=jnp.where(first, trial.fall, search.full_fall),
+        full_length=xp.where(first, length, search.full_length),
+        full_fall=xp.where(first, trial.fall, search.full_fall),
     )
 
 
@@ -105,22 +105,23 @@ def judge(search: Search, context: Context, value: Array, noise: Array) -> Searc
     trial, gain = search.trial, context.value - value
     good = (gain > _SUFFICIENT_SHARE * trial.fall) & (gain > search.gain)
     bend = 2 * (trial.fall - gain)
-    ideal = jnp.where(bend > 0, trial.fall / bend, jnp.inf)
-    mismatch = jnp.abs(bend - trial.bend) / jnp.maximum(trial.bend, trial.fall)
+    ideal = xp.where(bend > 0, trial.fall / bend, xp.inf)
+    mismatch = xp.abs(bend - trial.bend) / xp.maximum(trial.bend, trial.fall)
     search = select(good, search._replace(best_x=trial.x, best_value=value, gain=gain), search)
 
     # One more trial costs one evaluation and a new slope costs n, so a modest gain pays for it.
-    factor = jnp.clip(ideal, 0.3, 4)
+    factor = xp.clip(ideal, 0.3, 4)
     more = factor * (trial.fall - factor * bend / 2) - gain
     refine = good & ~search.backtracked & (more * (len(context.x) + 1) > _REFINEMENT_PRICE * gain)
     refine &= (gain > 30 * noise) & (search.tries < _MAX_REFINEMENTS)
     backtrack = search.gain == 0
     # A loss in proportion to the step means a wrong slope or a kink; no shorter step will do.
     share = gain / trial.fall
-    uphill = backtrack & (search.tries >= 2) & (jnp.abs(share - search.last_share) < -0.2 * share)
+    uphill = backtrack & (search.tries >= 2) & (xp.abs(share - search.last_share) < -0.2 * share)
     # A failed evaluation says nothing about how far to go back.
-    retreat = jnp.where(jnp.isfinite(value), jnp.clip(ideal, 0.1, 0.5), 0.5 / (1 + search.tries))
-    factor = jnp.where(backtrack, retreat, factor).astype(gain.dtype)
+    tries = search.tries.astype(gain.dtype)
+    retreat = xp.where(xp.isfinite(value), xp.clip(ideal, 0.1, 0.5), 0.5 / (1 + tries))
+    factor = xp.where(backtrack, retreat, factor)
 
     return search._replace(
         stretch=search.stretch * factor,
@@ -129,5 +130,5 @@ def judge(search: Search, context: Context, value: Array, noise: Array) -> Searc
         backtracked=search.backtracked | backtrack | (refine & (factor < 1)),
         last_share=share,
         finished=~(refine | backtrack) | uphill | (search.tries >= _MAX_TRIES),
-        mismatch=jnp.where(search.tries == 0, mismatch, search.mismatch),
+        mismatch=xp.where(search.tries == 0, mismatch, search.mismatch),
     )

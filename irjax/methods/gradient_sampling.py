@@ -4,13 +4,13 @@ import numbers
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from irjax.methods import _cuts
 from irjax.methods._cuts import Cuts
 from irjax.methods._nonsmooth import Cycle, NonsmoothMethod
 from irjax.methods._protocol import Context
+from irjax_kernels import arrays as xp
 from irjax_kernels.directions import points_in_ball
 from irjax_kernels.ellipsoid import coordinates, match_spreads
 from irjax_kernels.lanes import select
@@ -47,7 +47,7 @@ class GradientSampling(NonsmoothMethod):
     autodiff: bool = False
 
     _retreats: ClassVar[int] = 4
-    _noise_margin: ClassVar[float] = 4
+    _noise_margin: ClassVar[float] = 4.0
     _strictness: ClassVar[float] = 1
 
     def __post_init__(self) -> None:
@@ -79,12 +79,12 @@ class GradientSampling(NonsmoothMethod):
     def _blank(self, x: Array) -> Bundle:
         return Bundle(
             _cuts.no_cuts(self._gradients(len(x)), x),
-            jnp.int32(0 if self.autodiff else _PLAIN_STEPS),
+            xp.int32(0 if self.autodiff else _PLAIN_STEPS),
         )
 
     def _sample_size(self, state: Cycle) -> Array:
         # A new level inherits a metric, in which one gradient is often enough.
-        return jnp.where(
+        return xp.where(
             (state.own.plain > 0) & (state.unit > 0), len(state.axes) + 1, len(state.points)
         )
 
@@ -92,10 +92,11 @@ class GradientSampling(NonsmoothMethod):
         line, count = state.line, len(state.own.cuts.errors)
         x = line.point(line.taken, context)
         # The first is all but x itself, which is often exactly on a kink.
-        ball = points_in_ball(state.key, count, len(x), x.dtype).at[0].multiply(0.02)
+        ball = points_in_ball(state.key, count, len(x), x.dtype)
+        ball = xp.replace_row(ball, 0, 0.02 * ball[0])
         centres = x[None, :] + matmul(ball, state.axes)
         if self.autodiff:
-            return _cuts.keep_inside(centres, jnp.zeros_like(x), context)
+            return _cuts.keep_inside(centres, xp.zeros_like(x), context)
         return _cuts.simplices(centres, state, context)
 
     def _digest(self, state: Cycle, context: Context, values: Array) -> Cycle:
@@ -107,8 +108,8 @@ class GradientSampling(NonsmoothMethod):
         return select(mending, again, stepping)
 
     def _step(self, state: Cycle, centres: Array, new: Cuts, context: Context) -> Cycle:
-        plain = jnp.where(state.unit > 0, state.own.plain, 0)
-        state, valid = _cuts.take_scale(state, new), jnp.isfinite(new.errors)
+        plain = xp.where(state.unit > 0, state.own.plain, 0)
+        state, valid = _cuts.take_scale(state, new), xp.isfinite(new.errors)
         steps = coordinates(state.axes, _centred(centres - context.x[None, :], valid))
         changes = matmul(_centred(new.gradients, valid) / state.unit, state.axes.T)
         state = state._replace(axes=match_spreads(state.axes, steps, changes))
@@ -117,14 +118,14 @@ class GradientSampling(NonsmoothMethod):
 
     def _reshape(self, state: Cycle, context: Context) -> Cycle:
         taken = state.line.taken
-        promise = jnp.where(state.unit > 0, state.line.fall / state.unit, 0)
-        factor = jnp.clip(taken * jnp.sqrt(promise), 0.3, 2 * jnp.clip(taken, 1, 10))
-        plain = jnp.where(taken >= 0.2, state.own.plain - 1, 0)
+        promise = xp.where(state.unit > 0, state.line.fall / state.unit, 0)
+        factor = xp.clip(taken * xp.sqrt(promise), 0.3, 2 * xp.clip(taken, 1, 10))
+        plain = xp.where(taken >= 0.2, state.own.plain - 1, 0)
         state = state._replace(own=state.own._replace(plain=plain))
         return _cuts.rescale(state, factor, context)
 
 
 def _centred(rows: Array, valid: Array) -> Array:
-    rows = jnp.where(valid[:, None], rows, 0)
-    mean = jnp.sum(rows, axis=0, keepdims=True) / jnp.maximum(jnp.sum(valid), 1).astype(rows.dtype)
-    return jnp.where(valid[:, None], rows - mean, 0)
+    rows = xp.where(valid[:, None], rows, 0)
+    mean = xp.sum(rows, axis=0, keepdims=True) / xp.maximum(xp.sum(valid), 1).astype(rows.dtype)
+    return xp.where(valid[:, None], rows - mean, 0)

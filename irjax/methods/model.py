@@ -4,8 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from irjax.methods._borrowing import Source, no_source, plan_hessian
 from irjax.methods._descent import WIDEST, SlopeMethod
@@ -14,6 +13,7 @@ from irjax.methods._memory import Memory, Plan
 from irjax.methods._protocol import Context
 from irjax.methods._search import Trial
 from irjax.methods._stencil import CENTER, Reach
+from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
 from irjax_kernels.box_step import box_step, regularised_step
 from irjax_kernels.lanes import when
@@ -66,10 +66,7 @@ class Model(SlopeMethod):
         return n <= _MAX_PAIRED
 
     def _initial_curvature(self, diagonal: Array, context: Context) -> Curvature:
-        identity, hessian = (
-            jnp.eye(len(diagonal), dtype=diagonal.dtype),
-            linalg.diagonal_matrix(diagonal),
-        )
+        identity, hessian = linalg.identity(diagonal), linalg.diagonal_matrix(diagonal)
         general = self.surrogate is not None or context.constraints is not None
         remainder = 0 * identity if general else None
         return Curvature(hessian, identity, identity, no_source(context), remainder)
@@ -94,27 +91,24 @@ class Model(SlopeMethod):
         hessian, size, room = (
             state.curvature.hessian,
             state.size(context),
-            jnp.minimum(above, below),
+            xp.minimum(above, below),
         )
         # Curvature too slight to matter within the radius must not make a row long.
         slight = 0.01 * state.progress.last_gain / (state.progress.radius * size) ** 2
         metric = (hessian + linalg.diagonal_matrix(slight)) / rise
         # A variable close to a bound gets a row of its own, which can point away from it.
-        coupled = room > 3 * jnp.minimum(lax.rsqrt(linalg.diagonal(metric)), WIDEST * size)
-        longest = jnp.minimum(
-            WIDEST * size, jnp.where(coupled, room / 2, jnp.maximum(above, below))
-        )
+        coupled = room > 3 * xp.minimum(1 / xp.sqrt(linalg.diagonal(metric)), WIDEST * size)
+        longest = xp.minimum(WIDEST * size, xp.where(coupled, room / 2, xp.maximum(above, below)))
         # Adding this to the metric keeps every row, and every sum of two, inside the bounds.
-        walls = 1 / jnp.where(longest > 0, longest, 1) ** 2
+        walls = 1 / xp.where(longest > 0, longest, 1) ** 2
         metric = linalg.restrict(metric, coupled) + linalg.diagonal_matrix(walls)
         dual = linalg.cholesky(metric)
         # Rounding can make the Hessian indefinite; its diagonal is then the safe part.
-        sound = jnp.all(jnp.isfinite(dual))
-        dual = jnp.where(sound, dual, linalg.diagonal_matrix(jnp.sqrt(linalg.diagonal(metric))))
-        hessian = linalg.restrict(hessian, jnp.broadcast_to(sound, room.shape))
-        identity = jnp.eye(len(room), dtype=room.dtype)
-        rows = lax.linalg.triangular_solve(dual, identity, left_side=True, lower=True)
-        lengths = jnp.max(jnp.abs(rows) / size[None, :], axis=1)
+        sound = xp.all(xp.isfinite(dual))
+        dual = xp.where(sound, dual, linalg.diagonal_matrix(xp.sqrt(linalg.diagonal(metric))))
+        hessian = linalg.restrict(hessian, xp.broadcast_to(sound, room.shape))
+        rows = linalg.solve_lower(dual, linalg.identity(dual))
+        lengths = xp.max(xp.abs(rows) / size[None, :], axis=1)
         reach = Reach(room_along(rows, below, above), room_along(-rows, below, above), lengths)
         return state.curvature._replace(hessian=hessian, rows=rows, dual=dual), reach, lengths
 
@@ -123,33 +117,33 @@ class Model(SlopeMethod):
         own = stencil.multiples[:, None] * state.curvature.rows
         if stencil.cross is None:
             return own
-        paired = jnp.where(stencil.round > 1, own + own[stencil.partners()], own)
-        return jnp.where(stencil.round == CENTER, 0, paired)
+        paired = xp.where(stencil.round > 1, own + own[stencil.partners()], own)
+        return xp.where(stencil.round == CENTER, 0, paired)
 
     def _slope(self, state: Memory, context: Context) -> Array:
         stencil, (hessian, rows, dual, *_) = state.stencil, state.curvature
-        bends = jnp.sum(matmul(rows, hessian) * rows, axis=1)
+        bends = xp.sum(matmul(rows, hessian) * rows, axis=1)
         one_sided = stencil.first_rises / stencil.first
-        one_sided -= jnp.where(state.surveyed & (one_sided != 0), bends * stencil.first / 2, 0)
+        one_sided -= xp.where(state.surveyed & (one_sided != 0), bends * stencil.first / 2, 0)
         # The points were rounded, so they are not quite where the rows say.
         steps = stencil.first[:, None] * rows
-        slips = lax.optimization_barrier(context.x[None, :] + steps) - context.x[None, :] - steps
-        rough = matvec(dual, jnp.where(jnp.isfinite(one_sided), one_sided, 0))
+        slips = xp.rounded(context.x[None, :] + steps) - context.x[None, :] - steps
+        rough = matvec(dual, xp.where(xp.isfinite(one_sided), one_sided, 0))
         one_sided -= matvec(slips, rough) / stencil.first
-        along = jnp.where(jnp.isfinite(stencil.slopes), stencil.tilted_slopes(), one_sided)
-        return matvec(dual, jnp.where(jnp.isfinite(along), along, 0))
+        along = xp.where(xp.isfinite(stencil.slopes), stencil.tilted_slopes(), one_sided)
+        return matvec(dual, xp.where(xp.isfinite(along), along, 0))
 
     def _absorb(self, state: Memory, context: Context) -> Curvature:
         stencil, (hessian, rows, dual, _, remainder) = state.stencil, state.curvature
         before, seen = matmul(matmul(rows, hessian), rows.T), stencil.curvature_matrix()
-        old = jnp.sqrt(jnp.abs(linalg.diagonal(before)))
-        new = jnp.sqrt(stencil.bounded_curvatures(old * old))
+        old = xp.sqrt(xp.abs(linalg.diagonal(before)))
+        new = xp.sqrt(stencil.bounded_curvatures(old * old))
 
         def measure(correlation: Array) -> Array:
-            measured, eps = seen / outer(new, new), jnp.finfo(new.dtype).eps.item()
-            floor = jnp.clip(stencil.noise / jnp.mean(new) ** 2, 1e3 * eps, 0.1)
+            measured, eps = seen / outer(new, new), xp.finfo(new.dtype).eps.item()
+            floor = xp.clip(stencil.noise / xp.mean(new) ** 2, 1e3 * eps, 0.1)
             return linalg.make_positive(
-                jnp.where(jnp.isfinite(measured), measured, correlation), floor
+                xp.where(xp.isfinite(measured), measured, correlation), floor
             )
 
         correlation = before / outer(old, old)
@@ -159,9 +153,9 @@ class Model(SlopeMethod):
         scaled = dual * new[None, :]
         after = matmul(matmul(scaled, correlation), scaled.T)
         # Where the objective is nearly linear, this keeps the first step to the variable's size.
-        least = jnp.where(state.surveyed, 0, jnp.abs(state.slope) / state.size(context))
-        after += linalg.diagonal_matrix(jnp.maximum(least - linalg.diagonal(after), 0))
-        hessian = jnp.where(jnp.all(jnp.isfinite(after)), (after + after.T) / 2, hessian)
+        least = xp.where(state.surveyed, 0, xp.abs(state.slope) / state.size(context))
+        after += linalg.diagonal_matrix(xp.maximum(least - linalg.diagonal(after), 0))
+        hessian = xp.where(xp.all(xp.isfinite(after)), (after + after.T) / 2, hessian)
         if remainder is not None:
             remainder = absorb_remainder(remainder, seen, rows, dual, self.surrogate, context)
         return state.curvature._replace(hessian=hessian, remainder=remainder)
@@ -190,6 +184,6 @@ class Model(SlopeMethod):
         step = regularised_step(
             lambda h: box_step(state.slope, h, lower, upper), hessian, size, radius
         )
-        x = jnp.where(step >= upper, context.upper, context.x + step)
-        x = jnp.where(step <= lower, context.lower, x)
+        x = xp.where(step >= upper, context.upper, context.x + step)
+        x = xp.where(step <= lower, context.lower, x)
         return Trial(x, -dot(state.slope, step), dot(step, matvec(hessian, step)))

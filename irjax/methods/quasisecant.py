@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from irjax.methods import _cuts
 from irjax.methods._cuts import Cuts
 from irjax.methods._nonsmooth import Cycle, NonsmoothMethod
 from irjax.methods._protocol import Context
+from irjax_kernels import arrays as xp
 from irjax_kernels.directions import points_in_ball
 from irjax_kernels.ellipsoid import coordinates, secant_update, stretch_unseen
 from irjax_kernels.lanes import select
@@ -45,17 +45,17 @@ class Quasisecant(NonsmoothMethod):
 
     power: ClassVar[int] = 1
     _retreats: ClassVar[int] = 2
-    _noise_margin: ClassVar[float] = 4
+    _noise_margin: ClassVar[float] = 4.0
 
     def width(self, n: int) -> int:
         return n + 1
 
     def _blank(self, x: Array) -> Secants:
-        return Secants(_cuts.no_cuts(1, x), x, jnp.full((2 * len(x), len(x)), jnp.nan, x.dtype))
+        return Secants(_cuts.no_cuts(1, x), x, xp.full_like(x, xp.nan, shape=(2 * len(x), len(x))))
 
     def _sample(self, state: Cycle, context: Context) -> Array:
         line = state.line
-        far = line.point(jnp.where(line.bend > 0, line.bend, line.taken), context)
+        far = line.point(xp.where(line.bend > 0, line.bend, line.taken), context)
         # Steps aim at kinks, where differences would mix the two sides.
         nudge = points_in_ball(state.key, 1, len(far), far.dtype)[0]
         centre = far + 0.1 * matvec(state.axes.T, nudge)
@@ -72,31 +72,29 @@ class Quasisecant(NonsmoothMethod):
         aggregate = old.gradients[0]
         fall = -dot(aggregate, step)
         tilted = null & (new.errors[0] < 0) & (fall > 10 * state.resolution(context))
-        tilt = jnp.where(tilted, new.errors[0] / fall, 0)
+        tilt = xp.where(tilted, new.errors[0] / fall, 0)
         gradient = new.gradients[0] + tilt * aggregate
 
-        measured = (line.fall > 0) & jnp.isfinite(new.errors[0] + old.errors[0])
+        measured = (line.fall > 0) & xp.isfinite(new.errors[0] + old.errors[0])
         change = matvec(state.axes, (gradient - aggregate) / state.unit)
         along = coordinates(state.axes, (far - state.own.origin)[None, :])[0]
         axes = secant_update(state.axes, along, change, ~null)
-        changes = jnp.concatenate([(gradient - aggregate)[None, :], state.own.changes[:-1]])
-        changes = jnp.where(measured, changes, state.own.changes)
+        changes = xp.concatenate([(gradient - aggregate)[None, :], state.own.changes[:-1]])
+        changes = xp.where(measured, changes, state.own.changes)
         # BFGS lengthens the region only along steps, and steps avoid where it is too short.
         stretched = stretch_unseen(axes, matmul(changes / state.unit, axes.T))
-        axes = jnp.where(
-            jnp.all(jnp.isfinite(stretched)) & ~jnp.isnan(changes[-1, 0]), stretched, axes
-        )
-        state = state._replace(axes=jnp.where(measured, axes, state.axes))
+        axes = xp.where(xp.all(xp.isfinite(stretched)) & ~xp.isnan(changes[-1, 0]), stretched, axes)
+        state = state._replace(axes=xp.where(measured, axes, state.axes))
 
-        apart = jnp.stack([line.taken, jnp.maximum(line.bend - line.taken, 0)])
-        errors = jnp.concatenate([old.errors, jnp.where(tilted, 0, new.errors)])
-        errors = jnp.maximum(jnp.abs(errors), _LOCALITY * line.fall * jnp.minimum(apart, 4) ** 2)
-        cuts = Cuts(jnp.stack([aggregate, gradient]), errors)
+        apart = xp.stack([line.taken, xp.maximum(line.bend - line.taken, 0)])
+        errors = xp.concatenate([old.errors, xp.where(tilted, 0, new.errors)])
+        errors = xp.maximum(xp.abs(errors), _LOCALITY * line.fall * xp.minimum(apart, 4) ** 2)
+        cuts = Cuts(xp.stack([aggregate, gradient]), errors)
         state, weights = _cuts.descend(state, cuts, context)
-        error = dot(weights, jnp.where(weights > 0, errors, 0))
+        error = dot(weights, xp.where(weights > 0, errors, 0))
         merged = Cuts(
             matvec(cuts.gradients.T, weights)[None, :],
-            jnp.where(jnp.any(weights > 0), error, jnp.inf)[None],
+            xp.where(xp.any(weights > 0), error, xp.inf)[None],
         )
         return select(
             mending,
@@ -107,5 +105,5 @@ class Quasisecant(NonsmoothMethod):
         )
 
     def _reshape(self, state: Cycle, context: Context) -> Cycle:
-        promise = jnp.where(state.unit > 0, state.line.fall / state.unit, 0)
-        return _cuts.rescale(state, jnp.clip(jnp.sqrt(promise), 0.15, 30), context)
+        promise = xp.where(state.unit > 0, state.line.fall / state.unit, 0)
+        return _cuts.rescale(state, xp.clip(xp.sqrt(promise), 0.15, 30), context)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from irjax.methods._descent import WIDEST, SlopeMethod
@@ -11,6 +10,7 @@ from irjax.methods._memory import Memory
 from irjax.methods._protocol import Context
 from irjax.methods._search import Trial, length_of
 from irjax.methods._stencil import Reach
+from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select
 from irjax_kernels.linalg import dot
 from irjax_kernels.secant import DenseInverse, LimitedInverse, inverse_of
@@ -38,7 +38,7 @@ class SimplexGradient(SlopeMethod):
         return max(1, min(n, _MAX_ENTRIES // n))
 
     def _initial_curvature(self, diagonal: Array, context: Context) -> Curvature:
-        return Curvature(diagonal, inverse_of(diagonal), jnp.ones_like(diagonal))
+        return Curvature(diagonal, inverse_of(diagonal), xp.ones_like(diagonal))
 
     def _diagonal(self, curvature: Curvature) -> Array:
         return curvature.diagonal
@@ -51,53 +51,51 @@ class SimplexGradient(SlopeMethod):
             context.x - context.lower,
             state.size(context),
         )
-        longest = jnp.minimum(WIDEST * size, jnp.maximum(above, below))
-        spacing = jnp.minimum(jnp.sqrt(rise) / jnp.sqrt(state.curvature.diagonal), longest)
-        spacing = jnp.where(longest > 0, spacing, 1)
+        longest = xp.minimum(WIDEST * size, xp.maximum(above, below))
+        spacing = xp.minimum(xp.sqrt(rise) / xp.sqrt(state.curvature.diagonal), longest)
+        spacing = xp.where(longest > 0, spacing, 1)
         reach = Reach(above / spacing, below / spacing, spacing)
         return state.curvature._replace(spacing=spacing), reach, spacing / size
 
     def _displacements(self, state: Memory, rows: Array) -> Array:
         steps = state.stencil.multiples * state.curvature.spacing
-        return jnp.where(rows[:, None] == jnp.arange(len(steps))[None, :], steps[None, :], 0)
+        return xp.where(rows[:, None] == xp.arange(len(steps))[None, :], steps[None, :], 0)
 
     def _slope(self, state: Memory, context: Context) -> Array:
         stencil, (diagonal, _, spacing) = state.stencil, state.curvature
         step = (context.x + stencil.first * spacing) - context.x
-        one_sided = stencil.first_rises / step - jnp.where(state.surveyed, diagonal * step / 2, 0)
-        one_sided = jnp.where(stencil.first_rises == 0, 0, one_sided)
-        slope = jnp.where(
-            jnp.isfinite(stencil.slopes), stencil.tilted_slopes() / spacing, one_sided
-        )
-        return jnp.where(jnp.isfinite(slope), slope, 0)
+        one_sided = stencil.first_rises / step - xp.where(state.surveyed, diagonal * step / 2, 0)
+        one_sided = xp.where(stencil.first_rises == 0, 0, one_sided)
+        slope = xp.where(xp.isfinite(stencil.slopes), stencil.tilted_slopes() / spacing, one_sided)
+        return xp.where(xp.isfinite(slope), slope, 0)
 
     def _absorb(self, state: Memory, context: Context) -> Curvature:
         diagonal, inverse, spacing = state.curvature
         along = state.stencil.bounded_curvatures(diagonal * spacing * spacing)
         diagonal = along / spacing / spacing
         # Where the objective is nearly linear, this keeps the first step to the variable's size.
-        fresh = inverse_of(jnp.maximum(diagonal, jnp.abs(state.slope) / state.size(context)))
+        fresh = inverse_of(xp.maximum(diagonal, xp.abs(state.slope) / state.size(context)))
         return Curvature(diagonal, select(state.thorough, fresh, inverse), spacing)
 
     def _learn(self, state: Memory, context: Context, slope: Array) -> Curvature:
         step, inverse = context.x - state.slope_x, state.curvature.inverse
-        change = jnp.where(step == 0, 0, slope - state.slope)
+        change = xp.where(step == 0, 0, slope - state.slope)
         # Without curvature along the step, pretend to a little, so that the next step is longer.
         least, seen = -1e-2 * dot(step, state.slope), dot(step, change)
-        old = jnp.where(step == 0, 0, state.slope)
-        change = jnp.where(seen > least, change, -0.1 * old)
+        old = xp.where(step == 0, 0, state.slope)
+        change = xp.where(seen > least, change, -0.1 * old)
         learnt = select(dot(step, change) > 0, inverse.update(step, change), inverse)
         return state.curvature._replace(inverse=learnt)
 
     def _minimise(self, state: Memory, context: Context) -> Trial:
         x, slope, size = context.x, state.slope, state.size(context)
-        room = jnp.where(slope > 0, x - context.lower, context.upper - x)
+        room = xp.where(slope > 0, x - context.lower, context.upper - x)
         # Variables that press on a near bound move alone, or the clipped step need not descend.
-        alone = (room <= 1e-3 * size) & (room * state.curvature.diagonal <= jnp.abs(slope))
-        together = state.curvature.inverse.apply(jnp.where(alone, 0, slope))
-        step = -jnp.where(alone, slope / state.curvature.diagonal, together)
-        step = jnp.where(alone, jnp.clip(step, -2 * room, 2 * room), step)
-        cut = jnp.minimum(1, state.search.radius / length_of(step, size))
-        trial = jnp.clip(x + cut * step, context.lower, context.upper)
+        alone = (room <= 1e-3 * size) & (room * state.curvature.diagonal <= xp.abs(slope))
+        together = state.curvature.inverse.apply(xp.where(alone, 0, slope))
+        step = -xp.where(alone, slope / state.curvature.diagonal, together)
+        step = xp.where(alone, xp.clip(step, -2 * room, 2 * room), step)
+        cut = xp.minimum(1, state.search.radius / length_of(step, size))
+        trial = xp.clip(x + cut * step, context.lower, context.upper)
         fall = dot(slope, x - trial)
         return Trial(trial, fall, fall * cut)

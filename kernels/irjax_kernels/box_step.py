@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array
 
+from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import loop
 from irjax_kernels.linalg import diagonal, diagonal_matrix, dot, matvec, restrict, solve_positive
 
@@ -26,25 +26,25 @@ def box_step(slope: Array, curvature: Array, lower: Array, upper: Array) -> Arra
     def swap(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, low, high, best, least = carry
         free = ~(low | high)
-        held = jnp.where(low, lower, jnp.where(high, upper, 0))
-        pull = jnp.where(free, slope + matvec(curvature, held), 0)
-        step = jnp.where(free, -solve_positive(restrict(curvature, free), pull), held)
+        held = xp.where(low, lower, xp.where(high, upper, 0))
+        pull = xp.where(free, slope + matvec(curvature, held), 0)
+        step = xp.where(free, -solve_positive(restrict(curvature, free), pull), held)
         residual = slope + matvec(curvature, step)
-        new_low = jnp.where(free, step < lower, low & (residual >= 0)) | (lower == upper)
-        new_high = jnp.where(free, step > upper, high & (residual <= 0)) & ~new_low
-        changed = jnp.any((new_low != low) | (new_high != high))
-        step = jnp.clip(step, lower, upper)
+        new_low = xp.where(free, step < lower, low & (residual >= 0)) | (lower == upper)
+        new_high = xp.where(free, step > upper, high & (residual <= 0)) & ~new_low
+        changed = xp.any((new_low != low) | (new_high != high))
+        step = xp.clip(step, lower, upper)
         value = model(step)
-        better = (value < least) | (~changed & jnp.isfinite(value))
-        best, least = jnp.where(better, step, best), jnp.where(better, value, least)
+        better = (value < least) | (~changed & xp.isfinite(value))
+        best, least = xp.where(better, step, best), xp.where(better, value, least)
         return count + 1, changed, new_low, new_high, best, least
 
-    descent = jnp.clip(-slope / diagonal(curvature), lower, upper)
+    descent = xp.clip(-slope / diagonal(curvature), lower, upper)
     fall, bend = -dot(slope, descent), dot(descent, matvec(curvature, descent))
-    cauchy = descent * jnp.where(bend > fall, fall / bend, 1)
+    cauchy = descent * xp.where(bend > fall, fall / bend, 1)
     low = (lower == upper) | ((lower == 0) & (slope > 0))
     high = (upper == 0) & (slope < 0) & ~low
-    start: tuple[Array, ...] = (jnp.int32(0), jnp.bool_(True), low, high, cauchy, model(cauchy))
+    start: tuple[Array, ...] = (xp.int32(0), xp.bool_(True), low, high, cauchy, model(cauchy))
     return loop(lambda carry: carry[1] & (carry[0] < _MAX_SWAPS), swap, start)[4]
 
 
@@ -59,17 +59,17 @@ def regularised_step(
     def too_long(carry: tuple[Array, Array, Array]) -> Array:
         count, _, step = carry
         return (count == 0) | (
-            (count < _MAX_RAISES) & (jnp.max(jnp.abs(step) / size) > _SLACK * radius)
+            (count < _MAX_RAISES) & (xp.max(xp.abs(step) / size) > _SLACK * radius)
         )
 
     def raise_sigma(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, sigma, step = carry
         # If the step were an eigenvector, this sigma would shorten it to the radius exactly.
-        length = jnp.max(jnp.abs(step) / size)
+        length = xp.max(xp.abs(step) / size)
         unit = step / length
-        eigenvalue = dot(unit, matvec(curvature, unit)) / jnp.sum((unit / size) ** 2) + sigma
-        sigma = jnp.where(count == 0, 0, sigma + jnp.abs(eigenvalue) * (length / radius - 1))
+        eigenvalue = dot(unit, matvec(curvature, unit)) / xp.sum((unit / size) ** 2) + sigma
+        sigma = xp.where(count == 0, 0, sigma + xp.abs(eigenvalue) * (length / radius - 1))
         return count + 1, sigma, solve(curvature + diagonal_matrix(sigma / size**2))
 
-    step = loop(too_long, raise_sigma, (jnp.int32(0), jnp.zeros_like(radius), 0 * size))[2]
-    return step * jnp.minimum(1, _SLACK * radius / jnp.max(jnp.abs(step) / size))
+    step = loop(too_long, raise_sigma, (xp.int32(0), xp.zeros_like(radius), 0 * size))[2]
+    return step * xp.minimum(1, _SLACK * radius / xp.max(xp.abs(step) / size))

@@ -1,19 +1,57 @@
-"""Random directions and points, one a row."""
+"""Random directions and points, one a row, from a seed of two 32-bit words.
 
+`jax.random` would compile, and NumPy's generators cannot be traced. A hash of a counter does
+neither, and draws the same numbers on the host and on a device.
+"""
+
+import functools
+import math
+import operator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from irjax_kernels import arrays as xp
+from irjax_kernels.linalg import row_norms
 
-def orthonormal_directions(key: Array, n: int, dtype: Any) -> Array:
+_STREAMS = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)  # The digits of the golden ratio.
+
+
+def two_words(key: Array) -> Array:
+    """A seed from a JAX key of any kind, or from its data."""
+    words = jax.random.key_data(key) if key.dtype != xp.uint32 else key
+    return functools.reduce(operator.xor, words.reshape(-1, 2))
+
+
+def fold_in(seed: Array, count: Array) -> Array:
+    """Another seed for each `count`."""
+    return _mix(seed ^ _mix(count.astype(xp.uint32) + _STREAMS))
+
+
+def normal(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Standard normal numbers, by the transform of Box and Muller."""
+    counter = xp.namespace(seed).arange(2 * math.prod(shape), dtype=xp.uint32)
+    bits = _mix(_mix(counter + seed[0]) ^ seed[1]).reshape(2, *shape)
+    radial, angular = ((bits >> 9).astype(dtype) + 0.5) / 2**23
+    return xp.sqrt(-2 * xp.log(radial)) * xp.cos(2 * math.pi * angular)
+
+
+def orthonormal_directions(seed: Array, n: int, dtype: Any) -> Array:
     """A basis whose lines are uniform on the sphere, so that a sequence of them is dense in it."""
-    return jnp.linalg.qr(jax.random.normal(key, (n, n), dtype))[0]
+    return xp.namespace(seed).linalg.qr(normal(seed, (n, n), dtype))[0]
 
 
-def points_in_ball(key: Array, count: int, n: int, dtype: Any) -> Array:
+def points_in_ball(seed: Array, count: int, n: int, dtype: Any) -> Array:
     """Points uniform in the unit ball."""
     # Dropping two coordinates of a point uniform on a sphere leaves one uniform in the ball.
-    normal = jax.random.normal(key, (count, n + 2), dtype)
-    return (normal / jnp.linalg.norm(normal, axis=1, keepdims=True))[:, :n]
+    points = normal(seed, (count, n + 2), dtype)
+    return (points / row_norms(points))[:, :n]
+
+
+def _mix(words: Array) -> Array:
+    """A bijection in which every bit depends on all: that of Appleby's MurmurHash3."""
+    for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35):
+        words = (words ^ (words >> shift)) * xp.uint32(factor)
+    return words ^ (words >> 16)

@@ -1,4 +1,4 @@
-"""Control flow that stays real control flow under `vmap` and `shard_map`.
+"""Control flow that is Python's on the host, and stays real under `vmap` and `shard_map`.
 
 `vmap` turns a `cond` on a batched predicate into a `select` that runs both sides. Reducing the
 predicate over the lanes first leaves it unbatched, so a branch that no lane takes is skipped.
@@ -10,7 +10,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.core import Tracer
 from jax.custom_batching import custom_vmap
+
+from irjax_kernels import arrays as xp
 
 T = TypeVar("T")
 
@@ -31,7 +34,16 @@ def _least_lane_rule(size: int, batched: list[bool], value: Array) -> tuple[Arra
 
 def any_lane(flag: Array) -> Array:
     """Whether `flag` holds in any lane."""
-    return ~least_lane(~flag)
+    return ~least_lane(~flag) if isinstance(flag, Tracer) else flag
+
+
+def possibly(flag: Array) -> bool:
+    """False if `flag` is known not to hold, so that the host can skip work that a trace masks."""
+    return isinstance(flag, Tracer) or bool(flag)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 @custom_vmap
@@ -46,7 +58,12 @@ def _in_this_lane_rule(size: int, batched: list[bool], flag: Array) -> tuple[Arr
 
 
 def select(flag: Any, new: T, old: T) -> T:
-    """`new` where `flag` holds and `old` elsewhere, leaf by leaf, in the dtypes of `old`."""
+    """`new` where `flag` holds and `old` elsewhere, leaf by leaf, in the dtypes of `old`.
+
+    The host does not cast, since that would cost more than the solver's arithmetic.
+    """
+    if not isinstance(flag, Tracer):
+        return new if flag else old
 
     def choose(a: Any, b: Any) -> Any:
         return b if a is b else jnp.where(flag, jnp.asarray(a, b.dtype), b)
@@ -56,6 +73,8 @@ def select(flag: Any, new: T, old: T) -> T:
 
 def when(flag: Array, update: Callable[[T], T], state: T) -> T:
     """`update(state)` in the lanes where `flag` holds. It is not executed if there are none."""
+    if not isinstance(flag, Tracer):
+        return update(state) if flag else state
     state = vary(state, flag)
 
     def taken() -> T:
@@ -66,13 +85,31 @@ def when(flag: Array, update: Callable[[T], T], state: T) -> T:
 
 def loop(keep_going: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     """`lax.while_loop` for a carry that starts with constants inside `shard_map`."""
+    if not is_traced(state):
+        while keep_going(state):
+            state = body(state)
+        return state
     state = vary(state, state)
     return lax.while_loop(keep_going, lambda carry: vary(body(carry), carry), state)
 
 
+def scan(
+    step: Callable[[T, Any], tuple[T, Any]], carry: T, rows: Any, reverse: bool = False
+) -> Any:
+    """`lax.scan` over a tuple of arrays, for a `step` whose second output is an array or None."""
+    if is_traced((carry, rows)):
+        return lax.scan(step, carry, rows, reverse=reverse)
+    outputs, order = [], -1 if reverse else 1
+    for row in list(zip(*rows, strict=True))[::order]:
+        carry, output = step(carry, row)
+        outputs.append(output)
+    return carry, None if outputs[0] is None else xp.stack(outputs[::order])
+
+
 def vary(tree: T, like: Any) -> T:
     """Mark `tree` as varying over every mesh axis that some leaf of `like` varies over."""
-    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(like)))
+    tracers = (leaf for leaf in jax.tree.leaves(like) if isinstance(leaf, Tracer))
+    axes = frozenset().union(*map(_varying_axes, tracers))
     if not axes:
         return tree
 

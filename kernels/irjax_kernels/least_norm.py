@@ -6,12 +6,11 @@ place of a corral of changing size, so that it compiles once and runs under `vma
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
+from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import loop, select, vary
-from irjax_kernels.linalg import cholesky, dot, matmul, matvec, outer
+from irjax_kernels.linalg import dot, identity, matmul, matvec, outer, solve_positive
 
 
 class _Corral(NamedTuple):
@@ -31,49 +30,49 @@ def least_norm(vectors: Array, offsets: Array | None = None, rays: int = 0) -> t
     Returns:
         The point and its weights, which are not negative. Both are 0 if the hull is empty.
     """
-    count, limits = len(vectors), jnp.finfo(vectors.dtype)
-    index = jnp.arange(count)
-    offsets = jnp.zeros(count, vectors.dtype) if offsets is None else offsets
-    usable = jnp.all(jnp.isfinite(vectors), axis=1) & jnp.isfinite(offsets)
-    vectors, hull = jnp.where(usable[:, None], vectors, 0), usable & (index < count - rays)
+    count, limits = len(vectors), xp.finfo(vectors.dtype)
+    index = xp.arange(count)
+    offsets = xp.zeros(count, vectors.dtype) if offsets is None else offsets
+    usable = xp.all(xp.isfinite(vectors), axis=1) & xp.isfinite(offsets)
+    vectors, hull = xp.where(usable[:, None], vectors, 0), usable & (index < count - rays)
 
     # Lifting the hull by a constant coordinate changes no minimiser, and makes rows that are
     # affinely independent linearly so. Rows of unit length then keep the pivots comparable.
-    squares = jnp.sum(vectors**2, axis=1)
-    lift = jnp.min(jnp.where(hull & (squares > 0), squares, jnp.inf))
-    lift = jnp.where(jnp.isfinite(lift), lift, 1)
-    lengths = jnp.sqrt(squares + jnp.where(hull | (squares == 0), lift, 0))
-    rows, share = vectors / lengths[:, None], jnp.where(hull, jnp.sqrt(lift) / lengths, 0)
-    prices = jnp.where(usable, offsets, 0) / lengths / jnp.sqrt(lift)
+    squares = xp.sum(vectors**2, axis=1)
+    lift = xp.min(xp.where(hull & (squares > 0), squares, xp.inf))
+    lift = xp.where(xp.isfinite(lift), lift, 1)
+    lengths = xp.sqrt(squares + xp.where(hull | (squares == 0), lift, 0))
+    rows, share = vectors / lengths[:, None], xp.where(hull, xp.sqrt(lift) / lengths, 0)
+    prices = xp.where(usable, offsets, 0) / lengths / xp.sqrt(lift)
     # The ridge turns a dependent corral into a long step that drops one of its members.
-    ridge, diagonal = 4 * count**0.5 * limits.eps.item(), jnp.eye(count, dtype=bool)
+    ridge, diagonal = 4 * count**0.5 * limits.eps.item(), identity(vectors, bool)
     gram = matmul(rows, rows.T) + outer(share, share)
-    gram = jnp.where(diagonal, 1 + ridge, gram)
+    gram = xp.where(diagonal, 1 + ridge, gram)
 
     def step(corral: _Corral) -> _Corral:
         weights, members, steps_left = corral
-        factor = cholesky(jnp.where(members[:, None] & members[None, :] | diagonal, gram, 0))
-        sides = jnp.where(members[:, None], jnp.stack([share, prices], axis=1), 0)
-        along, priced = cho_solve((factor, True), sides).T
+        system = xp.where(members[:, None] & members[None, :] | diagonal, gram, 0)
+        sides = xp.where(members[:, None], xp.stack([share, prices], axis=1), 0)
+        along, priced = solve_positive(system, sides).T
         height = (1 + dot(share, priced)) / dot(share, along)
         target = height * along - priced
 
-        gains = jnp.where(usable & ~members, height * share - prices - matvec(gram, target), 0)
-        optimal = jnp.max(gains) <= 2 * ridge * jnp.sum(target)
+        gains = xp.where(usable & ~members, height * share - prices - matvec(gram, target), 0)
+        optimal = xp.max(gains) <= 2 * ridge * xp.sum(target)
         grown = _Corral(
-            target, members | (index == jnp.argmax(gains)), jnp.where(optimal, 0, steps_left - 1)
+            target, members | (index == xp.argmax(gains)), xp.where(optimal, 0, steps_left - 1)
         )
         leaving = members & (target < 0)
-        room = jnp.where(leaving, weights / jnp.where(leaving, weights - target, 1), jnp.inf)
-        kept, reach = members & (index != jnp.argmin(room)), jnp.minimum(jnp.min(room), 1)
-        moved = jnp.where(kept, jnp.maximum(weights + reach * (target - weights), 0), 0)
-        shrunk = _Corral(moved, kept, jnp.where(reach > 0, steps_left - 1, 0))
-        broken = corral._replace(steps_left=jnp.int32(0))
-        return select(jnp.all(jnp.isfinite(target)), select(leaving.any(), shrunk, grown), broken)
+        room = xp.where(leaving, weights / xp.where(leaving, weights - target, 1), xp.inf)
+        kept, reach = members & (index != xp.argmin(room)), xp.minimum(xp.min(room), 1)
+        moved = xp.where(kept, xp.maximum(weights + reach * (target - weights), 0), 0)
+        shrunk = _Corral(moved, kept, xp.where(reach > 0, steps_left - 1, 0))
+        broken = corral._replace(steps_left=xp.int32(0))
+        return select(xp.all(xp.isfinite(target)), select(leaving.any(), shrunk, grown), broken)
 
-    first = hull & (index == jnp.argmin(jnp.where(hull, squares / 2 + offsets, jnp.inf)))
-    start = _Corral(jnp.where(first, 1 / share, 0), first, jnp.int32(5 * count))
+    first = hull & (index == xp.argmin(xp.where(hull, squares / 2 + offsets, xp.inf)))
+    start = _Corral(xp.where(first, 1 / share, 0), first, xp.int32(5 * count))
     weights = loop(lambda corral: corral.steps_left > 0, step, vary(start, gram)).weights / lengths
-    total = jnp.sum(jnp.where(hull, weights, 0))
-    weights = weights / jnp.where(total > 0, total, 1)
+    total = xp.sum(xp.where(hull, weights, 0))
+    weights = weights / xp.where(total > 0, total, 1)
     return matvec(vectors.T, weights), weights

@@ -1,15 +1,24 @@
-"""Products at full precision, which GPUs and TPUs do not give by default, and small solves."""
+"""Products at full precision, which GPUs and TPUs do not give by default, and small solves.
+
+Where a factorisation fails, its result is NaN, on the host as in JAX.
+"""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+from irjax_kernels import arrays as xp
 
 
 def dot(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b)
+    return xp.sum(a * b)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector[None, :], axis=1)
+    return xp.sum(matrix * vector[None, :], axis=1)
 
 
 def outer(a: Array, b: Array) -> Array:
@@ -17,39 +26,87 @@ def outer(a: Array, b: Array) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
+    return a @ b if xp.namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+def row_norms(matrix: Array) -> Array:
+    """The length of each row, as a column."""
+    return xp.sqrt(xp.sum(matrix * matrix, axis=1, keepdims=True))
+
+
+def identity(like: Array, dtype: Any = None) -> Array:
+    """The identity matrix with as many rows as `like`, by default in its dtype."""
+    return xp.namespace(like).eye(len(like), dtype=dtype or like.dtype)
 
 
 def diagonal(matrix: Array) -> Array:
-    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+    return xp.sum(xp.where(identity(matrix, bool), matrix, 0), axis=1)
 
 
 def diagonal_matrix(vector: Array) -> Array:
-    return jnp.where(jnp.eye(len(vector), dtype=bool), vector[:, None], 0)
+    return xp.where(identity(vector, bool), vector[:, None], 0)
 
 
 def restrict(matrix: Array, coupled: Array) -> Array:
     """`matrix` without the off-diagonal entries of the variables that are not `coupled`."""
-    keep = (coupled[:, None] & coupled[None, :]) | jnp.eye(len(matrix), dtype=bool)
-    return jnp.where(keep, matrix, 0)
+    return xp.where((coupled[:, None] & coupled[None, :]) | identity(matrix, bool), matrix, 0)
 
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a positive semidefinite matrix, its diagonal raised by rounding error."""
-    margin = 1 + 2 * len(matrix) ** 0.5 * jnp.finfo(matrix.dtype).eps.item()
-    raised = jnp.where(jnp.eye(len(matrix), dtype=bool), matrix * margin, matrix)
+    margin = 1 + 2 * len(matrix) ** 0.5 * xp.finfo(matrix.dtype).eps.item()
+    raised = xp.where(identity(matrix, bool), matrix * margin, matrix)
+    if xp.namespace(matrix) is np:
+        return _or_nan(np.linalg.cholesky, raised)
     return lax.linalg.cholesky(raised, symmetrize_input=False)
 
 
-def solve_positive(matrix: Array, vector: Array) -> Array:
-    """Solve a positive definite system. The result is NaN if `matrix` is not definite."""
-    factor = cholesky(matrix)
-    half = lax.linalg.triangular_solve(factor, vector[:, None], left_side=True, lower=True)
-    whole = lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
-    return whole[:, 0]
+def solve(matrix: Array, sides: Array) -> Array:
+    """Solve a square system, or a stack of them, for each column of `sides`."""
+    if xp.namespace(matrix, sides) is np:
+        return _or_nan(np.linalg.solve, matrix, sides)
+    return jnp.linalg.solve(matrix, sides)
+
+
+def solve_lower(factor: Array, sides: Array, transposed: bool = False) -> Array:
+    """Solve with a lower triangular matrix, or its transpose, for each column of `sides`."""
+    if xp.namespace(factor, sides) is jnp:
+        return lax.linalg.triangular_solve(
+            factor, sides, left_side=True, lower=True, transpose_a=transposed
+        )
+    # Elimination leaves an upper triangle as it is, so this is plain substitution, without the
+    # wait for SciPy's import.
+    return solve(factor.T, sides) if transposed else solve(factor[::-1, ::-1], sides[::-1])[::-1]
+
+
+def solve_positive(matrix: Array, sides: Array) -> Array:
+    """Solve a positive definite system for a vector, or for each column of a matrix."""
+    factor, columns = cholesky(matrix), sides.reshape(len(matrix), -1)
+    return solve_lower(factor, solve_lower(factor, columns), transposed=True).reshape(sides.shape)
+
+
+def eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a symmetric matrix, least first, and its eigenvectors as columns."""
+    if xp.namespace(matrix) is jnp:
+        vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
+        return values, vectors
+    if not np.isfinite(matrix).all():
+        return xp.full_like(matrix[0], xp.nan), xp.full_like(matrix, xp.nan)
+    pairs: Any = np.linalg.eigh(matrix)
+    return pairs
 
 
 def make_positive(matrix: Array, floor: Array) -> Array:
     """`matrix` with each eigenvalue replaced by its size, or by `floor` if that is larger."""
-    vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
-    return matmul(vectors * jnp.maximum(jnp.abs(values), floor)[None, :], vectors.T)
+    values, vectors = eigenpairs(matrix)
+    return matmul(vectors * xp.maximum(xp.abs(values), floor)[None, :], vectors.T)
+
+
+def _or_nan(routine: Callable[..., Any], *arrays: Any) -> Any:
+    """NumPy's `routine`, whose result has the shape of its last argument."""
+    try:
+        return routine(*arrays)
+    except np.linalg.LinAlgError:
+        if arrays[0].ndim == 3:  # One singular matrix must not spoil the rest of its stack.
+            return np.stack([_or_nan(routine, *each) for each in zip(*arrays, strict=True)])
+        return np.full_like(arrays[-1], np.nan)

@@ -4,9 +4,10 @@ High-order differences cancel a smooth function and leave its noise, as in Moré
 "Estimating computational noise" (2011). Divided differences allow uneven offsets.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from irjax_kernels import arrays as xp
 
 
 def line_noise(offsets: Array, values: Array, order: int = 4) -> Array:
@@ -14,7 +15,7 @@ def line_noise(offsets: Array, values: Array, order: int = 4) -> Array:
     windows = np.arange(len(offsets) - order)[:, None] + np.arange(order + 1)[None, :]
     nodes, heights = offsets[windows], values[windows]
     gaps = nodes[:, :, None] - nodes[:, None, :]
-    weights = 1 / jnp.prod(jnp.where(np.eye(order + 1, dtype=bool)[None], 1, gaps), axis=2)
-    sizes = jnp.abs(jnp.sum(weights * heights, axis=1)) / jnp.sqrt(jnp.sum(weights**2, axis=1))
+    weights = 1 / xp.prod(xp.where(np.eye(order + 1, dtype=bool)[None], 1, gaps), axis=2)
+    sizes = xp.abs(xp.sum(weights * heights, axis=1)) / xp.sqrt(xp.sum(weights**2, axis=1))
     # The largest of a few overlapping differences is near one deviation, and errs on the safe side.
-    return jnp.max(jnp.where(jnp.isfinite(sizes), sizes, 0))
+    return xp.max(xp.where(xp.isfinite(sizes), sizes, 0))

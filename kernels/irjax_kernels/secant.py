@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import scan
 from irjax_kernels.linalg import diagonal_matrix, dot, matvec, outer
 
 _DENSE_UP_TO = 100
@@ -19,14 +20,14 @@ def update_curvature(curvature: Array, step: Array, change: Array) -> Array:
     pushed = matvec(curvature, step)
     expected, seen = dot(step, pushed), dot(step, change)
     # BFGS mends curvature that is too low at once, but too high only slowly, so shrink it all.
-    shrink = jnp.where(seen > 0, jnp.clip(seen / expected, _LEAST_SHRINK, 1), 1)
+    shrink = xp.where(seen > 0, xp.clip(seen / expected, _LEAST_SHRINK, 1), 1)
     curvature, pushed, expected = curvature * shrink, pushed * shrink, expected * shrink
     least = _LEAST_CURVATURE_SHARE
-    share = jnp.where(seen < least * expected, (1 - least) * expected / (expected - seen), 1)
+    share = xp.where(seen < least * expected, (1 - least) * expected / (expected - seen), 1)
     change = share * change + (1 - share) * pushed
-    added, removed = change / jnp.sqrt(dot(step, change)), pushed / jnp.sqrt(expected)
+    added, removed = change / xp.sqrt(dot(step, change)), pushed / xp.sqrt(expected)
     updated = curvature - outer(removed, removed) + outer(added, added)
-    return jnp.where(jnp.all(jnp.isfinite(updated)), updated, curvature / shrink)
+    return xp.where(xp.all(xp.isfinite(updated)), updated, curvature / shrink)
 
 
 class DenseInverse(NamedTuple):
@@ -59,17 +60,17 @@ class LimitedInverse(NamedTuple):
         def rebuild(total: Array, triple: tuple[Array, Array, Array]) -> tuple[Array, None]:
             return total + (triple[2] - dot(triple[1], total)) * triple[0], None
 
-        rest, weights = lax.scan(peel, vector, (self.steps, self.changes))
+        rest, weights = scan(peel, vector, (self.steps, self.changes))
         triples = (self.steps, self.changes, weights)
-        return lax.scan(rebuild, self.base * rest, triples, reverse=True)[0]
+        return scan(rebuild, self.base * rest, triples, reverse=True)[0]
 
     def update(self, step: Array, change: Array) -> "LimitedInverse":
-        root = jnp.sqrt(dot(step, change))
+        root = xp.sqrt(dot(step, change))
         step, change = step / root, change / root
         return LimitedInverse(
             self.base / dot(change, self.base * change),
-            jnp.concatenate([step[None], self.steps[:-1]]),
-            jnp.concatenate([change[None], self.changes[:-1]]),
+            xp.concatenate([step[None], self.steps[:-1]]),
+            xp.concatenate([change[None], self.changes[:-1]]),
         )
 
 
@@ -77,5 +78,5 @@ def inverse_of(curvatures: Array) -> DenseInverse | LimitedInverse:
     """The inverse of a diagonal Hessian, in the form that suits its size."""
     if len(curvatures) <= _DENSE_UP_TO:
         return DenseInverse(diagonal_matrix(1 / curvatures))
-    unused = jnp.zeros((_PAIRS, len(curvatures)), curvatures.dtype)
+    unused = xp.zeros_like(curvatures, shape=(_PAIRS, len(curvatures)))
     return LimitedInverse(1 / curvatures, unused, unused)

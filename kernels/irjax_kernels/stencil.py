@@ -1,7 +1,8 @@
 """Slopes and curvatures from values along the rows of a stencil."""
 
-import jax.numpy as jnp
 from jax import Array
+
+from irjax_kernels import arrays as xp
 
 
 def three_point(a: Array, rise_a: Array, b: Array, rise_b: Array) -> tuple[Array, Array]:
@@ -12,5 +13,5 @@ def three_point(a: Array, rise_a: Array, b: Array, rise_b: Array) -> tuple[Array
 
 def room_along(directions: Array, below: Array, above: Array) -> Array:
     """The largest multiple of each row of `directions` that stays within `[-below, above]`."""
-    room = jnp.where(directions > 0, above[None, :], below[None, :])
-    return jnp.min(jnp.where(directions == 0, jnp.inf, room / jnp.abs(directions)), axis=1)
+    room = xp.where(directions > 0, above[None, :], below[None, :])
+    return xp.min(xp.where(directions == 0, xp.inf, room / xp.abs(directions)), axis=1)

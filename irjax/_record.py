@@ -1,0 +1,113 @@
+"""The recorded evaluations of one lane, and what a resumed run makes of them.
+
+A run replays the record for as long as it asks for the same points. Other rounding, other options
+or another release lead it elsewhere. It then restarts from the best point of the record.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Evaluation(NamedTuple):
+    """One call of the objective. For a method that uses autodiff, `value` is `[f, *gradient]`."""
+
+    lane: int
+    level: int
+    x: np.ndarray
+    value: Any = np.nan
+    aux: Any = None
+
+    @property
+    def f(self) -> float:
+        return float(np.ravel(self.value)[0])
+
+
+class Resumption(NamedTuple):
+    """What a run takes over from a record. Points are flat, in the user's units.
+
+    Attributes:
+        restarts: Whether the run begins anew from `x` on `level`, having made `nfev` evaluations.
+        value: The recorded value of `x` at the dearest level that has one.
+        best_value: That of `best_x` at full precision, or infinity.
+    """
+
+    restarts: Any
+    x: Any
+    level: Any
+    value: Any
+    nfev: Any
+    best_x: Any
+    best_value: Any
+
+
+class Record:
+    """`gaps` is how many requests may be missing without the run having left the recorded path."""
+
+    def __init__(self) -> None:
+        self.gaps, self._taken_over = 0, False
+        self._all: list[Evaluation] = []
+        self._unused: dict[Any, list[Evaluation]] = {}
+        self._restart: tuple[int, np.ndarray, list[Evaluation]] | None = None
+
+    def add(self, done: Evaluation) -> None:
+        self._all.append(done)
+        self._unused.setdefault(_key(done, np.shape(done.value)), []).append(done)
+
+    def take(self, asked: Evaluation, shape: tuple[int, ...]) -> Evaluation | None:
+        """The recorded evaluation. Each is given once, so a noisy objective replays exactly."""
+        found = self._unused.get(_key(asked, shape))
+        return found.pop(0) if found else None
+
+    def restart_at(self, level: int, x: np.ndarray) -> None:
+        """Set aside what is recorded so far, but for the values that a run from `x` opens with."""
+        here = (done for done in self._all if np.array_equal(done.x, x))
+        opening = {done.level: done for done in here if done.level in (level, level + 1)}
+        self._unused = {_key(done, np.shape(done.value)): [done] for done in opening.values()}
+        spent = [done for done in self._all if done is not opening.get(done.level)]
+        self._restart = level, x, spent
+
+    def beginning(self, levels: int) -> Resumption | None:
+        """The last restart, if there was one."""
+        if self._restart is None:
+            return None
+        level, x, spent = self._restart
+        nfev = np.bincount([done.level for done in spent], minlength=levels).astype(np.int32)
+        value = next((done.f for done in self._ranked() if np.array_equal(done.x, x)), np.inf)
+        real = x.dtype.type
+        return Resumption(np.True_, x, np.int32(level), real(value), nfev, x, real(np.inf))
+
+    def take_over(
+        self, levels: int, feasible: Callable[[np.ndarray], bool], ended: bool
+    ) -> Resumption | None:
+        """Once the run has left the record: the best point, and a restart from it if that pays."""
+        if self.gaps and not ended:
+            self.gaps -= 1
+            return None
+        if self._taken_over:
+            return None
+        self._taken_over = True
+        best = next((done for done in self._ranked() if feasible(done.x)), None)
+        if best is None:
+            return None
+        # A restart must measure a gradient anew, so it cannot save fewer evaluations than that.
+        gradient, real = len(best.x) + 1, best.x.dtype.type
+        value = real(best.f if best.level == levels - 1 else np.inf)
+        if ended or sum(map(len, self._unused.values())) <= gradient:
+            nothing = np.zeros(levels, np.int32)
+            return Resumption(np.False_, best.x, np.int32(0), value, nothing, best.x, value)
+        # A level with fewer has only checked the work of a cheaper one, which can go on.
+        counts = np.bincount([done.level for done in self._all])
+        self.restart_at(int(np.max(np.flatnonzero(counts > gradient), initial=0)), best.x)
+        restart = self.beginning(levels)
+        return restart and restart._replace(best_value=value)
+
+    def _ranked(self) -> list[Evaluation]:
+        """The evaluations that did not fail: the dearest level first, and on it the least value."""
+        finite = (done for done in self._all if np.isfinite(done.f))
+        return sorted(finite, key=lambda done: (-done.level, done.f))
+
+
+def _key(evaluation: Evaluation, shape: tuple[int, ...]) -> Any:
+    return evaluation.level, evaluation.x.tobytes(), shape

@@ -1,0 +1,65 @@
+"""The iteration's calls of a method. Ours run on any arrays; a user's own always gets JAX's."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from irjax._trees import Static
+from irjax.methods._pieces import needs_jax
+from irjax.methods._protocol import Context, Method, Request, Step
+from irjax.methods._registry import is_built_in
+from irjax_kernels.directions import two_words
+
+
+def init(method: Method, context: Context, key_data: Array) -> Any:
+    if is_built_in(method):
+        return method.init(context, key_data)
+    return _init_own(Static(method), context, key_data)
+
+
+def ask(method: Method, state: Any, context: Context) -> tuple[Any, Request]:
+    if is_built_in(method):
+        return method.ask(state, context)
+    return _ask_own(Static(method), state, context)
+
+
+def tell(method: Method, state: Any, context: Context, values: Array) -> tuple[Any, Step]:
+    if is_built_in(method):
+        return method.tell(state, context, values)
+    return _tell_own(Static(method), state, context, values)
+
+
+@needs_jax
+def _init_own(method: Static, context: Context, key_data: Array) -> Any:
+    key = jax.random.wrap_key_data(two_words(jnp.asarray(key_data)), impl="threefry2x32")
+    return jax.tree.map(_strongly_typed, method.value.init(context, key))
+
+
+@needs_jax
+def _ask_own(method: Static, state: Any, context: Context) -> tuple[Any, Request]:
+    following, request = method.value.ask(state, context)
+    shape = method.value.width(len(context.x)), len(context.x)
+    if jnp.shape(request.points) != shape:
+        raise ValueError(
+            f"`method.ask` gave points of shape {jnp.shape(request.points)}. Every request needs "
+            f"the shape (width(n), n) = {shape}; mark the spare rows as not `wanted`."
+        )
+    like = Request(context.x, context.restarted, context.level)
+    return _cast_like((following, request), (state, like))
+
+
+@needs_jax
+def _tell_own(method: Static, state: Any, context: Context, values: Array) -> tuple[Any, Step]:
+    like = Step(context.x, context.value, context.level)
+    return _cast_like(method.value.tell(state, context, values), (state, like))
+
+
+def _cast_like(tree: Any, like: Any) -> Any:
+    return jax.tree.map(lambda new, old: _strongly_typed(jnp.asarray(new, old.dtype)), tree, like)
+
+
+def _strongly_typed(leaf: Any) -> Array:
+    array = jnp.asarray(leaf)
+    return jax.lax.convert_element_type(array, array.dtype) if array.weak_type else array
