@@ -77,7 +77,7 @@ def _try_again(state: State) -> State:
 
 def _set_units(state: State) -> State:
     """Give alpha and h the units of f, once."""
-    first, eps = state.iterate, xp.finfo(state.tol.dtype).eps.item()
+    first, eps = state.iterate, xp.epsilon(state.tol)
     size = xp.maximum(xp.abs(first.value), xp.abs(state.restored.value))
     size = xp.where(size > 0, size, 1)
     # The theory needs only a fixed positive alpha. A start can lie any distance above the minimum,

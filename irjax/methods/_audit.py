@@ -38,7 +38,7 @@ class Finding(NamedTuple):
 def probe_points(centre: Array, widenings: Array, rows: Array, context: Context) -> Array:
     uneven = 0.5 + 0.5 * (np.arange(1, len(centre) + 1) * 0.618034 % 1)
     inward = xp.where(context.upper - centre >= centre - context.lower, 1, -1)
-    rounding = 4 * xp.finfo(centre.dtype).eps.item() * xp.abs(centre)
+    rounding = 4 * xp.epsilon(centre) * xp.abs(centre)
     step = xp.maximum(_probe_spacing(widenings, centre) * context.size, rounding)
     offsets = xp.take(xp.asarray(_PROBE_OFFSETS, centre.dtype), rows)
     direction = xp.where(inward > 0, step, -step) * xp.asarray(uneven, centre.dtype)
@@ -54,7 +54,7 @@ def read_probe(values: Array, widenings: Array, context: Context) -> tuple[Array
 
 
 def _probe_spacing(widenings: Array, like: Array) -> Array:
-    finest = max(4 * xp.finfo(like.dtype).eps.item(), 1e-11)
+    finest = max(4 * xp.epsilon(like), 1e-11)
     return xp.minimum(finest * 25 ** widenings.astype(like.dtype), _WIDEST_PROBE)
 
 

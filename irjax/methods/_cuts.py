@@ -69,7 +69,7 @@ def _spacing(state: Cycle, context: Context) -> Array:
     noise, known = state.resolution(context), state.unit > 0
     variation = xp.where(known, state.unit, xp.abs(context.value) / 16)
     ratio = xp.where(noise > 0, noise / variation, 0)
-    finest = xp.finfo(ratio.dtype).eps.item() ** 0.4
+    finest = xp.epsilon(ratio) ** 0.4
     spacing = xp.where(known, xp.minimum(300 * ratio, ratio**0.5), xp.maximum(ratio**0.5, 1e-4))
     return xp.clip(spacing, finest, 0.5)
 
@@ -122,7 +122,7 @@ def descend(state: Cycle, cuts: Cuts, context: Context) -> tuple[Cycle, Array]:
     least, weights = least_norm(xp.concatenate([slopes, normals]), offsets, rays=len(x))
 
     promise = dot(least, least) + dot(weights, xp.where(weights > 0, offsets, 0))
-    pressure, overshoot = weights[count:], 1 + 4 * xp.finfo(x.dtype).eps.item()
+    pressure, overshoot = weights[count:], 1 + 4 * xp.epsilon(x)
     direction = xp.where(pressure > 0, overshoot * gap, -matvec(axes.T, least))
     moves = xp.any(xp.clip(x + direction, context.lower, context.upper) != x)
     fall = xp.where(moves, promise * state.unit, 0)

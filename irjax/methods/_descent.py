@@ -96,7 +96,7 @@ class SlopeMethod(Method):
     def init(self, context: Context, key: Array) -> Memory:
         x, zero, yes, no = context.x, xp.zeros_like(context.tol), xp.bool_(True), xp.bool_(False)
         ones, level, pairs = xp.ones_like(x), context.level, self._pairs(len(x))
-        first_probe = 4 * xp.finfo(x.dtype).eps.item() ** (1 / 3)
+        first_probe = 4 * xp.epsilon(x) ** (1 / 3)
         return Memory(
             stage=xp.int32(PLAN),
             curvature=self._initial_curvature(ones, context),
@@ -194,7 +194,7 @@ class SlopeMethod(Method):
 
     def _begin_stencil(self, state: Memory, context: Context) -> Memory:
         noise, gain = self._noise(state, context), state.progress.last_gain
-        x, eps = context.x, xp.finfo(noise.dtype).eps.item()
+        x, eps = context.x, xp.epsilon(noise)
         central = state.thorough | (gain < _CENTRAL_BELOW * len(x) * noise)
         # Each balances the error from noise against the error from the next term of the series.
         narrow = xp.maximum(25 * noise, eps**0.75 * gain)

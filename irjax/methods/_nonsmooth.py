@@ -54,7 +54,7 @@ class Cycle(NamedTuple):
     def resolution(self, context: Context) -> Array:
         """The least change of the objective that means anything."""
         rounding = xp.abs(context.value) + dot(self.slopes, xp.abs(context.x))
-        return xp.maximum(self.noise, xp.finfo(rounding.dtype).eps.item() * rounding)
+        return xp.maximum(self.noise, xp.epsilon(rounding) * rounding)
 
     def enter(self, phase: Any, wanted: Array) -> "Cycle":
         return self._replace(
@@ -236,7 +236,7 @@ class NonsmoothMethod(Method):
 
     def _exhaustion(self, state: Cycle, context: Context) -> tuple[Array, Array]:
         """Whether the region is as small as is wanted, and whether noise allows none smaller."""
-        tol, eps = context.tol, xp.finfo(context.tol.dtype).eps.item()
+        tol, eps = context.tol, xp.epsilon(context.tol)
         small = extents(state.axes) <= xp.maximum(tol**self._strictness, eps) * context.size
         settled = xp.all(small | (context.lower == context.upper))
         # Along a flat valley the region stays long, so what it promises must count too.

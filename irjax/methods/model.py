@@ -140,7 +140,7 @@ class Model(SlopeMethod):
         new = xp.sqrt(stencil.bounded_curvatures(old * old))
 
         def measure(correlation: Array) -> Array:
-            measured, eps = seen / outer(new, new), xp.finfo(new.dtype).eps.item()
+            measured, eps = seen / outer(new, new), xp.epsilon(new)
             floor = xp.clip(stencil.noise / xp.mean(new) ** 2, 1e3 * eps, 0.1)
             return linalg.make_positive(
                 xp.where(xp.isfinite(measured), measured, correlation), floor

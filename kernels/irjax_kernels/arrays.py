@@ -7,8 +7,14 @@ serves a trace and the host, and the arrays at hand decide which. Four things ne
 - NumPy widens float32 beside an integer array, so cast integers before they meet floats.
 - A NumPy constant cannot be indexed by a traced value. Use `take`.
 - NumPy warns of NaN and overflow. Drivers on the host turn that off with `np.errstate`.
+
+The solver's arrays are small, so on the host its time is the overhead of these calls. The commonest
+have short cuts for scalars and vectors, which give what NumPy would.
 """
 
+import builtins
+import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -20,8 +26,12 @@ Function = Callable[..., Any]
 
 # Looking a type up here is ten times quicker than `isinstance(a, jax.Array)`.
 _HOST_TYPES = frozenset({np.ndarray, *np.sctypeDict.values(), bool, int, float, type(None)})
+_REALS = frozenset({np.float32, np.float64})
+_SCALARS = _REALS | {np.int32}
+_TRUTHS = np.False_, np.True_
+_EPSILONS = {np.dtype(real): np.finfo(real).eps.item() for real in _REALS}
 
-inf, nan, finfo = np.inf, np.nan, jnp.finfo
+inf, nan, finfo = np.inf, np.nan, np.finfo
 bool_: Any = np.bool_
 int32: Any = np.int32
 uint32: Any = np.uint32
@@ -44,30 +54,83 @@ def _either(name: str, on_host: Function | None = None) -> Function:
     def function(*arguments: Any, **options: Any) -> Any:
         return (in_numpy if namespace(*arguments) is np else in_jax)(*arguments, **options)
 
-    function.__name__ = name
     return function
 
 
-def _reduction(name: str, operation: np.ufunc) -> Function:
-    """Calls the reduction itself, which on small arrays is quicker than NumPy's wrapper."""
-    return _either(name, lambda a, axis=None, **options: operation.reduce(a, axis, **options))
+def _elementwise(name: str) -> Function:
+    in_jax, in_numpy = getattr(jnp, name), getattr(np, name)
+    return lambda a: in_numpy(a) if type(a) in _HOST_TYPES else in_jax(a)
+
+
+def _predicate(name: str) -> Function:
+    of_array, of_real = _elementwise(name), getattr(math, name)
+    return lambda a: _TRUTHS[of_real(a)] if type(a) in _REALS else of_array(a)
+
+
+def _extremum(name: str, beats: Function) -> Function:
+    in_jax, in_numpy = getattr(jnp, name), getattr(np, name)
+
+    def function(a: Any, b: Any) -> Any:
+        first, second = type(a), type(b)
+        if first in _SCALARS and first is second:
+            return b if beats(b, a) or b != b else a
+        if first in _REALS and (second is int or second is float):
+            return first(b) if beats(b, a) or b != b else a
+        return in_numpy(a, b) if first in _HOST_TYPES and second in _HOST_TYPES else in_jax(a, b)
+
+    return function
+
+
+def _reduction(name: str, operation: np.ufunc, of_vector: Function | None = None) -> Function:
+    in_jax, reduce = getattr(jnp, name), operation.reduce
+
+    def function(a: Any, axis: Any = None, **options: Any) -> Any:
+        if type(a) not in _HOST_TYPES:
+            return in_jax(a, axis, **options)
+        if of_vector and a.ndim == 1 and len(a) and not options:
+            return of_vector(a)
+        return reduce(a, axis, **options)
+
+    return function
 
 
 def _joining(name: str) -> Function:
     return lambda arrays, **options: getattr(namespace(*arrays), name)(arrays, **options)
 
 
-def _where(condition: Any, a: Any, b: Any) -> Any:
-    """Python's numbers stay weak, as in JAX, and the many choices between scalars are quick."""
-    if type(condition) is not np.bool_:
-        chosen = np.where(condition, a, b)[()]
-        return chosen.astype(np.int32) if isinstance(a, int) and isinstance(b, int) else chosen
-    chosen = a if condition else b
-    if type(a) is type(b) and isinstance(a, float | np.generic):
-        return chosen
-    if isinstance(a, int | np.int32) and isinstance(b, int | np.int32):
-        return np.int32(chosen)
-    return np.where(condition, a, b)[()]
+def where(condition: Any, a: Any, b: Any) -> Any:
+    """Python's numbers stay weak, as in JAX."""
+    kind, first, second = type(condition), type(a), type(b)
+    if kind is np.bool_:
+        if first is second and (first in _SCALARS or first is float):
+            return a if condition else b
+        if first in _REALS and (second is int or second is float):
+            return a if condition else first(b)
+        if second in _REALS and (first is int or first is float):
+            return second(a) if condition else b
+        if first is second is np.ndarray and a.shape == b.shape and a.dtype is b.dtype:
+            return a if condition else b
+        if isinstance(a, int | np.int32) and isinstance(b, int | np.int32):
+            return np.int32(operator.index(a if condition else b))
+    on_host = kind in _HOST_TYPES and first in _HOST_TYPES and second in _HOST_TYPES
+    if not on_host and namespace(condition, a, b) is jnp:
+        return jnp.where(condition, a, b)
+    chosen = np.where(condition, a, b)
+    if isinstance(a, int) and isinstance(b, int):
+        chosen = chosen.astype(np.int32)
+    return chosen if chosen.ndim else chosen[()]
+
+
+def clip(a: Any, low: Any, high: Any) -> Any:
+    return minimum(maximum(a, low), high)
+
+
+def full_like(a: Any, fill: Any, shape: Any = None, dtype: Any = None) -> Any:
+    if namespace(a, fill) is jnp:
+        return jnp.full_like(a, fill, dtype, shape)
+    filled = np.empty(a.shape if shape is None else shape, dtype or a.dtype)
+    filled[...] = fill
+    return filled if filled.ndim else filled[()]
 
 
 def _pad(vector: Any, widths: tuple[int, int]) -> Any:
@@ -76,43 +139,40 @@ def _pad(vector: Any, widths: tuple[int, int]) -> Any:
     return padded
 
 
-abs = _either("abs")
-all = _reduction("all", np.logical_and)
-any = _reduction("any", np.logical_or)
+abs: Function = builtins.abs
+all = _reduction("all", np.logical_and, lambda a: a[a.argmin()])
+any = _reduction("any", np.logical_or, lambda a: a[a.argmax()])
 append = _either("append")
 argmax = _either("argmax", lambda a: a.argmax())
 argmin = _either("argmin", lambda a: a.argmin())
 argsort = _either("argsort", lambda a: a.argsort(kind="stable"))
 asarray = _either("asarray", lambda a, dtype=None: np.asarray(a, dtype)[()])
-broadcast_to = _either("broadcast_to")
-clip = _either("clip", lambda a, low, high: np.minimum(np.maximum(a, low), high))
+broadcast_to = _either("broadcast_to", lambda a, shape: full_like(a, a, shape))
 concatenate = _joining("concatenate")
-cos = _either("cos")
-exp = _either("exp")
+cos = _elementwise("cos")
+exp = _elementwise("exp")
 fmin = _either("fmin")
-full_like = _either("full_like", lambda *a, **options: np.full_like(*a, **options)[()])
-isfinite = _either("isfinite")
-isinf = _either("isinf")
-isnan = _either("isnan")
+isfinite = _predicate("isfinite")
+isinf = _predicate("isinf")
+isnan = _predicate("isnan")
 ldexp = _either("ldexp")
-log = _either("log")
-log2 = _either("log2")
-max = _reduction("max", np.maximum)
-maximum = _either("maximum")
-mean = _either("mean")
-min = _reduction("min", np.minimum)
-minimum = _either("minimum")
-nan_to_num = _either("nan_to_num")
+log = _elementwise("log")
+log2 = _elementwise("log2")
+max = _reduction("max", np.maximum, lambda a: a[a.argmax()])
+maximum = _extremum("maximum", operator.gt)
+mean = _either("mean", lambda a, axis=None, **kept: sum(a, axis, **kept) / a.shape[axis or 0])
+min = _reduction("min", np.minimum, lambda a: a[a.argmin()])
+minimum = _extremum("minimum", operator.lt)
+nan_to_num = _either("nan_to_num", lambda a: a if all(isfinite(a)) else np.nan_to_num(a))
 pad = _either("pad", _pad)
 prod = _reduction("prod", np.multiply)
 roll = _either("roll")
 round = _either("round")
-sign = _either("sign")
-sqrt = _either("sqrt")
+sign = _elementwise("sign")
+sqrt = _elementwise("sqrt")
 stack = _joining("stack")
 std = _either("std")
 sum = _reduction("sum", np.add)
-where = _either("where", _where)
 
 
 def zeros_like(a: Any, **options: Any) -> Any:
@@ -127,9 +187,16 @@ def arange(count: int) -> Any:
     return np.arange(count, dtype=np.int32)
 
 
+def epsilon(like: Any) -> float:
+    """The machine epsilon of an array's dtype, as a Python number, which widens nothing."""
+    return _EPSILONS[like.dtype]
+
+
 def take(table: Any, index: Any) -> Any:
     """`table[index]`, where an index beyond either end takes the entry at that end."""
-    return namespace(table, index).take(table, index, axis=0, mode="clip")
+    if namespace(table, index) is np:
+        return table.take(index, axis=0, mode="clip")
+    return jnp.take(table, index, axis=0, mode="clip")
 
 
 def replace_row(array: Any, index: Any, row: Any) -> Any:

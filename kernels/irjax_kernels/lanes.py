@@ -43,7 +43,8 @@ def possibly(flag: Array) -> bool:
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    kinds = set(map(type, jax.tree.leaves(tree)))
+    return any(issubclass(kind, Tracer) for kind in kinds)
 
 
 @custom_vmap
@@ -69,6 +70,20 @@ def select(flag: Any, new: T, old: T) -> T:
         return b if a is b else jnp.where(flag, jnp.asarray(a, b.dtype), b)
 
     return jax.tree.map(choose, new, old)
+
+
+def choose(flag: Array, new: Callable[[], T], old: Callable[[], T]) -> T:
+    """`select(flag, new(), old())`, of which the host computes only the side that it needs."""
+    if not isinstance(flag, Tracer):
+        return new() if flag else old()
+    return select(flag, new(), old())
+
+
+def masked(flag: Array, update: Callable[[T], T], state: T) -> T:
+    """`when` for an update so cheap that a trace does better to compute it in every lane."""
+    if not isinstance(flag, Tracer):
+        return update(state) if flag else state
+    return select(flag, update(state), state)
 
 
 def when(flag: Array, update: Callable[[T], T], state: T) -> T:

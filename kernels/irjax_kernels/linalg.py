@@ -3,6 +3,7 @@
 Where a factorisation fails, its result is NaN, on the host as in JAX.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,12 +13,16 @@ from jax import Array, lax
 
 from irjax_kernels import arrays as xp
 
+_KEPT_UP_TO = 64
+
 
 def dot(a: Array, b: Array) -> Array:
-    return xp.sum(a * b)
+    return a.dot(b) if type(a) is type(b) is np.ndarray else xp.sum(a * b)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
+    if type(matrix) is type(vector) is np.ndarray:
+        return matrix.dot(vector)
     return xp.sum(matrix * vector[None, :], axis=1)
 
 
@@ -26,7 +31,7 @@ def outer(a: Array, b: Array) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    return a @ b if xp.namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+    return a.dot(b) if xp.namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
 def row_norms(matrix: Array) -> Array:
@@ -36,10 +41,21 @@ def row_norms(matrix: Array) -> Array:
 
 def identity(like: Array, dtype: Any = None) -> Array:
     """The identity matrix with as many rows as `like`, by default in its dtype."""
+    if xp.namespace(like) is np and len(like) <= _KEPT_UP_TO:
+        return _kept_identity(len(like), dtype or like.dtype)
     return xp.namespace(like).eye(len(like), dtype=dtype or like.dtype)
 
 
+@functools.cache
+def _kept_identity(size: int, dtype: Any) -> Any:
+    matrix = np.eye(size, dtype=dtype)
+    matrix.flags.writeable = False
+    return matrix
+
+
 def diagonal(matrix: Array) -> Array:
+    if type(matrix) is np.ndarray:
+        return matrix.diagonal()
     return xp.sum(xp.where(identity(matrix, bool), matrix, 0), axis=1)
 
 
@@ -54,7 +70,7 @@ def restrict(matrix: Array, coupled: Array) -> Array:
 
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a positive semidefinite matrix, its diagonal raised by rounding error."""
-    margin = 1 + 2 * len(matrix) ** 0.5 * xp.finfo(matrix.dtype).eps.item()
+    margin = 1 + 2 * len(matrix) ** 0.5 * xp.epsilon(matrix)
     raised = xp.where(identity(matrix, bool), matrix * margin, matrix)
     if xp.namespace(matrix) is np:
         return _or_nan(np.linalg.cholesky, raised)
