@@ -15,6 +15,7 @@ test: $(ENV)-test/installed
 lint: $(ENV)-lint/installed
 	$(ENV)-lint/bin/ruff check .
 	$(ENV)-lint/bin/ruff format --check .
+	$(ENV)-lint/bin/lint-imports --no-cache
 	$(ENV)-lint/bin/mypy
 
 bench: $(ENV)-bench/installed

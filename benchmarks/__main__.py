@@ -1,7 +1,6 @@
 """Run benchmarks and print their results as Markdown.
 
-Each module of this package whose name has no leading underscore is a benchmark, and defines
-`main(quick: bool)`.
+Each module of `cost` and `speed` is a benchmark, and defines `main(quick: bool)`.
 """
 
 import argparse
@@ -11,13 +10,16 @@ import time
 
 import jax
 
-import benchmarks
-from benchmarks._report import progress
+from benchmarks import cost, speed
+from benchmarks.harness.report import progress
 
 
 def main() -> None:
-    modules = pkgutil.iter_modules(benchmarks.__path__)
-    known = sorted(module.name for module in modules if not module.name.startswith("_"))
+    known = {
+        module.name: f"{package.__name__}.{module.name}"
+        for package in (cost, speed)
+        for module in pkgutil.iter_modules(package.__path__)
+    }
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)}; by default all")
     parser.add_argument("--quick", action="store_true", help="a small run that writes no plots")
@@ -28,7 +30,7 @@ def main() -> None:
     x64 = jax.config.read("jax_enable_x64")
     for name in options.names or known:
         start = time.perf_counter()
-        importlib.import_module(f"benchmarks.{name}").main(options.quick)
+        importlib.import_module(known[name]).main(options.quick)
         # One benchmark's choice of precision must not reach the next.
         jax.config.update("jax_enable_x64", x64)
         progress(f"{name} took {time.perf_counter() - start:.0f} s")

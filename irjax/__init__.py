@@ -1,20 +1,20 @@
 """Derivative-free minimisation in JAX that spends precision only where it pays."""
 
 from irjax import methods, solver
-from irjax._audit import audit
-from irjax._bounds import Bounds
-from irjax._compare import compare_levels
-from irjax._constraints import Constraints
+from irjax._inputs.bounds import Bounds
+from irjax._inputs.constraints import Constraints
+from irjax._inputs.each import Each
+from irjax._inspect.audit import audit
+from irjax._inspect.compare import compare_levels
+from irjax._inspect.plot import plot
 from irjax._levels import Levels
 from irjax._minimize import minimize
-from irjax._monte_carlo import MonteCarlo
-from irjax._plan import Each
-from irjax._plot import plot
+from irjax._objectives.monte_carlo import MonteCarlo
+from irjax._objectives.training import Training
 from irjax._result import Result
 from irjax._scipy import scipy_method
 from irjax._status import Status
 from irjax._study import study
-from irjax._training import Training
 
 __all__ = [
     "Bounds",

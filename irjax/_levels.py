@@ -91,6 +91,11 @@ def as_levels(levels: Any) -> Levels:
     return levels if isinstance(levels, Levels) else Levels(levels)
 
 
+def level_and_args(levels: Levels, level: Any, args: Iterable[Any]) -> tuple[Any, ...]:
+    """What the objective gets after x. With one precision it takes no level."""
+    return (*args,) if levels is ONE_PRECISION else (level, *args)
+
+
 def prices(levels: Levels) -> np.ndarray:
     """The cost of each level in full-precision evaluations."""
     return np.asarray(levels.cost) / levels.cost[-1]

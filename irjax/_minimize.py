@@ -1,47 +1,21 @@
 """`minimize`: read the arguments, choose a driver, and return its result."""
 
-import os
-from collections.abc import Callable
-from concurrent.futures import Executor
-from typing import Any
-
-from irjax._campaign import Campaign, Driving
-from irjax._deadline import Deadline
-from irjax._gate import HOST_ONLY, Shape, bind
-from irjax._implicit import differentiable_solve
-from irjax._plan import Plan, find_marks, read_count, read_inputs
-from irjax._result import Result, structured
-from irjax._state import LevelChoice
-from irjax._trees import inside_transformation, is_traced
-from irjax.methods import Method
+from irjax._core.problem import read_problem
+from irjax._core.report import structured
+from irjax._drivers.control import read_control
+from irjax._drivers.evaluator import HOST_ONLY
+from irjax._drivers.implicit import differentiable_solve
+from irjax._drivers.lanes import LaneInputs, marks_by_name, problem_arguments
+from irjax._drivers.runner import Runner
+from irjax._inputs.arguments import MinimizeArguments, takes
+from irjax._inputs.call import bind
+from irjax._inputs.trees import inside_transformation
+from irjax._result import Result
+from irjax_kernels.lanes import is_traced
 
 
-def minimize(
-    fun: Callable[..., Any],
-    x0: Any,
-    *,
-    levels: Any = None,
-    args: Any = (),
-    bounds: Any = None,
-    constraints: Any = None,
-    method: str | Method = "model",
-    max_cost: Any = None,
-    max_time: float | None = None,
-    tol: Any = None,
-    key: Any = None,
-    jit: bool = True,
-    has_aux: bool = False,
-    scale: Any = None,
-    alpha: Any = None,
-    trial_level: Callable[[LevelChoice], Any] | None = None,
-    history: int = 100,
-    batch_size: int | None = None,
-    executor: Executor | None = None,
-    on_error: str = "raise",
-    progress: bool = False,
-    callback: Callable[[Result], Any] | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-) -> Result:
+@takes(MinimizeArguments)
+def minimize(arguments: MinimizeArguments) -> Result:
     """Minimise `fun` without derivatives, raising its precision only when that pays.
 
     A plain call runs the solver on the host and compiles only `fun`. Inside `jax.jit`, `jax.vmap`,
@@ -94,42 +68,21 @@ def minimize(
         >>> round(float(result.x), 2)
         1.0
     """
-    inputs = dict(locals())
-    jit, driving = read_driving(inputs)
-    if find_marks(list(inputs.values())):
+    control = read_control(arguments)
+    if marks_by_name(arguments):
         raise TypeError("`Each` makes a batch. Pass it to `irjax.study`, not to `minimize`.")
-    watched = progress or any(option is not None for option in (callback, checkpoint, max_time))
-    if jit and not watched and inside_transformation():
-        problem = read_inputs(inputs, on_host=False)
-        call = bind(fun, args, problem.settings.levels)
-        return structured(differentiable_solve(problem, call, driving.shape), problem.layout)
-    if is_traced(inputs):
+    watchers = arguments.callback, arguments.checkpoint, arguments.max_time
+    watched = arguments.progress or any(watcher is not None for watcher in watchers)
+    if arguments.jit and not watched and inside_transformation():
+        problem = read_problem(arguments.x0, arguments, arguments.fun)
+        call = bind(arguments.fun, arguments.args, problem.settings.levels)
+        return structured(differentiable_solve(problem, call, control.style), problem.layout)
+    if is_traced(problem_arguments(arguments)):
         raise TypeError(
             HOST_ONLY
-            if jit
+            if arguments.jit
             else "`jit=False` cannot run inside `jax.jit`, `jax.vmap` or `jax.grad`. "
             "Call it from plain Python, or write `fun` in JAX and drop `jit=False`."
         )
-    plan = Plan(inputs, not jit)
-    campaign = Campaign(plan, driving)
-    return campaign.present(campaign.run())
-
-
-def read_driving(inputs: dict[str, Any]) -> tuple[bool, Driving]:
-    """Take out of `inputs` the arguments that say how to run, and check them. `jit` comes first."""
-    jit, has_aux, batch_size = map(inputs.pop, ("jit", "has_aux", "batch_size"))
-    executor, on_error = map(inputs.pop, ("executor", "on_error"))
-    progress, callback, checkpoint = map(inputs.pop, ("progress", "callback", "checkpoint"))
-    if on_error not in ("raise", "fail"):
-        raise ValueError(f"`on_error` must be 'raise' or 'fail', got {on_error!r}.")
-    if jit and (executor is not None or on_error != "raise"):
-        raise ValueError("`executor` and `on_error` apply to plain Python. Pass `jit=False` too.")
-    if hasattr(executor, "get_executor"):  # A Dask client, whose own futures are of another kind.
-        executor = executor.get_executor(pure=False)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise TypeError(f"`executor` must be a `concurrent.futures` executor, got {executor!r}.")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"`callback` must be a function of a `Result`, got {callback!r}.")
-    shape = Shape(has_aux, read_count(batch_size, "batch_size"))
-    deadline = Deadline(inputs.pop("max_time"))
-    return jit, Driving(shape, executor, on_error, progress, callback, checkpoint, deadline)
+    runner = Runner(LaneInputs(arguments), control)
+    return runner.present(runner.run())

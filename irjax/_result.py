@@ -1,6 +1,5 @@
 """What a run returns."""
 
-import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,13 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from irjax._history import History, unpack
-from irjax._layout import Layout
-from irjax._levels import ONE_PRECISION, Levels, restoration_ratio
-from irjax._state import State
+from irjax._history import History
+from irjax._levels import ONE_PRECISION, Levels
 from irjax._status import MESSAGES, Status
-from irjax._trees import is_traced, namespace
-from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import is_traced, namespace
 
 
 @jax.tree_util.register_dataclass
@@ -155,37 +151,3 @@ class _Bare:
 
     def __repr__(self) -> str:
         return str(self.array)
-
-
-def flat_result(state: State) -> Result:
-    """The result, its points as flat vectors, so that it holds only arrays and can leave `jit`."""
-    evaluated, settings = state.best.value < xp.inf, state.settings
-    value = xp.where(evaluated, state.best.value, state.inner.value)
-    known = (value < xp.inf) & (evaluated | (state.nfev[-1] == 0))
-    history = unpack(
-        state.history,
-        state.space,
-        r=xp.asarray(restoration_ratio(settings.levels), value.dtype),
-        alpha=state.alpha,
-        power=xp.int32(settings.method.power),
-        beta=state.beta,
-    )
-    return Result(
-        x=state.space.to_flat(xp.where(evaluated, state.best.x, state.inner.x)),
-        fun=xp.where(known, value, xp.nan),
-        status=xp.where(state.running, int(Status.RUNNING), state.status),
-        cost=state.cost,
-        nfev=state.nfev,
-        history=history,
-        levels=settings.levels,
-    )
-
-
-def structured(result: Result, layout: Layout) -> Result:
-    """A flat result with its points in the structure of `x0`."""
-    history = dataclasses.replace(
-        result.history,
-        x=layout.unflatten(result.history.x),
-        next_x=layout.unflatten(result.history.next_x),
-    )
-    return dataclasses.replace(result, x=layout.unflatten(result.x), history=history)

@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._bounds import Bounds
-from irjax._constraints import Constraints
+from irjax._inputs.bounds import Bounds
+from irjax._inputs.constraints import Constraints
 from irjax._minimize import minimize
 from irjax._result import Result
 

@@ -1,38 +1,22 @@
 """`study`: many solves in one call."""
 
-import inspect
 import os
-from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
 
 import jax
-from jax.sharding import Mesh
 
-from irjax._campaign import Campaign
-from irjax._minimize import minimize, read_driving
-from irjax._plan import Each, Plan, read_count
-from irjax._processes import exchange, local_mesh, share_lanes
+from irjax._drivers.control import read_control
+from irjax._drivers.lanes import LaneInputs, problem_arguments
+from irjax._drivers.processes import exchange, local_mesh, share_lanes
+from irjax._drivers.runner import Runner
+from irjax._inputs.arguments import StudyArguments, takes
+from irjax._inputs.numbers import read_count
 from irjax._result import Result
-from irjax._trees import is_traced
-
-_DEFAULTS = {
-    name: parameter.default
-    for name, parameter in inspect.signature(minimize).parameters.items()
-    if parameter.kind == parameter.KEYWORD_ONLY
-} | {"history": 0}
+from irjax_kernels.lanes import is_traced
 
 
-def study(
-    fun: Callable[..., Any] | Each,
-    x0: Any,
-    *,
-    starts: int | None = None,
-    retire: bool = False,
-    mesh: Mesh | None = None,
-    block_size: int | None = None,
-    **options: Any,
-) -> Result:
+@takes(StudyArguments)
+def study(arguments: StudyArguments) -> Result:
     """Solve a batch of problems, one in each lane. A lane that has finished costs nothing more.
 
     Wrap whatever differs between lanes in `Each`: `x0`, `fun`, any part of `args` or `bounds`,
@@ -49,8 +33,9 @@ def study(
             them makes the same call and gets the whole result.
         block_size: The most lanes that a device evaluates at once, which memory follows. By
             default 16 on a CPU and 256 elsewhere.
-        **options: The other arguments of `minimize`. `max_cost` is for each lane, and `history`
-            is 0 unless given.
+
+    The other arguments are those of `minimize`. `max_cost` is for each lane, and `history` is 0
+    unless given.
 
     Returns:
         A `Result` of NumPy arrays with a leading axis of lanes. See its `best` and `table`.
@@ -63,30 +48,24 @@ def study(
         >>> round(float(result.best.x), 2)
         3.0
     """
-    if unknown := options.keys() - _DEFAULTS.keys():
-        raise TypeError(
-            f"`study` has no argument {', '.join(map(repr, sorted(unknown)))}. "
-            "It takes those of `minimize`, and `starts`, `retire`, `mesh` and `block_size`."
-        )
-    inputs = {"fun": fun, "x0": x0, **_DEFAULTS, **options}
-    if is_traced(inputs):
+    if is_traced(problem_arguments(arguments)):
         raise TypeError("`study` cannot run inside `jit` or `vmap`. Use `vmap(minimize)` there.")
-    jit, driving = read_driving(inputs)
-    if mesh is not None and not jit:
+    control, mesh, retire = read_control(arguments), arguments.mesh, arguments.retire
+    if mesh is not None and not arguments.jit:
         raise ValueError("`mesh` needs a JAX objective. With `jit=False`, pass an `executor`.")
     local = None if mesh is None else local_mesh(mesh)
     platform = jax.default_backend() if local is None else local.local_devices[0].platform
-    block = read_count(block_size, "block_size") or (16 if platform == "cpu" else 256)
-    driving = driving._replace(retire=bool(retire), block=block, mesh=local, batched=True)
+    block = read_count(arguments.block_size, "block_size") or (16 if platform == "cpu" else 256)
+    control = control._replace(retire=bool(retire), block=block, mesh=local, batched=True)
 
-    plan = Plan(inputs, not jit, starts)
-    if retire and plan.first.settings.top == 0:
+    inputs = LaneInputs(arguments, arguments.starts)
+    if retire and inputs.first.settings.top == 0:
         raise ValueError("`retire` compares lanes at a cheap level. Give at least two `levels`.")
-    owners = share_lanes(plan, mesh) if mesh is not None and mesh.is_multi_process else None
-    if owners is not None and driving.checkpoint is not None:
-        path = f"{os.fspath(driving.checkpoint)}.{jax.process_index()}"
-        driving = driving._replace(checkpoint=path)
-    campaign = Campaign(plan, driving, None if owners is None else owners == jax.process_index())
+    owners = share_lanes(inputs, mesh) if mesh is not None and mesh.is_multi_process else None
+    if owners is not None and control.checkpoint is not None:
+        path = f"{os.fspath(control.checkpoint)}.{jax.process_index()}"
+        control = control._replace(checkpoint=path)
+    runner = Runner(inputs, control, None if owners is None else owners == jax.process_index())
     with nullcontext() if local is None else jax.set_mesh(local):
-        results = campaign.run()
-    return campaign.present(results if owners is None else exchange(results, owners))
+        results = runner.run()
+    return runner.present(results if owners is None else exchange(results, owners))

@@ -11,48 +11,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irjax._compiled import run
-from irjax._gate import Call, Gate, Shape, bind
-from irjax._iteration import Answer, advance
-from irjax._problem import read_problem, start
-from irjax._result import Result, flat_result, structured
-from irjax._state import SEEK, LevelChoice, State
-from irjax.methods import Method, Request
+from irjax._core.iteration import Answer, advance
+from irjax._core.problem import read_problem, start
+from irjax._core.report import flat_result, structured
+from irjax._core.stages import Stage
+from irjax._core.state import LevelChoice, State
+from irjax._drivers.compiled import run
+from irjax._drivers.evaluator import CallStyle, Evaluator
+from irjax._inputs.arguments import InitArguments, takes
+from irjax._inputs.call import Call, bind
+from irjax._result import Result
+from irjax.methods import Request
 from irjax_kernels.lanes import any_lane, loop, vary
 
 __all__ = ["LevelChoice", "State", "ask", "init", "optimize", "restore", "result", "step", "tell"]
 
 
-def init(
-    x0: Any,
-    *,
-    levels: Any = None,
-    bounds: Any = None,
-    constraints: Any = None,
-    method: str | Method = "model",
-    max_cost: Any = None,
-    tol: Any = None,
-    key: Any = None,
-    scale: Any = None,
-    alpha: Any = None,
-    trial_level: Callable[[LevelChoice], Any] | None = None,
-    history: int = 100,
-) -> State:
+@takes(InitArguments)
+def init(arguments: InitArguments) -> State:
     """The state of a new solve. The arguments are those of `minimize`."""
-    problem = read_problem(
-        x0,
-        levels=levels,
-        bounds=bounds,
-        constraints=constraints,
-        method=method,
-        max_cost=max_cost,
-        tol=tol,
-        key=key,
-        scale=scale,
-        alpha=alpha,
-        trial_level=trial_level,
-        history=history,
-    )
+    problem = read_problem(arguments.x0, arguments)
     state = jax.jit(start)(problem)
     return tell(state, jnp.zeros(len(state.request.wanted)), _no_gradients(state))
 
@@ -134,10 +112,10 @@ def _settle(state: State, answer: Answer) -> State:
 def _run_phases(state: State, call: Call, restoring: Array, optimizing: Array) -> State:
     def go_on(now: State) -> Array:
         same_iteration = now.history.total == state.history.total
-        return same_iteration & jnp.where(now.stage == SEEK, restoring, optimizing)
+        return same_iteration & jnp.where(now.at(Stage.RESTORE), restoring, optimizing)
 
-    gate = Gate(call, state, Shape())
-    return run(gate, (state, gate.empty(state)), go_on)[0]
+    evaluator = Evaluator(call, state, CallStyle())
+    return run(evaluator, (state, evaluator.empty(state)), go_on)[0]
 
 
 def _no_gradients(state: State) -> Array | None:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irjax._trees import Static
-from irjax.methods._pieces import needs_jax
+from irjax._inputs.trees import Static
+from irjax.methods._needs_jax import needs_jax
 from irjax.methods._protocol import Context, Method, Request, Step
 from irjax.methods._registry import is_built_in
 from irjax_kernels.directions import two_words

@@ -6,18 +6,34 @@ from typing import ClassVar, NamedTuple
 
 from jax import Array
 
-from irjax.methods import _cuts
-from irjax.methods._cuts import Cuts
-from irjax.methods._nonsmooth import Cycle, NonsmoothMethod
+from irjax.methods._nonsmooth.cuts import (
+    Cuts,
+    cuts_through,
+    descend,
+    keep_inside,
+    mend_simplices,
+    no_cuts,
+    read_simplices,
+    rescale,
+    simplices,
+    take_scale,
+)
+from irjax.methods._nonsmooth.cycle import NonsmoothMethod
+from irjax.methods._nonsmooth.state import NonsmoothState
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import points_in_ball
 from irjax_kernels.ellipsoid import coordinates, match_spreads
-from irjax_kernels.lanes import select
+from irjax_kernels.lanes import choose
 from irjax_kernels.linalg import matmul
 
 _MAX_ENTRIES = 2**24
-_PLAIN_STEPS = 4
+# Tuned. How many steps on a new level may do without sampling, and how long each must be for that.
+_PLAIN_STEPS, _PLAIN_LENGTH = 4, 0.2
+# Tuned. How far from x the first point lies, in radii.
+_OFF_KINK = 0.02
+# Tuned. The least factor of the radius after a step, and the longest step that it heeds.
+_SHRINK, _LONGEST_HEEDED = 0.3, 10
 
 
 class Bundle(NamedTuple):
@@ -76,53 +92,60 @@ class GradientSampling(NonsmoothMethod):
     def _gradients(self, n: int) -> int:
         return 1 + (n + 1 if self.samples is None else self.samples)
 
-    def _blank(self, x: Array) -> Bundle:
+    def _initial_own(self, x: Array) -> Bundle:
         return Bundle(
-            _cuts.no_cuts(self._gradients(len(x)), x),
+            no_cuts(self._gradients(len(x)), x),
             xp.int32(0 if self.autodiff else _PLAIN_STEPS),
         )
 
-    def _sample_size(self, state: Cycle) -> Array:
+    def _sample_size(self, state: NonsmoothState) -> Array:
         # A new level inherits a metric, in which one gradient is often enough.
         return xp.where(
-            (state.own.plain > 0) & (state.unit > 0), len(state.axes) + 1, len(state.points)
+            (state.own.plain > 0) & (state.variation > 0), len(state.axes) + 1, len(state.points)
         )
 
-    def _sample(self, state: Cycle, context: Context) -> Array:
+    def _sample(self, state: NonsmoothState, context: Context) -> Array:
         line, count = state.line, len(state.own.cuts.errors)
         x = line.point(line.taken, context)
         # The first is all but x itself, which is often exactly on a kink.
         ball = points_in_ball(state.key, count, len(x), x.dtype)
-        ball = xp.replace_row(ball, 0, 0.02 * ball[0])
+        ball = xp.replace_row(ball, 0, _OFF_KINK * ball[0])
         centres = x[None, :] + matmul(ball, state.axes)
         if self.autodiff:
-            return _cuts.keep_inside(centres, xp.zeros_like(x), context)
-        return _cuts.simplices(centres, state, context)
+            return keep_inside(centres, xp.zeros_like(x), context)
+        return simplices(centres, state, context)
 
-    def _digest(self, state: Cycle, context: Context, values: Array) -> Cycle:
+    def _take_sample(
+        self, state: NonsmoothState, context: Context, values: Array
+    ) -> NonsmoothState:
         if self.autodiff:
-            new = _cuts.cuts_through(state.points, values[:, 0], values[:, 1:], context)
+            new = cuts_through(state.points, values[:, 0], values[:, 1:], context)
             return self._step(state, state.points, new, context)
-        again, mending = _cuts.mend_simplices(state)
-        stepping = self._step(state, *_cuts.read_simplices(state, context), context)
-        return select(mending, again, stepping)
+        again, mending = mend_simplices(state)
 
-    def _step(self, state: Cycle, centres: Array, new: Cuts, context: Context) -> Cycle:
-        plain = xp.where(state.unit > 0, state.own.plain, 0)
-        state, valid = _cuts.take_scale(state, new), xp.isfinite(new.errors)
+        def step() -> NonsmoothState:
+            return self._step(state, *read_simplices(state, context), context)
+
+        return choose(mending, lambda: again, step)
+
+    def _step(
+        self, state: NonsmoothState, centres: Array, new: Cuts, context: Context
+    ) -> NonsmoothState:
+        plain = xp.where(state.variation > 0, state.own.plain, 0)
+        state, valid = take_scale(state, new), xp.isfinite(new.errors)
         steps = coordinates(state.axes, _centred(centres - context.x[None, :], valid))
-        changes = matmul(_centred(new.gradients, valid) / state.unit, state.axes.T)
+        changes = matmul(_centred(new.gradients, valid) / state.variation, state.axes.T)
         state = state._replace(axes=match_spreads(state.axes, steps, changes))
         cuts = new.join(state.own.cuts.moved(state.line, context))
-        return _cuts.descend(state, cuts, context)[0]._replace(own=Bundle(new, plain))
+        return descend(state, cuts, context)[0]._replace(own=Bundle(new, plain))
 
-    def _reshape(self, state: Cycle, context: Context) -> Cycle:
+    def _reshape(self, state: NonsmoothState, context: Context) -> NonsmoothState:
         taken = state.line.taken
-        promise = xp.where(state.unit > 0, state.line.fall / state.unit, 0)
-        factor = xp.clip(taken * xp.sqrt(promise), 0.3, 2 * xp.clip(taken, 1, 10))
-        plain = xp.where(taken >= 0.2, state.own.plain - 1, 0)
+        promise = xp.where(state.variation > 0, state.line.decrease / state.variation, 0)
+        factor = xp.clip(taken * xp.sqrt(promise), _SHRINK, 2 * xp.clip(taken, 1, _LONGEST_HEEDED))
+        plain = xp.where(taken >= _PLAIN_LENGTH, state.own.plain - 1, 0)
         state = state._replace(own=state.own._replace(plain=plain))
-        return _cuts.rescale(state, factor, context)
+        return rescale(state, factor, context)
 
 
 def _centred(rows: Array, valid: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The regularised model: a quadratic whose slope is this level's and whose curvature is cheap."""
+"""The regularised model: a quadratic with this level's gradient and a cheap level's curvature."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,17 +6,17 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from irjax.methods._borrowing import Source, no_source, plan_hessian
-from irjax.methods._descent import WIDEST, SlopeMethod
-from irjax.methods._general import absorb_remainder, general_trial, learn_remainder
-from irjax.methods._memory import Memory, Plan
 from irjax.methods._protocol import Context
-from irjax.methods._search import Trial
-from irjax.methods._stencil import CENTER, Reach
+from irjax.methods._smooth.cycle import WIDEST_ROW, SmoothMethod
+from irjax.methods._smooth.general_step import absorb_remainder, general_trial, learn_remainder
+from irjax.methods._smooth.hessian_source import HessianSource, is_trusted, no_source, plan_hessian
+from irjax.methods._smooth.line_search import Trial
+from irjax.methods._smooth.state import SmoothState, StencilPlan
+from irjax.methods._smooth.stencil import CENTER, Reach
 from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
 from irjax_kernels.box_step import box_step, regularised_step
-from irjax_kernels.lanes import when
+from irjax_kernels.lanes import choose, masked, when
 from irjax_kernels.linalg import dot, matmul, matvec, outer
 from irjax_kernels.secant import update_curvature
 from irjax_kernels.stencil import room_along
@@ -24,27 +24,34 @@ from irjax_kernels.stencil import room_along
 MAX_VARIABLES = 1000
 # A whole Hessian takes n (n + 3) / 2 evaluations. Beyond this n none is measured.
 _MAX_PAIRED = 200
+# Tuned. Curvature is slight if it changes f by less than this share of the last decrease.
+_SLIGHT = 0.01
+# Tuned. A variable is clear of its bounds if they are this many rows away.
+_CLEAR_OF_BOUND = 3
+# Tuned. The floor under the eigenvalues of a Hessian scaled to a unit diagonal is its noise, but no
+# less than this many roundings, and no more than the second.
+_LEAST_FLOOR, _MOST_FLOOR = 1e3, 0.1
 
 
 class Curvature(NamedTuple):
     hessian: Array
     rows: Array  # Of the current stencil: conjugate directions of `hessian`.
     dual: Array  # The inverse of `rows`.
-    source: Source
+    source: HessianSource
     remainder: Array | None  # The signed curvature of a general subproblem.
 
 
 @dataclass(frozen=True)
-class Model(SlopeMethod):
+class Model(SmoothMethod):
     """Minimises a regularised quadratic model built from values. The default method.
 
-    The slope comes from differences on the current level. The Hessian comes from differences on a
-    cheaper level where there is one, and is corrected by BFGS. Takes up to 1,000 variables.
+    The gradient comes from differences on the current level. The Hessian comes from differences on
+    a cheaper level where there is one, and is corrected by BFGS. Takes up to 1,000 variables.
 
     Args:
         surrogate: Your own model, `surrogate(center, x) -> scalar`: a cheap, twice differentiable
             JAX function that resembles the objective near `center`. It is corrected to match the
-            measured value and slope at `center`, so a poor one costs evaluations, not accuracy.
+            measured value and gradient at `center`, so a poor one costs evaluations, not accuracy.
     """
 
     surrogate: Callable[[Any, Any], Any] | None = None
@@ -69,22 +76,26 @@ class Model(SlopeMethod):
         identity, hessian = linalg.identity(diagonal), linalg.diagonal_matrix(diagonal)
         general = self.surrogate is not None or context.constraints is not None
         remainder = 0 * identity if general else None
-        return Curvature(hessian, identity, identity, no_source(context), remainder)
+        return Curvature(
+            hessian, rows=identity, dual=identity, source=no_source(context), remainder=remainder
+        )
 
     def _diagonal(self, curvature: Curvature) -> Array:
         return linalg.diagonal(curvature.hessian)
 
-    def _trusts_curvature(self, state: Memory, context: Context) -> Array:
-        return state.curvature.source.trusted(state)
+    def _trusts_curvature(self, state: SmoothState, context: Context) -> Array:
+        return is_trusted(state.curvature.source, state)
 
-    def _revise(self, plan: Plan, state: Memory, context: Context) -> tuple[Plan, Curvature]:
+    def _revise(
+        self, plan: StencilPlan, state: SmoothState, context: Context
+    ) -> tuple[StencilPlan, Curvature]:
         if not self._pairs(len(context.x)):
             return plan, state.curvature
         source, plan = plan_hessian(state.curvature.source, plan, state, context)
         return plan, state.curvature._replace(source=source)
 
     def _frame(
-        self, state: Memory, context: Context, rise: Array
+        self, state: SmoothState, context: Context, rise: Array
     ) -> tuple[Curvature, Reach, Array]:
         """Rows along which the model rises equally, so that errors matter equally in all."""
         above, below = context.upper - context.x, context.x - context.lower
@@ -94,46 +105,54 @@ class Model(SlopeMethod):
             xp.minimum(above, below),
         )
         # Curvature too slight to matter within the radius must not make a row long.
-        slight = 0.01 * state.progress.last_gain / (state.progress.radius * size) ** 2
+        slight = _SLIGHT * state.progress.last_decrease / (state.progress.trust_radius * size) ** 2
         metric = (hessian + linalg.diagonal_matrix(slight)) / rise
         # A variable close to a bound gets a row of its own, which can point away from it.
-        coupled = room > 3 * xp.minimum(1 / xp.sqrt(linalg.diagonal(metric)), WIDEST * size)
-        longest = xp.minimum(WIDEST * size, xp.where(coupled, room / 2, xp.maximum(above, below)))
+        coupled = room > _CLEAR_OF_BOUND * xp.minimum(
+            1 / xp.sqrt(linalg.diagonal(metric)), WIDEST_ROW * size
+        )
+        longest = xp.minimum(
+            WIDEST_ROW * size, xp.where(coupled, room / 2, xp.maximum(above, below))
+        )
         # Adding this to the metric keeps every row, and every sum of two, inside the bounds.
         walls = 1 / xp.where(longest > 0, longest, 1) ** 2
         metric = linalg.restrict(metric, coupled) + linalg.diagonal_matrix(walls)
         dual = linalg.cholesky(metric)
+
         # Rounding can make the Hessian indefinite; its diagonal is then the safe part.
-        sound = xp.all(xp.isfinite(dual))
-        dual = xp.where(sound, dual, linalg.diagonal_matrix(xp.sqrt(linalg.diagonal(metric))))
-        hessian = linalg.restrict(hessian, xp.broadcast_to(sound, room.shape))
+        def diagonals() -> tuple[Array, Array]:
+            parts = linalg.diagonal(hessian), xp.sqrt(linalg.diagonal(metric))
+            return linalg.diagonal_matrix(parts[0]), linalg.diagonal_matrix(parts[1])
+
+        hessian, dual = choose(xp.all(xp.isfinite(dual)), lambda: (hessian, dual), diagonals)
         rows = linalg.solve_lower(dual, linalg.identity(dual))
         lengths = xp.max(xp.abs(rows) / size[None, :], axis=1)
         reach = Reach(room_along(rows, below, above), room_along(-rows, below, above), lengths)
         return state.curvature._replace(hessian=hessian, rows=rows, dual=dual), reach, lengths
 
-    def _displacements(self, state: Memory, rows: Array) -> Array:
+    def _displacements(self, state: SmoothState, rows: Array) -> Array:
         stencil = state.stencil
         own = stencil.multiples[:, None] * state.curvature.rows
         if stencil.cross is None:
             return own
-        paired = xp.where(stencil.round > 1, own + own[stencil.partners()], own)
+        paired = masked(stencil.round > 1, lambda own: own + own[stencil.partners()], own)
         return xp.where(stencil.round == CENTER, 0, paired)
 
-    def _slope(self, state: Memory, context: Context) -> Array:
+    def _gradient(self, state: SmoothState, context: Context) -> Array:
         stencil, (hessian, rows, dual, *_) = state.stencil, state.curvature
         bends = xp.sum(matmul(rows, hessian) * rows, axis=1)
         one_sided = stencil.first_rises / stencil.first
-        one_sided -= xp.where(state.surveyed & (one_sided != 0), bends * stencil.first / 2, 0)
+        one_sided -= xp.where(state.has_curvature & (one_sided != 0), bends * stencil.first / 2, 0)
         # The points were rounded, so they are not quite where the rows say.
         steps = stencil.first[:, None] * rows
         slips = xp.rounded(context.x[None, :] + steps) - context.x[None, :] - steps
         rough = matvec(dual, xp.where(xp.isfinite(one_sided), one_sided, 0))
         one_sided -= matvec(slips, rough) / stencil.first
-        along = xp.where(xp.isfinite(stencil.slopes), stencil.tilted_slopes(), one_sided)
+        central = choose(stencil.last_round > 0, stencil.tilted_slopes, lambda: one_sided)
+        along = xp.where(xp.isfinite(stencil.slopes), central, one_sided)
         return matvec(dual, xp.where(xp.isfinite(along), along, 0))
 
-    def _absorb(self, state: Memory, context: Context) -> Curvature:
+    def _absorb(self, state: SmoothState, context: Context) -> Curvature:
         stencil, (hessian, rows, dual, _, remainder) = state.stencil, state.curvature
         before, seen = matmul(matmul(rows, hessian), rows.T), stencil.curvature_matrix()
         old = xp.sqrt(xp.abs(linalg.diagonal(before)))
@@ -141,7 +160,7 @@ class Model(SlopeMethod):
 
         def measure(correlation: Array) -> Array:
             measured, eps = seen / outer(new, new), xp.epsilon(new)
-            floor = xp.clip(stencil.noise / xp.mean(new) ** 2, 1e3 * eps, 0.1)
+            floor = xp.clip(stencil.noise / xp.mean(new) ** 2, _LEAST_FLOOR * eps, _MOST_FLOOR)
             return linalg.make_positive(
                 xp.where(xp.isfinite(measured), measured, correlation), floor
             )
@@ -153,37 +172,41 @@ class Model(SlopeMethod):
         scaled = dual * new[None, :]
         after = matmul(matmul(scaled, correlation), scaled.T)
         # Where the objective is nearly linear, this keeps the first step to the variable's size.
-        least = xp.where(state.surveyed, 0, xp.abs(state.slope) / state.size(context))
+        least = xp.where(state.has_curvature, 0, xp.abs(state.gradient) / state.size(context))
         after += linalg.diagonal_matrix(xp.maximum(least - linalg.diagonal(after), 0))
         hessian = xp.where(xp.all(xp.isfinite(after)), (after + after.T) / 2, hessian)
         if remainder is not None:
             remainder = absorb_remainder(remainder, seen, rows, dual, self.surrogate, context)
         return state.curvature._replace(hessian=hessian, remainder=remainder)
 
-    def _learn(self, state: Memory, context: Context, slope: Array) -> Curvature:
+    def _learn(self, state: SmoothState, context: Context, gradient: Array) -> Curvature:
         hessian, _, _, source, remainder = state.curvature
-        step, change, size = context.x - state.slope_x, slope - state.slope, state.size(context)
+        step, change, size = (
+            context.x - state.gradient_x,
+            gradient - state.gradient,
+            state.size(context),
+        )
 
         if remainder is not None:
             remainder = learn_remainder(remainder, step, change, size, self.surrogate, context)
         return state.curvature._replace(
             hessian=update_curvature(hessian, step, change),
-            source=source._replace(slopes=source.slopes + 1),
+            source=source._replace(gradients=source.gradients + 1),
             remainder=remainder,
         )
 
-    def _steps_straight(self, state: Memory) -> bool:
+    def _steps_straight(self, state: SmoothState) -> bool:
         return state.curvature.remainder is None
 
-    def _minimise(self, state: Memory, context: Context) -> Trial:
+    def _minimise(self, state: SmoothState, context: Context) -> Trial:
         hessian, *_, remainder = state.curvature
         size, radius = state.size(context), state.search.radius
         if remainder is not None:
-            return general_trial(remainder, state.slope, radius, size, self.surrogate, context)
+            return general_trial(remainder, state.gradient, radius, size, self.surrogate, context)
         lower, upper = context.lower - context.x, context.upper - context.x
         step = regularised_step(
-            lambda h: box_step(state.slope, h, lower, upper), hessian, size, radius
+            lambda h: box_step(state.gradient, h, lower, upper), hessian, size, radius
         )
         x = xp.where(step >= upper, context.upper, context.x + step)
         x = xp.where(step <= lower, context.lower, x)
-        return Trial(x, -dot(state.slope, step), dot(step, matvec(hessian, step)))
+        return Trial(x, -dot(state.gradient, step), dot(step, matvec(hessian, step)))

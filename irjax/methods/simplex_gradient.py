@@ -1,15 +1,15 @@
-"""The simplex-gradient method: difference slopes along the axes, and no linear algebra."""
+"""The simplex-gradient method: differences along the axes, and no linear algebra."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from jax import Array
 
-from irjax.methods._descent import WIDEST, SlopeMethod
-from irjax.methods._memory import Memory
 from irjax.methods._protocol import Context
-from irjax.methods._search import Trial, length_of
-from irjax.methods._stencil import Reach
+from irjax.methods._smooth.cycle import WIDEST_ROW, SmoothMethod
+from irjax.methods._smooth.line_search import Trial, length_of
+from irjax.methods._smooth.state import SmoothState
+from irjax.methods._smooth.stencil import Reach
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select
 from irjax_kernels.linalg import dot
@@ -17,6 +17,10 @@ from irjax_kernels.secant import DenseInverse, LimitedInverse, inverse_of
 
 # A stencil with more entries than this is asked for in parts.
 _MAX_ENTRIES = 2**22
+# Tuned. A secant whose gradient changed by less than the first share is given the second.
+_NO_CURVATURE, _PRETENDED = 1e-2, 0.1
+# Tuned. A bound is near within this relative distance.
+_NEAR_BOUND = 1e-3
 
 
 class Curvature(NamedTuple):
@@ -26,7 +30,7 @@ class Curvature(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SimplexGradient(SlopeMethod):
+class SimplexGradient(SmoothMethod):
     """Steps `s = -g / (2 sigma)` along a simplex gradient `g`, in a metric learnt by BFGS.
 
     It solves no linear system, and beyond 100 variables its memory is linear in n. Choose it for
@@ -44,58 +48,62 @@ class SimplexGradient(SlopeMethod):
         return curvature.diagonal
 
     def _frame(
-        self, state: Memory, context: Context, rise: Array
+        self, state: SmoothState, context: Context, rise: Array
     ) -> tuple[Curvature, Reach, Array]:
         above, below, size = (
             context.upper - context.x,
             context.x - context.lower,
             state.size(context),
         )
-        longest = xp.minimum(WIDEST * size, xp.maximum(above, below))
+        longest = xp.minimum(WIDEST_ROW * size, xp.maximum(above, below))
         spacing = xp.minimum(xp.sqrt(rise) / xp.sqrt(state.curvature.diagonal), longest)
         spacing = xp.where(longest > 0, spacing, 1)
         reach = Reach(above / spacing, below / spacing, spacing)
         return state.curvature._replace(spacing=spacing), reach, spacing / size
 
-    def _displacements(self, state: Memory, rows: Array) -> Array:
+    def _displacements(self, state: SmoothState, rows: Array) -> Array:
         steps = state.stencil.multiples * state.curvature.spacing
         return xp.where(rows[:, None] == xp.arange(len(steps))[None, :], steps[None, :], 0)
 
-    def _slope(self, state: Memory, context: Context) -> Array:
+    def _gradient(self, state: SmoothState, context: Context) -> Array:
         stencil, (diagonal, _, spacing) = state.stencil, state.curvature
         step = (context.x + stencil.first * spacing) - context.x
-        one_sided = stencil.first_rises / step - xp.where(state.surveyed, diagonal * step / 2, 0)
+        one_sided = stencil.first_rises / step - xp.where(
+            state.has_curvature, diagonal * step / 2, 0
+        )
         one_sided = xp.where(stencil.first_rises == 0, 0, one_sided)
-        slope = xp.where(xp.isfinite(stencil.slopes), stencil.tilted_slopes() / spacing, one_sided)
-        return xp.where(xp.isfinite(slope), slope, 0)
+        gradient = xp.where(
+            xp.isfinite(stencil.slopes), stencil.tilted_slopes() / spacing, one_sided
+        )
+        return xp.where(xp.isfinite(gradient), gradient, 0)
 
-    def _absorb(self, state: Memory, context: Context) -> Curvature:
+    def _absorb(self, state: SmoothState, context: Context) -> Curvature:
         diagonal, inverse, spacing = state.curvature
         along = state.stencil.bounded_curvatures(diagonal * spacing * spacing)
         diagonal = along / spacing / spacing
         # Where the objective is nearly linear, this keeps the first step to the variable's size.
-        fresh = inverse_of(xp.maximum(diagonal, xp.abs(state.slope) / state.size(context)))
-        return Curvature(diagonal, select(state.thorough, fresh, inverse), spacing)
+        fresh = inverse_of(xp.maximum(diagonal, xp.abs(state.gradient) / state.size(context)))
+        return Curvature(diagonal, select(state.remeasure, fresh, inverse), spacing)
 
-    def _learn(self, state: Memory, context: Context, slope: Array) -> Curvature:
-        step, inverse = context.x - state.slope_x, state.curvature.inverse
-        change = xp.where(step == 0, 0, slope - state.slope)
+    def _learn(self, state: SmoothState, context: Context, gradient: Array) -> Curvature:
+        step, inverse = context.x - state.gradient_x, state.curvature.inverse
+        change = xp.where(step == 0, 0, gradient - state.gradient)
         # Without curvature along the step, pretend to a little, so that the next step is longer.
-        least, seen = -1e-2 * dot(step, state.slope), dot(step, change)
-        old = xp.where(step == 0, 0, state.slope)
-        change = xp.where(seen > least, change, -0.1 * old)
+        least, seen = -_NO_CURVATURE * dot(step, state.gradient), dot(step, change)
+        old = xp.where(step == 0, 0, state.gradient)
+        change = xp.where(seen > least, change, -_PRETENDED * old)
         learnt = select(dot(step, change) > 0, inverse.update(step, change), inverse)
         return state.curvature._replace(inverse=learnt)
 
-    def _minimise(self, state: Memory, context: Context) -> Trial:
-        x, slope, size = context.x, state.slope, state.size(context)
-        room = xp.where(slope > 0, x - context.lower, context.upper - x)
+    def _minimise(self, state: SmoothState, context: Context) -> Trial:
+        x, gradient, size = context.x, state.gradient, state.size(context)
+        room = xp.where(gradient > 0, x - context.lower, context.upper - x)
         # Variables that press on a near bound move alone, or the clipped step need not descend.
-        alone = (room <= 1e-3 * size) & (room * state.curvature.diagonal <= xp.abs(slope))
-        together = state.curvature.inverse.apply(xp.where(alone, 0, slope))
-        step = -xp.where(alone, slope / state.curvature.diagonal, together)
+        alone = (room <= _NEAR_BOUND * size) & (room * state.curvature.diagonal <= xp.abs(gradient))
+        together = state.curvature.inverse.apply(xp.where(alone, 0, gradient))
+        step = -xp.where(alone, gradient / state.curvature.diagonal, together)
         step = xp.where(alone, xp.clip(step, -2 * room, 2 * room), step)
         cut = xp.minimum(1, state.search.radius / length_of(step, size))
         trial = xp.clip(x + cut * step, context.lower, context.upper)
-        fall = dot(slope, x - trial)
+        fall = dot(gradient, x - trial)
         return Trial(trial, fall, fall * cut)

@@ -13,6 +13,7 @@ have short cuts for scalars and vectors, which give what NumPy would.
 """
 
 import builtins
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -29,10 +30,11 @@ _HOST_TYPES = frozenset({np.ndarray, *np.sctypeDict.values(), bool, int, float, 
 _REALS = frozenset({np.float32, np.float64})
 _SCALARS = _REALS | {np.int32}
 _TRUTHS = np.False_, np.True_
-_EPSILONS = {np.dtype(real): np.finfo(real).eps.item() for real in _REALS}
+_EPSILONS = {np.dtype(np.float32): 2.0**-23, np.dtype(np.float64): 2.0**-52}
 
 inf, nan, finfo = np.inf, np.nan, np.finfo
-bool_: Any = np.bool_
+true: Any = np.True_
+false: Any = np.False_
 int32: Any = np.int32
 uint32: Any = np.uint32
 zeros: Function = np.zeros
@@ -74,7 +76,7 @@ def _extremum(name: str, beats: Function) -> Function:
         first, second = type(a), type(b)
         if first in _SCALARS and first is second:
             return b if beats(b, a) or b != b else a
-        if first in _REALS and (second is int or second is float):
+        if first in _SCALARS and second is int or first in _REALS and second is float:
             return first(b) if beats(b, a) or b != b else a
         return in_numpy(a, b) if first in _HOST_TYPES and second in _HOST_TYPES else in_jax(a, b)
 
@@ -183,8 +185,25 @@ def ones_like(a: Any, **options: Any) -> Any:
     return full_like(a, 1, **options)
 
 
+@functools.lru_cache(64)
 def arange(count: int) -> Any:
-    return np.arange(count, dtype=np.int32)
+    indices = np.arange(count, dtype=np.int32)
+    indices.flags.writeable = False
+    return indices
+
+
+def count(flags: Any) -> Any:
+    """How many of `flags` hold."""
+    if type(flags) is np.ndarray:
+        return np.int32(np.count_nonzero(flags))
+    return jnp.sum(flags, dtype=np.int32)
+
+
+def isin(code: Any, *members: int) -> Any:
+    """Whether a scalar is one of the `members` of an enum, with which NumPy compares slowly."""
+    if type(code) is np.int32 or isinstance(code, int):
+        return _TRUTHS[int(code) in members]
+    return functools.reduce(operator.or_, (code == int(member) for member in members))
 
 
 def epsilon(like: Any) -> float:

@@ -13,23 +13,23 @@ _MAX_RAISES = 5
 _SLACK = 1.3
 
 
-def box_step(slope: Array, curvature: Array, lower: Array, upper: Array) -> Array:
-    """Minimise `slope @ s + s @ curvature @ s / 2` over `lower <= s <= upper`, which holds 0.
+def box_step(gradient: Array, curvature: Array, lower: Array, upper: Array) -> Array:
+    """Minimise `gradient @ s + s @ curvature @ s / 2` over `lower <= s <= upper`, which holds 0.
 
     A primal-dual active-set iteration, which changes many bounds at once and so ends in a few
     solves. It can cycle, so the best feasible point is kept, starting from a Cauchy point.
     """
 
     def model(step: Array) -> Array:
-        return dot(step, slope + matvec(curvature, step) / 2)
+        return dot(step, gradient + matvec(curvature, step) / 2)
 
     def swap(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, low, high, best, least = carry
         free = ~(low | high)
         held = xp.where(low, lower, xp.where(high, upper, 0))
-        pull = xp.where(free, slope + matvec(curvature, held), 0)
+        pull = xp.where(free, gradient + matvec(curvature, held), 0)
         step = xp.where(free, -solve_positive(restrict(curvature, free), pull), held)
-        residual = slope + matvec(curvature, step)
+        residual = gradient + matvec(curvature, step)
         new_low = xp.where(free, step < lower, low & (residual >= 0)) | (lower == upper)
         new_high = xp.where(free, step > upper, high & (residual <= 0)) & ~new_low
         changed = xp.any((new_low != low) | (new_high != high))
@@ -39,12 +39,12 @@ def box_step(slope: Array, curvature: Array, lower: Array, upper: Array) -> Arra
         best, least = xp.where(better, step, best), xp.where(better, value, least)
         return count + 1, changed, new_low, new_high, best, least
 
-    descent = xp.clip(-slope / diagonal(curvature), lower, upper)
-    fall, bend = -dot(slope, descent), dot(descent, matvec(curvature, descent))
+    descent = xp.clip(-gradient / diagonal(curvature), lower, upper)
+    fall, bend = -dot(gradient, descent), dot(descent, matvec(curvature, descent))
     cauchy = descent * xp.where(bend > fall, fall / bend, 1)
-    low = (lower == upper) | ((lower == 0) & (slope > 0))
-    high = (upper == 0) & (slope < 0) & ~low
-    start: tuple[Array, ...] = (xp.int32(0), xp.bool_(True), low, high, cauchy, model(cauchy))
+    low = (lower == upper) | ((lower == 0) & (gradient > 0))
+    high = (upper == 0) & (gradient < 0) & ~low
+    start: tuple[Array, ...] = (xp.int32(0), xp.true, low, high, cauchy, model(cauchy))
     return loop(lambda carry: carry[1] & (carry[0] < _MAX_SWAPS), swap, start)[4]
 
 

@@ -19,6 +19,11 @@ from irjax_kernels.linalg import row_norms
 _STREAMS = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)  # The digits of the golden ratio.
 
 
+def uneven(count: int) -> np.ndarray:
+    """Fixed numbers in [0, 1) in no simple ratio, for a direction that no symmetry can hide."""
+    return np.arange(count) * 0.618034 % 1
+
+
 def two_words(key: Array) -> Array:
     """A seed from a JAX key of any kind, or from its data."""
     words = jax.random.key_data(key) if key.dtype != xp.uint32 else key

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.core import Tracer
 from jax.custom_batching import custom_vmap
@@ -45,6 +46,11 @@ def possibly(flag: Array) -> bool:
 def is_traced(tree: Any) -> bool:
     kinds = set(map(type, jax.tree.leaves(tree)))
     return any(issubclass(kind, Tracer) for kind in kinds)
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for concrete values, which checks them and compiles nothing; else `jax.numpy`."""
+    return jnp if is_traced(trees) else np
 
 
 @custom_vmap

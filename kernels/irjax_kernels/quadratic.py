@@ -8,29 +8,29 @@ from irjax_kernels.linalg import diagonal, diagonal_matrix, matvec
 
 
 def quadratic_step(
-    slope: Array, curvature: Array, rows: Array, low: Array, high: Array
+    gradient: Array, curvature: Array, rows: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """Minimise `slope @ s + s @ curvature @ s / 2` subject to `low <= rows @ s <= high`.
+    """Minimise `gradient @ s + s @ curvature @ s / 2` subject to `low <= rows @ s <= high`.
 
     Returns the step and the multipliers, positive at `high` and negative at `low`. This is Lawson
     and Hanson's active-set method on the dual. A tiny ridge on the dual lets rows be dependent,
     and gives the least violation when they contradict each other.
     """
-    eps, n = jnp.finfo(slope.dtype).eps.item(), len(slope)
-    unit = jnp.maximum(jnp.max(diagonal(curvature)), jnp.max(jnp.abs(slope)))
+    eps, n = jnp.finfo(gradient.dtype).eps.item(), len(gradient)
+    unit = jnp.maximum(jnp.max(diagonal(curvature)), jnp.max(jnp.abs(gradient)))
     norms = jnp.max(jnp.abs(rows), axis=1)
     void, norms = norms == 0, jnp.where(norms > 0, norms, 1)
     rows, low, high = rows / norms[:, None], low / norms, high / norms
-    slope, curvature, equality = slope / unit, curvature / unit, (low == high) & ~void
+    gradient, curvature, equality = gradient / unit, curvature / unit, (low == high) & ~void
 
     def pivot(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, _, side, multipliers, _ = carry
         held = side != 0
         used = jnp.where(held[:, None], rows, 0)
-        ridge = diagonal_matrix(jnp.where(held, -(eps**0.8), -1).astype(slope.dtype))
+        ridge = diagonal_matrix(jnp.where(held, -(eps**0.8), -1).astype(gradient.dtype))
         target = jnp.where(held, jnp.where(side > 0, high, low), 0)
         solution = jnp.linalg.solve(
-            jnp.block([[curvature, used.T], [used, ridge]]), jnp.concatenate([-slope, target])
+            jnp.block([[curvature, used.T], [used, ridge]]), jnp.concatenate([-gradient, target])
         )
         step, wished = solution[:n], solution[n:]
 
@@ -49,9 +49,9 @@ def quadratic_step(
     start: tuple[Array, ...] = (
         jnp.int32(0),
         jnp.bool_(True),
-        equality.astype(slope.dtype),
+        equality.astype(gradient.dtype),
         0 * norms,
-        0 * slope,
+        0 * gradient,
     )
     limit = 4 * len(rows) + 10
     *_, multipliers, step = loop(lambda carry: carry[1] & (carry[0] < limit), pivot, start)

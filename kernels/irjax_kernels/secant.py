@@ -1,4 +1,4 @@
-"""Curvature learnt from pairs of a step and the change of the slope along it (BFGS)."""
+"""Curvature learnt from pairs of a step and the change of the gradient along it (BFGS)."""
 
 from typing import NamedTuple
 

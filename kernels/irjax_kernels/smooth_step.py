@@ -62,7 +62,7 @@ def _newton(
             return model(z) + dot(multipliers[:-n], stacked(constraints, z))
 
         rows, low, high = linearise(constraints, y, lower, upper, size)
-        slope = jax.grad(model)(y) * size
+        gradient = jax.grad(model)(y) * size
         curvature = jax.hessian(lagrangian)(y) * outer(size, size)
         curvature = jnp.where(jnp.isfinite(curvature), curvature, 0)
         unit = jnp.max(jnp.abs(curvature))
@@ -72,11 +72,13 @@ def _newton(
         weights = jnp.where((multipliers != 0) & (norms > 0), jnp.sqrt(10 * unit) / norms, 0)
         walls = rows * weights[:, None]
         targets = jnp.where(weights > 0, jnp.where(multipliers > 0, high, low), 0) * weights
-        floor = eps**0.75 * unit + 1e-4 * jnp.max(jnp.abs(slope))
+        floor = eps**0.75 * unit + 1e-4 * jnp.max(jnp.abs(gradient))
         curvature = make_positive(
             curvature + matmul(walls.T, walls), jnp.where(floor > 0, floor, 1)
         )
-        step, found = quadratic_step(slope - matvec(walls.T, targets), curvature, rows, low, high)
+        step, found = quadratic_step(
+            gradient - matvec(walls.T, targets), curvature, rows, low, high
+        )
         moved = take_step(y, step * size, found, lower, upper)
         sound = jnp.all(jnp.isfinite(stacked(constraints, moved))) & jnp.isfinite(model(moved))
         change, total = (jnp.max(jnp.abs(moved - z) / size) for z in (y, x))

@@ -1,0 +1,1 @@
+"""Benchmarks that measure time or memory, each against a peer in the same run."""

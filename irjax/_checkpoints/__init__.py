@@ -1,0 +1,1 @@
+"""The checkpoint format, safe appends, and recognising a problem."""

@@ -1,0 +1,1 @@
+"""Inexact Restoration as one pure transition. Start with `algorithm`, then `stages`."""

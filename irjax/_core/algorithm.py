@@ -1,0 +1,42 @@
+"""The four conditions of Inexact Restoration, as `docs/algorithm.md` states them.
+
+An iteration goes from the iterate (x, y) through the restored point (x, yʳ) to (x + s, y⁺). The
+merit function is Φ = θ f + (1 − θ) h, where h is the imprecision of a level.
+"""
+
+from jax import Array
+
+from irjax._core.state import Point, State
+from irjax_kernels import arrays as xp
+
+
+def restoration(state: State) -> Array:
+    """The restored level: the next one up, for which h(yʳ) ≤ r h(y) by the choice of r."""
+    return xp.minimum(state.iterate.level + 1, state.settings.top)
+
+
+def penalty_update(state: State) -> Array:
+    """The largest θ, up to the last, with Φ(x, yʳ, θ) ≤ Φ(x, y, θ) + Δ."""
+    fall = state.h(state.iterate.level) - state.h(state.restored.level)
+    rise = state.restored.value - state.iterate.value
+    allowed = (1 + state.settings.restoration_ratio) / 2 * fall
+    binding = state.theta * (rise + fall) > allowed
+    largest = allowed / xp.where(binding, rise + fall, 1)
+    return xp.where(binding, xp.clip(largest, xp.finfo(fall.dtype).tiny, state.theta), state.theta)
+
+
+def descent(state: State, point: Point) -> Array:
+    """Whether f(x + s, y⁺) ≤ f(x, yʳ) − α‖s‖^ν."""
+    length = step_length(state, point)
+    return state.restored.value - point.value >= state.alpha * length**state.settings.method.power
+
+
+def merit(state: State, point: Point) -> Array:
+    """Whether Φ(x + s, y⁺, θ) ≤ Φ(x, y, θ) + Δ. At the restored level, descent implies it."""
+    r, theta, h = state.settings.restoration_ratio, state.theta, state.h(state.iterate.level)
+    change = theta * (point.value - state.iterate.value) + (1 - theta) * (state.h(point.level) - h)
+    return change <= (1 - r) / 2 * (state.h(state.restored.level) - h)
+
+
+def step_length(state: State, point: Point) -> Array:
+    return xp.sqrt(xp.sum((point.x - state.iterate.x) ** 2))

@@ -1,0 +1,98 @@
+"""A problem as the solver takes it: arrays and static settings, read from the options."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irjax._core.restoration import stay_until_exhausted
+from irjax._core.state import Settings, State, initial_state
+from irjax._inputs.arguments import SolverOptions
+from irjax._inputs.bounds import read_bounds
+from irjax._inputs.constraints import read_constraints
+from irjax._inputs.layout import Layout, read_start
+from irjax._inputs.numbers import read_key, read_number, read_scale
+from irjax._inputs.space import create_space
+from irjax._levels import as_levels
+from irjax._objectives.base import Objective
+from irjax._status import Status
+from irjax.methods._registry import read_method
+from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import is_traced, masked
+
+_DEFAULT_TOL = {"float32": 1e-4, "float64": 1e-5}
+_DEFAULT_GRADIENTS = 500  # The default budget, in n + 1 evaluations.
+
+
+class Problem(NamedTuple):
+    """Everything but the objective. All leaves are traced, so new values compile nothing."""
+
+    settings: Settings
+    layout: Layout
+    x0: Any
+    lower: Any
+    upper: Any
+    log: Any
+    scale: Any
+    tol: Any
+    max_cost: Any
+    alpha: Any
+    key: Any  # Its data.
+
+
+def read_problem(
+    x0: Any, options: SolverOptions, fun: Any = None, on_host: bool = False
+) -> Problem:
+    """Check the options, and read them into arrays. `fun` may bring its own levels."""
+    history, trial_level, levels = options.history, options.trial_level, options.levels
+    levels = fun.levels if levels is None and isinstance(fun, Objective) else levels
+    layout, flat = read_start(x0, on_host)
+    n, dtype = layout.size, layout.dtype
+    constraints = read_constraints(options.constraints, n)
+    method = read_method(options.method, constraints is not None)
+    method.width(n)  # A method refuses here if the problem is too large for it.
+    if not isinstance(history, numbers.Integral) or history < 0:
+        raise ValueError(f"`history` must be a number of rows, 0 or more, got {history!r}.")
+    if trial_level is not None and not callable(trial_level):
+        raise TypeError(
+            f"`trial_level` must be a function of a `LevelChoice`, got {trial_level!r}."
+        )
+    rule = trial_level or stay_until_exhausted
+    settings = Settings(as_levels(levels), method, constraints, rule, int(history))
+    lower, upper, log = read_bounds(options.bounds, layout)
+    if log is not None and not is_traced((flat, lower, log)):
+        _check_positive_start(np.maximum(flat, lower)[log])
+    return Problem(
+        settings,
+        layout,
+        flat,
+        lower,
+        upper,
+        log,
+        scale=read_scale(options.scale, layout),
+        tol=read_number(options.tol, "tol", _DEFAULT_TOL[dtype.name], dtype, zero=True),
+        max_cost=read_number(options.max_cost, "max_cost", _DEFAULT_GRADIENTS * (n + 1), dtype),
+        alpha=read_number(options.alpha, "alpha", np.nan, dtype),
+        key=read_key(options.key),
+    )
+
+
+def start(p: Problem) -> State:
+    """The state before the first request. Traced input that is invalid ends the run at once."""
+    ordered = (p.lower <= p.upper) & (p.lower < xp.inf) & (p.upper > -xp.inf)
+    lower, upper = xp.where(ordered, p.lower, 0), xp.where(ordered, p.upper, 0)
+    # An idle lane of a `vmap` is still evaluated with the others, so it needs a harmless point.
+    x0 = xp.where(xp.isfinite(p.x0), p.x0, 1)
+    space, x = create_space(p.layout, x0, lower, upper, p.log, p.scale)
+    valid = xp.all(ordered & xp.isfinite(p.x0)) & (p.max_cost > 0) & (p.tol >= 0)
+    valid &= p.scale is None or xp.all(p.scale > 0)
+    key = xp.zeros_like(x, shape=2, dtype=xp.uint32) if p.key is None else p.key
+    state = initial_state(p.settings, space, x, p.tol, p.max_cost, p.alpha, key)
+    return masked(~valid, lambda s: s.finish(Status.INVALID_INPUT), state)
+
+
+def _check_positive_start(start: np.ndarray) -> None:
+    if np.any(start <= 0):
+        raise ValueError(
+            "`x0` must be positive where `bounds.log` is set. Start those variables above 0."
+        )

@@ -1,0 +1,64 @@
+"""The next request: the method's points, or the one point that the iteration itself needs."""
+
+from jax import Array
+
+from irjax._core.budget import share_budget
+from irjax._core.retries import point_to_restore
+from irjax._core.stages import Stage
+from irjax._core.state import State
+from irjax._status import Status
+from irjax.methods import _calls as calls
+from irjax.methods._needs_jax import needs_jax
+from irjax.methods._protocol import Context, Request, single_request
+from irjax_kernels import arrays as xp
+from irjax_kernels.feasibility import project
+from irjax_kernels.lanes import choose, masked, when
+
+# Tuned. From how many other points to look for the feasible set before calling it empty.
+_RESTARTS = 12
+
+
+def make_request(state: State, served: Array) -> State:
+    descending = served & state.at(Stage.TRIAL, Stage.FALLBACK)
+    single = served & state.at(Stage.RESTORE, Stage.ENTER, Stage.CHECK, Stage.FINAL)
+    state = when(descending, lambda s: _ask_method(s, descending), state)
+    return when(single, lambda s: _ask_one_point(s, single), state)
+
+
+def nearest_feasible(state: State, x: Array) -> tuple[Array, Array]:
+    """A point near `x` that meets the general constraints, and whether there is one."""
+    return _project(x, state.space.size(x), state.context(xp.true))
+
+
+def _ask_method(state: State, active: Array) -> State:
+    if state.settings.top > 0:
+        state = masked(state.restarted, share_budget, state)
+    own, request = calls.ask(state.settings.method, state.method_state, state.context(active))
+    return state._replace(method_state=own, restarted=xp.false, request=_confined(request, state))
+
+
+def _ask_one_point(state: State, active: Array) -> State:
+    restoring = state.at(Stage.RESTORE)
+    x = choose(restoring, lambda: point_to_restore(state), lambda: state.current.x)
+    level = xp.where(state.at(Stage.ENTER), state.trial_level, state.restored.level)
+    level = xp.where(state.at(Stage.FINAL), state.settings.top, level)
+    if state.settings.constraints is not None:
+        new = restoring & ((state.attempts > 0) | ~xp.isfinite(state.iterate.value))
+        x, feasible = when(active & new, lambda _: nearest_feasible(state, x), (x, xp.true))
+        lost = state._replace(current=state.current._replace(x=x))
+        state = masked(~feasible, lambda _: lost.finish(Status.INFEASIBLE), state)
+    request = single_request(x, level, len(state.request.wanted))
+    return state._replace(request=_confined(request, state))
+
+
+@needs_jax
+def _project(x: Array, size: Array, context: Context) -> tuple[Array, Array]:
+    assert context.constraints is not None
+    return project(context.constraints, x, context.lower, context.upper, size, _RESTARTS)
+
+
+def _confined(request: Request, state: State) -> Request:
+    """The request with every row, wanted or not, finite and inside the bounds."""
+    points = xp.where(xp.isfinite(request.points), request.points, state.current.x[None, :])
+    points = xp.clip(points, state.space.lower[None, :], state.space.upper[None, :])
+    return Request(points, request.wanted, xp.clip(request.level, 0, state.settings.top))

@@ -1,0 +1,223 @@
+"""The solver's state: one pytree that every phase and driver shares."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from irjax._core.ring import Ring, empty_ring
+from irjax._core.stages import Stage
+from irjax._inputs.constraints import Constraints, flat_constraints
+from irjax._inputs.space import Space
+from irjax._levels import Levels, error_profile, prices, restoration_ratio
+from irjax._status import Status
+from irjax.methods import _calls as calls
+from irjax.methods._protocol import Context, Method, Request
+from irjax_kernels import arrays as xp
+
+_INITIAL_THETA = 0.9  # Theory allows any value in (0, 1).
+
+
+_DONE = int(Stage.DONE)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LevelChoice:
+    """What a trial-level rule is told after each restoration. Levels are indices.
+
+    Attributes:
+        iteration: The number of finished iterations.
+        level: The level of the iterate.
+        restored_level: The level it was restored to, and the highest that a rule can choose.
+        exhausted: Whether the method has finished with `level`.
+        theta: The penalty parameter.
+    """
+
+    iteration: Array
+    level: Array
+    restored_level: Array
+    exhausted: Array
+    theta: Array
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Settings:
+    """The choices that shape the compiled program."""
+
+    levels: Levels
+    method: Method
+    constraints: Constraints | None
+    trial_level: Callable[[LevelChoice], Any]
+    history: int
+
+    @cached_property
+    def top(self) -> int:
+        return len(self.levels) - 1
+
+    @cached_property
+    def prices(self) -> np.ndarray:
+        return prices(self.levels)
+
+    @cached_property
+    def error_profile(self) -> np.ndarray:
+        return error_profile(self.levels)
+
+    @cached_property
+    def restoration_ratio(self) -> float:
+        return restoration_ratio(self.levels)
+
+
+class Point(NamedTuple):
+    x: Array
+    value: Array
+    level: Array
+
+
+class State(NamedTuple):
+    """The state of one solve. `running`, `cost` and `nfev` are public; the rest may change."""
+
+    settings: Settings
+    space: Space
+    origin: Array
+    tol: Array
+    max_cost: Array
+
+    stage: Array  # A `Stage`.
+    status: Array
+    request: Request
+    cost: Array  # In full-precision evaluations.
+    nfev: Array
+    reused: Array  # Evaluations that a dearer one extended, and so did not pay for again.
+
+    iterate: Point
+    restored: Point
+    current: Point  # Where the method stands.
+    best_checked: Point  # The best point of this iteration at the restored level.
+    best: Point  # The best point at full precision.
+    checked_trial_value: Array  # The value on the trial level at the last check.
+    trial_level: Array
+
+    theta: Array
+    alpha: Array  # NaN until the first value sets it.
+    beta: Array
+    h_unit: Array  # NaN until the first restoration sets it.
+
+    method_state: Any
+    restarted: Array  # Whether the method must drop its work in progress.
+    exhausted: Array  # Whether it has finished with its level.
+    attempts: Array  # Failed evaluations in this restoration.
+    idle: Array  # Empty requests in a row.
+    next_check: Array  # The cost at which the trial level is next checked.
+    level_budget: Array  # The cost at which the method must leave its level.
+    entry_value: Array  # The value with which the method entered its level.
+
+    history: Ring
+
+    @property
+    def running(self) -> Array:
+        """Whether the solver still wants values."""
+        return self.stage != _DONE
+
+    @property
+    def prices(self) -> Array:
+        return xp.namespace(self.tol).asarray(self.settings.prices, self.tol.dtype)
+
+    def cost_of(self, counts: Array) -> Array:
+        # Summed anew from whole counts, so that float32 does not drift over a long run.
+        return xp.sum(counts.astype(self.tol.dtype) * self.prices)
+
+    def with_counts(self, nfev: Array, reused: Array) -> "State":
+        return self._replace(nfev=nfev, reused=reused, cost=self.cost_of(nfev - reused))
+
+    def h(self, level: Array) -> Array:
+        """The imprecision of a level, in the units of f."""
+        profile = xp.asarray(self.settings.error_profile, self.tol.dtype)
+        return xp.where(level == self.settings.top, 0, self.h_unit * xp.take(profile, level))
+
+    def context(self, active: Array) -> Context:
+        return Context(
+            *self.current,
+            restarted=self.restarted,
+            lower=self.space.lower,
+            upper=self.space.upper,
+            size=self.space.size(self.current.x),
+            scale=self.space.scale,
+            tol=self.tol,
+            prices=self.prices,
+            allowance=xp.minimum(self.level_budget, self.max_cost) - self.cost,
+            active=active,
+            to_user=Partial(Space.to_user, self.space),
+            constraints=flat_constraints(self.settings.constraints, self.space),
+        )
+
+    def move_to(self, point: Point) -> "State":
+        """Put the method at `point`, and tell it so if that is news."""
+        moved = xp.any(point.x != self.current.x) | (point.level != self.current.level)
+        return self._replace(current=point, restarted=self.restarted | moved)
+
+    def at(self, *stages: Stage) -> Array:
+        return xp.isin(self.stage, *stages)
+
+    def go_to(self, stage: Any) -> "State":
+        return self._replace(stage=xp.asarray(stage, xp.int32))
+
+    def finish(self, status: Status) -> "State":
+        return self.go_to(Stage.DONE)._replace(status=xp.int32(status))
+
+
+def initial_state(
+    settings: Settings,
+    space: Space,
+    x: Array,
+    tol: Array,
+    max_cost: Array,
+    alpha: Array,
+    key: Array,
+) -> State:
+    """A state with an empty request, which `advance` turns into the first."""
+    zero, nan, infinity = (xp.asarray(a, x.dtype) for a in (0, xp.nan, xp.inf))
+    # With nothing to vary, one evaluation at full precision is the whole run.
+    level = xp.where(space.is_a_point(), settings.top, 0).astype(xp.int32)
+    start, width = Point(x, infinity, level), settings.method.width(len(x))
+    counts = xp.zeros(len(settings.levels), xp.int32)
+    state = State(
+        settings=settings,
+        space=space,
+        origin=x,
+        tol=tol,
+        max_cost=max_cost,
+        stage=xp.int32(Stage.RESTORE),
+        status=xp.int32(Status.RUNNING),
+        request=Request(xp.broadcast_to(x, (width, len(x))), xp.zeros(width, bool), level),
+        cost=zero,
+        nfev=counts,
+        reused=counts,
+        iterate=start,
+        restored=start,
+        current=start,
+        best_checked=start,
+        best=start,
+        checked_trial_value=infinity,
+        trial_level=level,
+        theta=xp.asarray(_INITIAL_THETA, x.dtype),
+        alpha=alpha,
+        beta=zero,
+        h_unit=nan if settings.levels.error is None else zero + 1,
+        method_state=None,
+        restarted=xp.true,
+        exhausted=xp.false,
+        attempts=xp.int32(0),
+        idle=xp.int32(0),
+        next_check=zero,
+        level_budget=infinity,
+        entry_value=infinity,
+        history=empty_ring(settings.history, x),
+    )
+    return state._replace(method_state=calls.init(settings.method, state.context(xp.true), key))

@@ -1,0 +1,1 @@
+"""The loops around the iteration, and the calls of the objective."""

@@ -1,0 +1,53 @@
+"""The options of a run, checked and in the form that the drivers use."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
+
+from jax.sharding import Mesh
+
+from irjax._drivers.deadline import Deadline
+from irjax._drivers.evaluator import CallStyle
+from irjax._inputs.arguments import RunOptions
+from irjax._inputs.numbers import read_count
+from irjax._result import Result
+
+
+class RunControl(NamedTuple):
+    """How a run is carried out and watched, as opposed to what it solves."""
+
+    style: CallStyle
+    executor: Executor | None
+    on_error: str
+    progress: bool
+    callback: Callable[[Result], Any] | None
+    checkpoint: Any
+    deadline: Deadline
+    retire: bool = False
+    block: int = 1
+    mesh: Mesh | None = None
+    batched: bool = False
+
+
+def read_control(options: RunOptions) -> RunControl:
+    executor: Any = options.executor
+    on_error, callback = options.on_error, options.callback
+    if on_error not in ("raise", "fail"):
+        raise ValueError(f"`on_error` must be 'raise' or 'fail', got {on_error!r}.")
+    if options.jit and (executor is not None or on_error != "raise"):
+        raise ValueError("`executor` and `on_error` apply to plain Python. Pass `jit=False` too.")
+    if hasattr(executor, "get_executor"):  # A Dask client, whose own futures are of another kind.
+        executor = executor.get_executor(pure=False)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise TypeError(f"`executor` must be a `concurrent.futures` executor, got {executor!r}.")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be a function of a `Result`, got {callback!r}.")
+    return RunControl(
+        style=CallStyle(options.has_aux, read_count(options.batch_size, "batch_size")),
+        executor=executor,
+        on_error=on_error,
+        progress=options.progress,
+        callback=callback,
+        checkpoint=options.checkpoint,
+        deadline=Deadline(options.max_time),
+    )

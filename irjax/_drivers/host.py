@@ -1,0 +1,269 @@
+"""The solver on the host, in NumPy, with a plain Python objective or a compiled one."""
+
+import dataclasses
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from irjax._checkpoints.checkpoint import Checkpoint
+from irjax._checkpoints.record import Evaluation, Resumption
+from irjax._core.iteration import Answer
+from irjax._core.problem import start
+from irjax._core.report import flat_result
+from irjax._core.state import State
+from irjax._drivers.compiled import begin, conclude, take_answer
+from irjax._drivers.deadline import Deadline
+from irjax._drivers.evaluator import CallStyle, SampleCache
+from irjax._drivers.lanes import LaneInputs
+from irjax._drivers.pruning import LaneSummary, summarise
+from irjax._drivers.resuming import is_feasible, must_resample, resume
+from irjax._drivers.simulator import Simulator
+from irjax._inputs.call import bind
+from irjax._inputs.trees import is_key, stack
+from irjax._result import Result
+from irjax_kernels import arrays as xp
+
+# The solver computes with NaN and infinity on purpose, as JAX does without a word.
+quietly = partial(np.errstate, all="ignore")
+
+
+class HostRun:
+    """One solve, advanced a request at a time, and replayed from `log` where that can be."""
+
+    def __init__(
+        self,
+        inputs: LaneInputs,
+        lane: int,
+        state: State,
+        cached: SampleCache | None,
+        log: Checkpoint | None,
+    ) -> None:
+        self.state, self.cached = state, cached
+        self._inputs, self._lane, self._log = inputs, lane, log
+        self._resume(log.beginning(lane) if log else None)
+
+    def ask(self) -> list[tuple[int, Evaluation, Evaluation | None]]:
+        """Each wanted row of the request, what it asks for, and the log's answer if it has one."""
+        request, space = self.state.request, self.state.space
+        rows = np.flatnonzero(request.wanted & self.state.running).tolist()
+        with quietly():
+            points = space.rows_to_flat(request.points)
+        asked = [Evaluation(self._lane, int(request.level), points[row]) for row in rows]
+        if not self._log:
+            return [(row, one, None) for row, one in zip(rows, asked, strict=True)]
+        shape = (1 + len(space.scale),) if self.state.settings.method.needs_gradients else ()
+        found = self._log.look_up(asked, shape)
+        if asked and not any(found) and self.take_over(ended=False):
+            return self.ask()
+        return list(zip(rows, asked, found, strict=True))
+
+    def tell(self, answer: Answer, drawn: SampleCache | None = None) -> None:
+        with quietly():
+            self.state, self.cached = take_answer((self.state, self.cached), answer, drawn, xp.true)
+        self._pass_empty_requests()
+
+    def take_over(self, ended: bool) -> bool:
+        """Take what the log holds beyond the replay, and say whether the run has restarted."""
+        feasible = partial(is_feasible, self._inputs, self._lane)
+        resumption = self._log.take_over(self._lane, feasible, ended) if self._log else None
+        self._resume(resumption)
+        return bool(resumption and resumption.restarts)
+
+    def blank_values(self) -> np.ndarray:
+        width, n = self.state.request.points.shape
+        shape = (width, 1 + n) if self.state.settings.method.needs_gradients else (width,)
+        return np.full(shape, np.inf, self.state.tol.dtype)
+
+    def _resume(self, resumption: Resumption | None) -> None:
+        if resumption:
+            with quietly():
+                self.state = resume(self.state, self._inputs.problem(self._lane), resumption)
+        self._pass_empty_requests()
+
+    def _pass_empty_requests(self) -> None:
+        if self.state.running and not self.state.request.wanted.any():
+            self.tell(Answer(self.blank_values()))
+
+
+class SingleSolve:
+    """One solve whose objective is compiled, and runs on its device."""
+
+    def __init__(self, inputs: LaneInputs, style: CallStyle, log: Checkpoint | None) -> None:
+        self.lanes, self.replaying = np.zeros(1, int), False
+        self._problem, self._style, self._log = inputs.problem(0), style, log
+        # Data that is sent once stays on the device.
+        call = jax.device_put(bind(*inputs.objective(0), self._problem.settings.levels))
+        with quietly():
+            self._evaluator, carry = begin(self._problem, call, style)
+        self._run = HostRun(inputs, 0, *carry, log)
+
+    @property
+    def placement(self) -> Any:
+        return self._evaluator.placement
+
+    def advance(self, active: np.ndarray, ceiling: int, briefly: bool) -> bool:
+        """Answer one request, and say whether there is another."""
+        run, request = self._run, self._run.ask()
+        if not request:
+            return False
+        state, missing = run.state, [(row, asked) for row, asked, found in request if not found]
+        width = len(state.request.wanted)
+        fresh: Any = np.bool_(
+            bool(missing) or must_resample(self._evaluator.sampled, len(request), width)
+        )
+        with quietly():
+            answer, drawn = self._evaluator.answer(state, run.cached, state.request.level, fresh)
+            values = np.array(answer.values)
+            for row, _, found in request if not fresh else ():
+                values[row] = found and found.value
+        run.tell(answer._replace(values=values), drawn)
+        if self._log and missing:
+            self._log.record([asked._replace(value=values[row]) for row, asked in missing])
+        self.replaying = not missing
+        return bool(run.state.running)
+
+    def close(self) -> None:
+        self._run.take_over(ended=True)
+
+    def summaries(self) -> LaneSummary:
+        return _summaries([self._run])
+
+    def results(self, closing: np.ndarray) -> Result:
+        """The flat result. Only if `closing` does it pay for aux or a standard error."""
+        problem = self._problem._replace(max_cost=self._problem.max_cost * closing[0])
+        with quietly():
+            result = conclude(self._evaluator, self._run.state, problem, self._style)
+        if not any(map(is_key, jax.tree.leaves(result.aux))):
+            return stack([result])
+        return _with_objects(stack([dataclasses.replace(result, aux=None)]), [result.aux])
+
+
+class PlainRun(HostRun):
+    """A solve that gets its values one by one, with their auxiliary output."""
+
+    def __init__(self, inputs: LaneInputs, lane: int, log: Checkpoint | None) -> None:
+        self._taken: dict[int, Evaluation] = {}
+        self._aux: dict[bytes, Any] = {}
+        with quietly():
+            state = start(inputs.problem(lane))
+        super().__init__(inputs, lane, state, None, log)
+
+    def take(self, row: int, done: Evaluation) -> None:
+        self._taken[row] = done
+        if done.level == self.state.settings.top and done.aux is not None:
+            self._aux[done.x.tobytes()] = done.aux
+
+    def tell_if_complete(self) -> None:
+        """Answer the request, unless time ran out in the middle of it."""
+        if not self.state.running or len(self._taken) < self.state.request.wanted.sum():
+            return
+        values = self.blank_values()
+        with quietly():
+            values[list(self._taken)] = [done.value for done in self._taken.values()]
+        self.tell(Answer(values))
+        self._taken = {}
+        if self._aux:
+            with quietly():
+                best = self.state.space.to_flat(self.state.best.x).tobytes()
+            self._aux = {best: self._aux[best]} if best in self._aux else {}
+
+    def result(self) -> tuple[Result, Any]:
+        """The flat result so far, counting the finished part of an open request, and its aux."""
+        with quietly():
+            result = flat_result(self.state)
+            for done in self._taken.values():
+                result = self._count(result, done)
+        return result, self._aux.get(result.x.tobytes())
+
+    def _count(self, result: Result, done: Evaluation) -> Result:
+        settings, value = self.state.settings, result.cost.dtype.type(done.value)
+        unbeaten = not result.fun <= value or (
+            result.nfev[-1] == 0 and self.state.best.value == np.inf
+        )
+        nfev = result.nfev + (np.arange(len(result.nfev)) == done.level)
+        cost = result.cost + self.state.prices[done.level]
+        result = dataclasses.replace(result, nfev=nfev, cost=cost)
+        at_top = done.level == settings.top and settings.constraints is None
+        if at_top and unbeaten and np.isfinite(value):
+            point: Any = done.x
+            return dataclasses.replace(result, x=point, fun=value)
+        return result
+
+
+class HostBatch:
+    """Solves that advance in step, so that an executor gets the points of all of them at once."""
+
+    def __init__(
+        self,
+        inputs: LaneInputs,
+        lanes: np.ndarray,
+        simulator: Simulator,
+        log: Checkpoint | None,
+        deadline: Deadline,
+    ) -> None:
+        self.lanes, self.replaying = lanes, False
+        self._simulator, self._log, self._deadline = simulator, log, deadline
+        self._runs = [PlainRun(inputs, lane, log) for lane in lanes.tolist()]
+
+    def advance(self, active: np.ndarray, ceiling: int, briefly: bool) -> bool:
+        """Answer one request of each `active` lane at or below `ceiling`; say if any can go on."""
+
+        def waits(run: PlainRun) -> bool:
+            return bool(run.state.running and run.state.current.level <= ceiling)
+
+        runs = [run for run, on in zip(self._runs, active, strict=True) if on and waits(run)]
+        askers, missing = [], []
+        for run in runs:
+            for row, asked, found in run.ask():
+                if found:
+                    run.take(row, found)
+                else:
+                    askers.append((run, row))
+                    missing.append(asked)
+        self.replaying = not missing
+        with closing(self._simulator.evaluate(missing, self._deadline)) as outcomes:
+            for index, done in outcomes:
+                run, row = askers[index]
+                run.take(row, done)
+                if self._log:
+                    at_top = done.level == run.state.settings.top
+                    self._log.record([done if at_top else done._replace(aux=None)], always=True)
+        for run in runs:
+            run.tell_if_complete()
+        return any(map(waits, runs))
+
+    def close(self) -> None:
+        """Let no lane end worse than the checkpoint holds."""
+        for run in self._runs:
+            run.take_over(ended=True)
+
+    def summaries(self) -> LaneSummary:
+        return _summaries(self._runs)
+
+    def results(self, closing: np.ndarray) -> Result:
+        """The flat results, with the auxiliary output in an array of objects."""
+        results, extras = map(list, zip(*(run.result() for run in self._runs), strict=True))
+        if not self._simulator.has_aux:
+            return stack(results)
+        for index, (run, result) in enumerate(zip(self._runs, results, strict=True)):
+            # A checkpoint holds plain data only, so anything else has to be made again.
+            known = np.isfinite(run.state.best.value)
+            if self._log and closing[index] and known and extras[index] is None:
+                asked = Evaluation(int(self.lanes[index]), len(result.nfev) - 1, result.x)
+                extras[index] = self._simulator.evaluate_one(asked).aux
+        return _with_objects(stack(results), extras)
+
+
+def _summaries(runs: list[Any]) -> LaneSummary:
+    with quietly():
+        return stack([summarise(run.state) for run in runs])
+
+
+def _with_objects(results: Result, extras: list[Any]) -> Result:
+    aux = np.empty(len(extras), object)
+    for index, extra in enumerate(extras):
+        aux[index] = extra
+    return dataclasses.replace(results, aux=aux)

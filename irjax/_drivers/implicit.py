@@ -1,0 +1,149 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+The solver's loop is never differentiated. At a strict minimum the gradient in the free variables is
+zero whatever the parameters, and differentiating that identity gives the derivative of the point.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from irjax._core.problem import Problem
+from irjax._drivers.compiled import solve
+from irjax._drivers.evaluator import CallStyle
+from irjax._inputs.call import Call, read_output
+from irjax._levels import level_and_args
+from irjax._objectives.base import Objective
+from irjax._result import Result
+from irjax_kernels.lanes import is_traced
+from irjax_kernels.linalg import matvec, restrict, solve_positive
+
+
+def differentiable_solve(problem: Problem, call: Call, style: CallStyle) -> Result:
+    """A whole run, as a flat result whose `x`, `fun` and `aux` can be differentiated."""
+    run: Callable[..., Result] = partial(solve, style=style)
+    objective: Callable[..., Any] = partial(_at_full_precision, problem, style)
+    # A custom derivative would silently ignore traced values that `fun` has closed over.
+    converted, hidden = jax.closure_convert(run, problem, call)
+    captured: list[Array] = []
+    if hidden:
+        run = converted
+        objective, captured = jax.closure_convert(objective, problem.x0, call)
+    elif not is_traced((problem, call)):
+        return run(problem, call)
+    return _solve(run, objective, problem, call, hidden, captured)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solve(
+    run: Callable[..., Result],
+    objective: Callable[..., Any],
+    problem: Problem,
+    call: Call,
+    hidden: list[Array],
+    captured: list[Array],
+) -> Result:
+    return run(problem, call, *hidden)
+
+
+def _solve_jvp(
+    run: Callable[..., Result], objective: Callable[..., Any], primals: Any, tangents: Any
+) -> tuple[Result, Result]:
+    problem, call, _, captured = primals
+    if problem.settings.constraints is not None:
+        raise NotImplementedError(
+            "`minimize` cannot be differentiated with `constraints`. Express them as `bounds` or "
+            "as a smooth penalty, or put `jax.lax.stop_gradient` on its inputs."
+        )
+    result = _solve(run, objective, *primals)
+    x = result.x
+
+    # Only what is being varied is differentiated; the rest may be integers or keys.
+    tree: Any
+    leaves, tree = jax.tree.flatten((call, captured))
+    changes = tree.flatten_up_to((tangents[1], tangents[3]))
+    varied = [index for index, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+    values, changes = [leaves[i] for i in varied], [changes[i] for i in varied]
+
+    def output(y: Array, values: list[Array]) -> tuple[Array, Any]:
+        given = dict(zip(varied, values, strict=True))
+        call, captured = tree.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return objective(y, call, *captured)
+
+    gradient_at = jax.jacfwd(lambda y, values: output(y, values)[0])
+    try:
+        gradient, hessian = gradient_at(x, values), jax.jacfwd(gradient_at)(x, values)
+    except (NotImplementedError, TypeError, ValueError) as error:
+        raise TypeError(
+            "Differentiating `minimize` needs a `fun` that JAX can differentiate twice. Give it a "
+            "custom derivative, or put `jax.lax.stop_gradient` on the inputs of `minimize`."
+        ) from error
+
+    fixed = problem.lower == problem.upper
+    low = (x <= problem.lower) & ((gradient > 0) | (fixed & (gradient == 0)))
+    high = (x >= problem.upper) & (gradient < 0)
+    free = ~(low | high)
+    system = jnp.where(free[:, None] | ~jnp.eye(len(x), dtype=bool), restrict(hessian, free), 1)
+    poison = _refuse_unless_smooth(problem, result, solve_positive(system, gradient * free))
+
+    held = jnp.where(low, _dense(tangents[0].lower), jnp.where(high, _dense(tangents[0].upper), 0))
+    pull = jax.jvp(lambda values: gradient_at(x, values), (values,), (changes,))[1]
+    pull = jnp.where(free, pull + matvec(hessian, held), 0)
+    # Tied to every input, so that reverse mode gives NaN also where the objective is flat.
+    refusal = poison * sum(jnp.sum(change).astype(x.dtype) for change in [held, *changes])
+    moved = held - solve_positive(system, pull) + refusal
+    # The gradient in the free variables is zero but for the solver's error, so it is left out.
+    direct = jax.jvp(lambda values: output(x, values)[0], (values,), (changes,))[1]
+    tangent = dataclasses.replace(
+        zero_from_primal(result, symbolic_zeros=True),
+        x=moved,
+        fun=direct + jnp.sum(gradient * held) + refusal,
+    )
+    if result.aux is not None:
+        aux = jax.jvp(lambda y, values: output(y, values)[1], (x, values), (moved, changes))[1]
+        tangent = dataclasses.replace(tangent, aux=aux)
+    return result, tangent
+
+
+_solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _refuse_unless_smooth(problem: Problem, result: Result, newton_step: Array) -> Array:
+    """0 at a smooth strict minimum. Elsewhere an error, or NaN where values cannot be seen.
+
+    A kink leaves a gradient that the curvature cannot explain, and a flat spot has no curvature.
+    """
+    limit = jnp.maximum(100 * problem.tol, 30 * jnp.finfo(result.x.dtype).eps.item() ** 0.5)
+    size = jnp.maximum(jnp.abs(result.x), jnp.minimum(result.history.scale, 1))
+    smooth = result.success & jnp.all(jnp.abs(newton_step) <= limit * size)
+    if not is_traced(smooth) and not smooth:
+        reason = "it is at a kink or flat in some direction" if result.success else result.message
+        raise ValueError(
+            f"The result of `minimize` has no derivative here: {reason.rstrip('.')}. "
+            "That needs a converged run and an objective with positive curvature at its minimum."
+        )
+    return jnp.where(smooth, 0, jnp.nan).astype(result.x.dtype)
+
+
+def _at_full_precision(
+    problem: Problem, style: CallStyle, flat: Array, call: Call
+) -> tuple[Array, Any]:
+    fun, args = call.skeleton.fill(call.arrays)
+    levels = problem.settings.levels
+    # A known level keeps loops of fixed length, which reverse mode needs.
+    level = levels.values[-1]
+    level = np.asarray(level)[()] if levels.traced and not isinstance(fun, Objective) else level
+    rest = level_and_args(levels, level, args)
+    value, aux = read_output(fun(problem.layout.unflatten(flat), *rest), style.has_aux)
+    return jnp.asarray(value).astype(flat.dtype), aux
+
+
+def _dense(tangent: Any) -> Array:
+    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent

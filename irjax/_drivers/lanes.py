@@ -1,0 +1,196 @@
+"""The inputs of a study, lane by lane. A plain solve is a study of one lane."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from irjax._checkpoints.identity import describe_problem
+from irjax._core.problem import Problem, read_problem
+from irjax._inputs.arguments import MinimizeArguments, SolverOptions
+from irjax._inputs.call import Call, bind
+from irjax._inputs.each import Each, fill_marks, find_marks
+from irjax._inputs.numbers import key_data, read_count
+from irjax._inputs.trees import Static, split, stack, take
+
+
+class LaneInputs:
+    """What each lane solves. Each entry of the `Each` inputs gives `starts` lanes in a row.
+
+    Attributes:
+        count: The number of lanes.
+        problems: The problems of all lanes, stacked, with the settings of the first.
+    """
+
+    def __init__(self, arguments: MinimizeArguments, starts: int | None = None) -> None:
+        self._arguments, self.on_host = arguments, not arguments.jit
+        self._starts, self._marks = read_count(starts, "starts") or 1, marks_by_name(arguments)
+        self._entries = _count_entries(self._marks)
+        self.count = self._entries * self._starts
+        self.first = self._read(0)
+        self.problems = self._read_all()
+        if self._starts > 1:
+            self.problems = _with_starts(self.problems, self._starts)
+
+    def groups(self) -> list[np.ndarray]:
+        """The lanes, split by their discrete choices."""
+        marks = [mark._choices for marks in self._marks.values() for mark in marks if mark._choices]
+        if not marks:
+            return [np.arange(self.count)]
+        groups: dict[Any, list[int]] = {}
+        for lane in range(self.count):
+            key = tuple(Static(choices[lane // self._starts]) for choices in marks)
+            groups.setdefault(key, []).append(lane)
+        return [np.array(lanes) for lanes in groups.values()]
+
+    def objective(self, lane: int) -> tuple[Any, Any]:
+        """`fun` and `args` of one lane."""
+        entry = lane // self._starts
+
+        def pick(mark: Each) -> Any:
+            # A simulator gets the user's own objects, not their rows in an array.
+            return mark._listed[entry] if self.on_host and mark._listed else mark._entry(entry)
+
+        return fill_marks(self._arguments.fun, pick), fill_marks(self._arguments.args, pick)
+
+    def problem(self, lanes: Any) -> Problem:
+        """The problem of one lane, or the stacked problems of lanes from one group."""
+        problem, entry = take(self.problems, lanes), int(np.ravel(lanes)[0]) // self._starts
+        if self._marks.keys() & {"method", "constraints", "trial_level"}:
+            return problem._replace(settings=self._read(entry).settings)
+        return problem
+
+    def call(self, lanes: np.ndarray) -> tuple[Call, list[Any]]:
+        """The call of lanes from one group.
+
+        Arrays that differ between lanes are None in the call, and stacked in the list beside it.
+        """
+        entries, levels = lanes // self._starts, self.first.settings.levels
+        first = bind(*self.objective(int(lanes[0])), levels)
+        if not self._marks.keys() & {"fun", "args"}:
+            return first, [None] * len(first.arrays)
+
+        def stacked(mark: Each) -> Any:
+            return mark._entry(entries[0] if mark._choices else entries)
+
+        arrays = split(
+            [fill_marks(getattr(self._arguments, name), stacked) for name in ("fun", "args")]
+        )[0]
+        pairs = zip(arrays, first.arrays, strict=True)
+        own = [many if np.ndim(many) > np.ndim(one) else None for many, one in pairs]
+        shared = [a if b is None else None for a, b in zip(first.arrays, own, strict=True)]
+        return Call(shared, first.skeleton), own
+
+    def contents(self, name: str) -> Any:
+        """An input with the values of all lanes in place of each `Each`."""
+        return fill_marks(
+            getattr(self._arguments, name), lambda mark: mark._choices or mark._stacked
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """The same in every process that is given the same problem."""
+        return describe_problem(self.problems, self.contents("fun"), self.contents("args"))
+
+    def _read(self, entry: int) -> Problem:
+        own = {
+            name: fill_marks(getattr(self._arguments, name), lambda mark: mark._entry(entry))
+            for name in self._marks
+        }
+        arguments = dataclasses.replace(self._arguments, **own)
+        try:
+            return read_problem(arguments.x0, arguments, arguments.fun, self.on_host)
+        except (TypeError, ValueError) as error:
+            if entry:
+                error.add_note(f"irjax: this is entry {entry} of the `Each` inputs.")
+            raise
+
+    def _read_all(self) -> Problem:
+        problems = jax.tree.map(lambda leaf: _repeat(leaf, self._entries), self.first)
+        for name in self._marks.keys() - {"fun", "args"}:
+            array = self._read_at_once(name)
+            if array is None:
+                return self._read_in_turn()
+            problems = problems._replace(**{name: array})
+        return problems
+
+    def _read_at_once(self, name: str) -> Any:
+        """The common inputs without a Python loop. None if unusual, or if some lane is invalid."""
+        stacked, dtype = (
+            getattr(getattr(self._arguments, name), "_stacked", None),
+            self.first.layout.dtype,
+        )
+        if stacked is None:
+            return None
+        if name == "key":
+            return stacked if stacked.ndim == 2 else key_data(stacked)
+        if name == "x0":
+            parts = [leaf.reshape(self._entries, -1) for leaf in jax.tree.leaves(stacked)]
+            flat = np.concatenate(parts, axis=1).astype(dtype)
+            return flat if self.first.log is None and np.all(np.isfinite(flat)) else None
+        if name in ("tol", "max_cost", "alpha") and np.all(stacked > 0):
+            return np.minimum(stacked.astype(float), np.finfo(dtype).max).astype(dtype)
+        return None
+
+    def _read_in_turn(self) -> Problem:
+        problems = [self._read(entry) for entry in range(self._entries)]
+        levels = self.first.settings.levels
+        structure: Any = jax.tree.structure(self.first)
+        for entry, problem in enumerate(problems):
+            problems[entry] = alike = problem._replace(settings=self.first.settings)
+            if structure != jax.tree.structure(alike) or problem.settings.levels != levels:
+                raise ValueError(
+                    f"Entry {entry} of the `Each` inputs does not fit entry 0. All lanes need the "
+                    "same levels and the same structure of `x0`, and `key`, `scale` and "
+                    "`bounds.log` must be given for all lanes or none."
+                )
+        return stack(problems)
+
+
+def problem_arguments(arguments: MinimizeArguments) -> dict[str, Any]:
+    """The arguments that say what to solve, by name."""
+    names = "fun", "x0", "args", *(field.name for field in dataclasses.fields(SolverOptions))
+    return {name: getattr(arguments, name) for name in names}
+
+
+def marks_by_name(arguments: MinimizeArguments) -> dict[str, list[Each]]:
+    given = problem_arguments(arguments).items()
+    return {name: marks for name, value in given if (marks := find_marks(value))}
+
+
+def _count_entries(marks: dict[str, list[Each]]) -> int:
+    for name in marks.keys() & {"levels", "history"}:
+        raise ValueError(f"`{name}` cannot differ between lanes. Run one study for each.")
+    counts = [(name, mark._count) for name in marks for mark in marks[name]]
+    if len({count for _, count in counts}) > 1:
+        listed = ", ".join(f"{count} in `{name}`" for name, count in counts)
+        raise ValueError(f"The `Each` inputs differ in length: {listed}. Give one entry a lane.")
+    return counts[0][1] if counts else 1
+
+
+def _repeat(leaf: Any, count: int) -> Any:
+    return np.broadcast_to(leaf, (count, *np.shape(leaf)))
+
+
+def _with_starts(problems: Problem, starts: int) -> Problem:
+    """Follow each problem's own start with points of a scrambled Sobol sequence in its box."""
+    from scipy.stats import qmc  # Slow to import, and needed only here.
+
+    entries, n = problems.x0.shape
+    key = [0] if problems.key is None else problems.key[0].tolist()
+    sobol = qmc.Sobol(n, rng=np.random.default_rng(key))
+    unit = sobol.random_base2(math.ceil(math.log2(starts)))[: starts - 1]
+    log = np.zeros((entries, n), bool) if problems.log is None else problems.log
+    with np.errstate(all="ignore"):
+        ends = (end.astype(float) for end in (problems.lower, problems.upper))
+        low, high = (np.where(log, np.log(end), end)[:, None] for end in ends)
+        if not np.all(np.isfinite(low) & np.isfinite(high)):
+            raise ValueError(
+                "`starts` fills a box, so `bounds` must be finite on both sides, and positive on "
+                "a log scale. Give such bounds, or your own starts as `x0=irjax.Each(starts)`."
+            )
+        points = (1 - unit) * low + unit * high
+        points = np.where(log[:, None], np.exp(points), points)
+    x0 = np.concatenate([problems.x0[:, None], points], axis=1).astype(problems.x0.dtype)
+    return take(problems, np.arange(entries * starts) // starts)._replace(x0=x0.reshape(-1, n))

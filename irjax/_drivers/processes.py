@@ -1,0 +1,65 @@
+"""A study over the devices of a mesh, which may belong to several processes.
+
+Each process runs its own lanes on its own devices. They talk twice: to agree on the problem, and
+to exchange the results.
+"""
+
+import json
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+
+from irjax._drivers.lanes import LaneInputs
+from irjax._result import Result
+
+
+def local_mesh(mesh: Any) -> Mesh:
+    """This process's devices in `mesh`, along one axis."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"`mesh` must be a `jax.sharding.Mesh`, got {mesh!r}. "
+            "Make one with `jax.make_mesh((jax.device_count(),), ('lanes',))`."
+        )
+    if mesh.is_multi_process and len(set(_processes(mesh))) < jax.process_count():
+        raise ValueError("`mesh` must hold devices of this process alone, or of every process.")
+    if not mesh.local_devices:
+        raise ValueError("`mesh` holds no device of this process. Make it from `jax.devices()`.")
+    return Mesh(np.array(mesh.local_devices), ("lanes",))
+
+
+def share_lanes(inputs: LaneInputs, mesh: Mesh) -> np.ndarray:
+    """The process that runs each lane, once it is clear that all have the same study in hand."""
+    mine = zlib.crc32(json.dumps(inputs.describe()).encode())
+    if np.any(multihost_utils.process_allgather(np.uint32(mine)) != mine):
+        raise ValueError(
+            "The processes of `mesh` called `study` with different inputs. "
+            "Give each of them the inputs of all lanes."
+        )
+    # In rounds over the processes, so that a short study is shared as evenly as a long one.
+    processes = _processes(mesh)
+    turn = [np.sum(processes[:index] == process) for index, process in enumerate(processes)]
+    return np.resize(processes[np.argsort(turn, kind="stable")], inputs.count)
+
+
+def exchange(results: Result, owners: np.ndarray) -> Result:
+    """The flat results of all lanes, each from the process that ran it."""
+    rows = [np.flatnonzero(owners == process) for process in range(jax.process_count())]
+    longest = max(map(len, rows))
+    mine = np.resize(rows[jax.process_index()], longest)
+
+    def gather(column: np.ndarray) -> np.ndarray:
+        if column.size:
+            parts = multihost_utils.process_allgather(column[mine])
+            for lanes, part in zip(rows, parts, strict=True):
+                column[lanes] = part[: len(lanes)]
+        return column
+
+    return jax.tree.map(gather, results)
+
+
+def _processes(mesh: Mesh) -> np.ndarray:
+    return np.array([device.process_index for device in mesh.devices.flat])

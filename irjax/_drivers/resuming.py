@@ -1,0 +1,52 @@
+"""Bringing what a checkpoint holds into the solver's state."""
+
+import numpy as np
+
+from irjax._checkpoints.record import Resumption
+from irjax._core.problem import Problem, start
+from irjax._core.requests import nearest_feasible
+from irjax._core.state import Point, State
+from irjax._drivers.lanes import LaneInputs
+from irjax._status import Status
+from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import select
+
+
+def resume(state: State, problem: Problem, resumption: Resumption) -> State:
+    """`state`, or a new one if the resumption restarts, that knows the best recorded point."""
+    space, level = state.space, resumption.level
+    point = Point(space.from_flat(resumption.x), resumption.value, level)
+    unknown = point._replace(value=xp.full_like(point.value, xp.inf))
+    fresh = start(problem)._replace(
+        max_cost=state.max_cost,
+        iterate=unknown,
+        restored=unknown,
+        current=point,
+        best_checked=unknown,
+    )
+    charged = fresh.with_counts(resumption.nfev, fresh.reused)
+    spent = fresh.with_counts(state.nfev, state.reused).finish(Status.MAX_COST)
+    following = select(
+        resumption.restarts, select(charged.cost <= state.max_cost, charged, spent), state
+    )
+    top = xp.full_like(level, state.settings.top)
+    recorded = Point(space.from_flat(resumption.best_x), resumption.best_value, top)
+    return following._replace(best=select(recorded.value < state.best.value, recorded, state.best))
+
+
+def is_feasible(inputs: LaneInputs, lane: int, flat: np.ndarray) -> bool:
+    """Whether a recorded point meets the general constraints, as a stencil's points need not."""
+    problem = inputs.problem(lane)
+    if problem.settings.constraints is None:
+        return True
+    with np.errstate(all="ignore"):
+        state = start(problem)
+        x = state.space.from_flat(flat)
+        nearest, found = nearest_feasible(state, x)
+    slack = np.finfo(flat.dtype).eps ** (2 / 3) * state.space.size(x)
+    return bool(found and np.all(np.abs(nearest - x) <= slack))
+
+
+def must_resample(sampled: bool, rows: int, width: int) -> bool:
+    """The samples of a lone point are needed again at the next level, and are not on file."""
+    return sampled and (rows < width or width == 1)

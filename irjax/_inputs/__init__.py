@@ -1,0 +1,1 @@
+"""Users' arguments, checked and read into one scaled vector."""

@@ -1,0 +1,100 @@
+"""The arguments of the public calls, each declared once. `minimize` documents them."""
+
+import difflib
+import functools
+import inspect
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ParamSpec, TypeVar
+
+from jax.sharding import Mesh
+
+P = ParamSpec("P")
+A = TypeVar("A")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SolverOptions:
+    """What is solved, and by which method. In a study, most may differ between lanes."""
+
+    levels: Any = None
+    bounds: Any = None
+    constraints: Any = None
+    method: Any = "model"
+    max_cost: Any = None
+    tol: Any = None
+    key: Any = None
+    scale: Any = None
+    alpha: Any = None
+    trial_level: Callable[[Any], Any] | None = None
+    history: int = 100
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RunOptions:
+    """How the objective is called, and how the run is watched."""
+
+    jit: bool = True
+    has_aux: bool = False
+    batch_size: int | None = None
+    executor: Executor | None = None
+    on_error: str = "raise"
+    max_time: float | None = None
+    progress: bool = False
+    callback: Callable[[Any], Any] | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class InitArguments(SolverOptions):
+    x0: Any
+
+
+@dataclass(frozen=True, eq=False)
+class MinimizeArguments(RunOptions, SolverOptions):
+    fun: Any
+    x0: Any
+    _: KW_ONLY
+    args: Any = ()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StudyArguments(MinimizeArguments):
+    history: int = 0
+    starts: int | None = None
+    retire: bool = False
+    mesh: Mesh | None = None
+    block_size: int | None = None
+
+
+def takes(arguments: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P, R]]:
+    """Make a public call, whose signature is that of `arguments`, of a function of an instance."""
+
+    def decorate(function: Callable[[A], R]) -> Callable[P, R]:
+        returned = inspect.signature(function).return_annotation
+        signature = inspect.signature(arguments).replace(return_annotation=returned)
+
+        @functools.wraps(function)
+        def call(*given: P.args, **named: P.kwargs) -> R:
+            _check(function.__name__, signature, given, named)
+            return function(arguments(*given, **named))
+
+        call.__signature__ = signature  # type: ignore[attr-defined]
+        return call
+
+    return decorate
+
+
+def _check(name: str, signature: inspect.Signature, given: Any, named: dict[str, Any]) -> None:
+    for unknown in sorted(named.keys() - signature.parameters.keys()):
+        close = difflib.get_close_matches(unknown, signature.parameters, 1)
+        known = ", ".join(signature.parameters)
+        cure = f"Did you mean `{close[0]}`?" if close else f"It takes {known}."
+        raise TypeError(f"`{name}` has no argument {unknown!r}. {cure}")
+    try:
+        signature.bind(*given, **named)
+    except TypeError as error:
+        raise TypeError(f"`{name}`: {error}. Pass every argument after `x0` by name.") from None

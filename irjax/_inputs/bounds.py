@@ -1,0 +1,149 @@
+"""Bounds as users write them, read into flat vectors."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from irjax._inputs.layout import Layout
+from irjax_kernels.lanes import is_traced, namespace
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bounds:
+    """A box that the objective is never called outside of.
+
+    Args:
+        lower: A scalar or a pytree like `x0`. None or minus infinity leaves a variable free.
+        upper: Likewise. A variable is fixed where `lower == upper`.
+        log: True, or a pytree of bools like `x0`, for positive variables to search on a log scale.
+            The objective, the bounds and the result stay in the user's units.
+    """
+
+    lower: Any = None
+    upper: Any = None
+    log: Any = None
+
+
+def read_bounds(bounds: Any, layout: Layout) -> tuple[Any, Any, Any]:
+    """Flat `lower` and `upper`, and the mask of log-scale variables or None."""
+    bounds = _as_bounds(bounds, layout)
+    lows = _filled(layout.spread(bounds.lower, "bounds.lower"), layout, -np.inf)
+    highs = _filled(layout.spread(bounds.upper, "bounds.upper"), layout, np.inf)
+    if not is_traced((lows, highs)):
+        _check_order(lows, highs)
+    sides = [_round_inwards(*leaf) for leaf in zip(lows, highs, layout.dtypes, strict=True)]
+    lower, upper = (layout.flatten(list(side)) for side in zip(*sides, strict=True))
+    if bounds.log is None or bounds.log is False:
+        return lower, upper, None
+    log = layout.flatten(_filled(layout.spread(bounds.log, "bounds.log"), layout, 0)) > 0
+    if not is_traced((lower, log)) and np.any(log & np.isfinite(lower) & (lower < 0)):
+        raise ValueError(
+            "`bounds.log` marks a variable whose lower bound is negative. "
+            "Give it a positive lower bound, or leave it on a linear scale."
+        )
+    return lower, upper, log
+
+
+def _as_bounds(bounds: Any, layout: Layout) -> Bounds:
+    if bounds is None:
+        return Bounds()
+    if isinstance(bounds, Bounds):
+        return bounds
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return _from_flat(bounds.lb, bounds.ub, layout)
+    cure = "Write `irjax.Bounds(lower, upper)`."
+    rows = bounds.tolist() if hasattr(bounds, "tolist") and not is_traced(bounds) else bounds
+    if not isinstance(rows, list | tuple):
+        raise TypeError(f"`bounds` cannot be read from {bounds!r}. {cure}")
+    pairs = len(rows) == layout.size and all(map(_is_pair, rows))
+    # For two variables, SciPy's way is a list of pairs. A tuple, or rows that are lists or
+    # arrays, could as well be (lower, upper).
+    scipy_style = isinstance(bounds, list) and all(isinstance(row, tuple) for row in bounds)
+    if pairs and (layout.size != 2 or scipy_style or not _reads_as_sides(rows)):
+        return _from_flat([row[0] for row in rows], [row[1] for row in rows], layout)
+    if layout.size == 1 and _is_pair(rows):
+        return Bounds(*rows)
+    raise ValueError(
+        f"`bounds={bounds!r}` is ambiguous or does not fit {layout.size} variables. {cure} "
+        "A list with one (min, max) tuple for each variable also works."
+    )
+
+
+def _is_pair(row: Any) -> bool:
+    row = row.tolist() if hasattr(row, "tolist") and not is_traced(row) else row
+    return (
+        isinstance(row, list | tuple)
+        and len(row) == 2
+        and all(
+            end is None or isinstance(end, numbers.Real) or getattr(end, "shape", None) == ()
+            for end in row
+        )
+    )
+
+
+def _reads_as_sides(rows: Any) -> bool:
+    if is_traced(rows):
+        return True
+    return all(a is None or b is None or a <= b for a, b in zip(*rows, strict=True))
+
+
+def _from_flat(lower: Any, upper: Any, layout: Layout) -> Bounds:
+    def as_tree(side: Any, free: float) -> Any:
+        ends = [
+            free if end is None else end for end in (side if is_traced(side) else np.ravel(side))
+        ]
+        if len(ends) not in (1, layout.size):
+            raise ValueError(
+                f"`bounds` has {len(ends)} entries for {layout.size} variables. Give one each."
+            )
+        xp = namespace(ends)
+        flat = xp.broadcast_to(xp.asarray(ends, float), (layout.size,))
+        exact = Layout(layout.skeleton, layout.shapes, (flat.dtype,) * len(layout.shapes))
+        return exact.unflatten(flat)
+
+    return Bounds(as_tree(lower, -np.inf), as_tree(upper, np.inf))
+
+
+def _filled(arrays: list[Any], layout: Layout, default: float) -> list[Any]:
+    filled = []
+    for array, shape in zip(arrays, layout.shapes, strict=True):
+        if array is None:
+            array = np.full(shape, default)
+        filled.append(array.filled(default) if np.ma.isMaskedArray(array) else array)
+    return filled
+
+
+def _check_order(lows: list[Any], highs: list[Any]) -> None:
+    lower, upper = (np.concatenate([np.ravel(a) for a in side]) for side in (lows, highs))
+    bad = np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))
+    if bad.size:
+        raise ValueError(
+            f"`bounds` needs lower <= upper, but variable {bad[0]} has lower = {lower[bad[0]]} and "
+            f"upper = {upper[bad[0]]}. Swap them, and use None or infinity for a free side."
+        )
+
+
+def _round_inwards(low: Any, high: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    """The bounds in `dtype`. Plain rounding could put them just outside the user's."""
+
+    def inwards(end: Any, sign: float) -> tuple[Any, Any]:
+        xp = namespace(end)
+        with np.errstate(over="ignore"):
+            near = xp.asarray(end).astype(dtype)
+        if end.dtype == dtype:
+            return near, near
+        outside = sign * near.astype(float) < sign * end.astype(float)
+        # `nextafter` has no derivative, so it only supplies the distance.
+        fixed = jax.lax.stop_gradient(near) if is_traced(near) else near
+        fixed = xp.where(xp.isfinite(fixed), fixed, xp.zeros_like(fixed))
+        gap = xp.nextafter(fixed, xp.asarray(sign * np.inf, dtype)) - fixed
+        return near, xp.where(outside, near + gap, near)
+
+    (near_low, inner_low), (near_high, inner_high) = inwards(low, 1.0), inwards(high, -1.0)
+    xp = namespace(low, high)
+    fits = inner_low <= inner_high
+    return xp.where(fits, inner_low, near_low), xp.where(fits, inner_high, near_high)

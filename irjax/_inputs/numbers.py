@@ -1,0 +1,66 @@
+"""The arguments that are numbers, scales or keys."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irjax._inputs.layout import Layout
+from irjax._inputs.trees import is_key
+from irjax_kernels.lanes import is_traced, namespace
+
+
+def key_data(keys: Any) -> Any:
+    """The words of JAX keys of either style, or of seeds, without compiling anything."""
+    if is_key(keys):
+        words = jax.random.key_data(keys)
+        return words if is_traced(words) else np.asarray(words)
+    if is_traced(keys):
+        return jax.random.key_data(jax.random.key(keys))
+    seeds = np.asarray(keys).astype(np.int64)
+    high = seeds >> 32 if jax.config.read("jax_enable_x64") else np.zeros_like(seeds)
+    return np.stack([high, seeds], axis=-1).astype(np.uint32)
+
+
+def read_number(value: Any, name: str, default: float, dtype: np.dtype, zero: bool = False) -> Any:
+    if value is None:
+        return np.asarray(default, dtype)
+    array = namespace(value).asarray(value)
+    if array.shape != () or array.dtype.kind not in "iuf":
+        raise TypeError(f"`{name}` must be one number, got {value!r}. To vary it, use `jax.vmap`.")
+    if is_traced(array):
+        return array.astype(dtype)
+    if not (array >= 0 if zero else array > 0):
+        least = "0 or more" if zero else "positive"
+        raise ValueError(f"`{name}` must be {least}, got {value!r}. Leave it out for the default.")
+    return np.asarray(min(float(array), float(np.finfo(dtype).max)), dtype)
+
+
+def read_scale(scale: Any, layout: Layout) -> Any:
+    if scale is None:
+        return None
+    arrays = layout.spread(scale, "scale")
+    flat = None if any(array is None for array in arrays) else layout.flatten(arrays)
+    if flat is None or not (is_traced(flat) or np.all(np.isfinite(flat) & (flat > 0))):
+        raise ValueError(f"`scale` must be positive and finite for every variable, got {scale!r}.")
+    return flat
+
+
+def read_key(key: Any) -> Any:
+    dtype, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
+    if key is None:
+        return None
+    if shape == (2,) and dtype == np.uint32:
+        return namespace(key).asarray(key)
+    seed = isinstance(key, numbers.Integral) or (shape == () and jnp.issubdtype(dtype, jnp.integer))
+    if seed or (shape == () and is_key(key)):
+        return key_data(key)
+    raise TypeError(f"`key` must be one JAX key or a seed, got {key!r}. Use `jax.random.key(0)`.")
+
+
+def read_count(value: Any, name: str) -> int | None:
+    if value is not None and not (isinstance(value, numbers.Integral) and int(value) > 0):
+        raise ValueError(f"`{name}` must be a positive integer or None, got {value!r}.")
+    return None if value is None else int(value)

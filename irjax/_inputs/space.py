@@ -1,0 +1,96 @@
+"""The coordinates that the solver works in: flat, scaled, and logarithmic where asked."""
+
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from irjax._inputs.layout import Layout
+from irjax_kernels import arrays as xp
+
+
+@jax.custom_jvp
+def _corrected(exact: Array, corrected: Array) -> Array:
+    """`corrected`, with the derivative of `exact`. Clipping would halve it on a bound."""
+    return corrected
+
+
+_corrected.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
+
+
+class Space(NamedTuple):
+    """`lower` and `upper` are in solver coordinates, `user_lower` and `user_upper` are not."""
+
+    layout: Layout
+    scale: Array
+    log: Array | None
+    lower: Array
+    upper: Array
+    user_lower: Array
+    user_upper: Array
+
+    def to_flat(self, x: Array) -> Array:
+        """One point in the user's units, inside the user's bounds whatever the rounding."""
+        flat = inside = x * self.scale
+        if self.log is not None:
+            flat = xp.where(self.log, xp.exp(xp.where(self.log, flat, 0)), flat)
+            inside = xp.where(x <= self.lower, self.user_lower, flat)
+            inside = xp.where(x >= self.upper, self.user_upper, inside)
+        inside = xp.clip(inside, self.user_lower, self.user_upper)
+        return _corrected(flat, inside) if isinstance(flat, jax.Array) else inside
+
+    def rows_to_flat(self, points: Array) -> Any:
+        in_jax = isinstance(points, jax.Array)
+        return jax.vmap(self.to_flat)(points) if in_jax else self.to_flat(points)
+
+    def from_flat(self, flat: Any) -> Array:
+        """The inverse of `to_flat`, exact but for the rounding of logarithms."""
+        x = flat if self.log is None else xp.where(self.log, xp.log(flat), flat)
+        return xp.clip(x / self.scale, self.lower, self.upper)
+
+    def pull_back(self, points: Array, gradients: Array) -> Array:
+        """The `gradients` at `points` in solver coordinates, from the user's units."""
+        scaled = gradients * self.scale[None, :]
+        if self.log is None:
+            return scaled
+        return xp.where(self.log[None, :], scaled * self.rows_to_flat(points), scaled)
+
+    def to_user(self, x: Array) -> Any:
+        return self.layout.unflatten(self.to_flat(x))
+
+    def is_a_point(self) -> Array:
+        """Whether the bounds fix every variable."""
+        return xp.all(self.lower == self.upper)
+
+    def size(self, x: Array) -> Array:
+        """What `tol` is relative to. A start far above 1 must not loosen it for good."""
+        size = xp.maximum(xp.abs(x), xp.minimum(1, 1 / self.scale))
+        return xp.where(self.lower < self.upper, xp.minimum(size, self.upper - self.lower), 1)
+
+
+def create_space(
+    layout: Layout, x0: Array, lower: Array, upper: Array, log: Array | None, scale: Array | None
+) -> tuple[Space, Array]:
+    """The space around `x0`, and `x0` in it, moved inside the bounds."""
+    if log is not None:
+        lower = xp.where(log, xp.maximum(lower, xp.finfo(x0.dtype).tiny), lower)
+    x, low, high = xp.clip(x0, lower, upper), lower, upper
+    if log is not None:
+        x, low, high = (xp.where(log, xp.log(a), a) for a in (x, low, high))
+    if scale is None:
+        scale = _typical_size(x, low, high, log)
+    # A power of two scales without rounding, so starts and bounds come back exactly.
+    scale = xp.ldexp(xp.ones_like(x), xp.round(xp.log2(scale)).astype(xp.int32))
+    return Space(layout, scale, log, low / scale, high / scale, lower, upper), x / scale
+
+
+def _typical_size(x: Array, lower: Array, upper: Array, log: Array | None) -> Array:
+    width = upper - lower
+    # An entry this small is a zero that went through some arithmetic.
+    zero = xp.abs(x) < xp.finfo(x.dtype).tiny ** 0.5
+    # In a box around the origin, a start near the origin says nothing about size.
+    around_origin = (lower < 0) & (upper > 0) & xp.isfinite(width)
+    size = xp.where(zero | around_origin, xp.maximum(xp.abs(x), 1), xp.abs(x))
+    if log is not None:
+        size = xp.where(log, xp.where(width < 50, xp.maximum(width / 4, 1), 1), size)
+    return xp.where(width > 0, xp.minimum(size, width), 1)

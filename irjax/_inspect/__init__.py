@@ -1,0 +1,1 @@
+"""Tools around a run: audit it, compare its levels, plot it."""

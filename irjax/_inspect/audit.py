@@ -1,0 +1,112 @@
+"""Checking a finished run against the conditions of Inexact Restoration."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from irjax._history import COLUMNS, History
+from irjax._inputs.call import read_args, read_output
+from irjax._inputs.trees import split
+from irjax._levels import Levels, level_and_args
+from irjax._result import Result
+from irjax_kernels.lanes import is_traced
+
+
+def audit(
+    result: Result,
+    fun: Callable[..., Any] | None = None,
+    *,
+    args: Any = (),
+    has_aux: bool = False,
+    beta: float | None = None,
+) -> int:
+    """Check every recorded iteration, and return how many there were.
+
+    Args:
+        result: What `minimize` or `study` returned. Batches are checked lane by lane.
+        fun: If given, the recorded values are also compared with new evaluations, three an
+            iteration. That needs one lane, and an objective that repeats its values.
+        args: The `args` of the run.
+        has_aux: The `has_aux` of the run.
+        beta: If given, no restoration may raise f by more than `beta * h`.
+
+    Raises:
+        AssertionError: It names each condition that is broken, and the iterations that break it.
+    """
+    if not isinstance(result, Result) or is_traced(result):
+        raise TypeError("`result` must be a finished `irjax.Result`. Call `audit` outside `jit`.")
+    history, lanes = result.history, np.shape(result.status)
+    if history.theta.shape[-1] == 0:
+        raise ValueError("`result` has no history to audit. Run again with `history=100`.")
+    if fun is not None and lanes:
+        raise ValueError("`fun` can be checked for one lane only. Pass one, such as `result.best`.")
+    arrays, skeleton = split(history)
+    arrays = [np.asarray(array) for array in arrays]
+    faults = []
+    for lane in np.ndindex(lanes):
+        own = skeleton.fill([array[lane] for array in arrays])
+        checks = _conditions(own, len(result.levels) - 1, beta)
+        if fun is not None:
+            checks |= _values(own, fun, read_args(fun, args, result.levels), result.levels, has_aux)
+        for name, holds in checks.items():
+            if not np.all(holds):
+                broken = (np.flatnonzero(~holds) + own.dropped).tolist()
+                faults.append(
+                    f"{f'lane {list(lane)}: ' if lane else ''}{name}: iterations {broken}"
+                )
+    if faults:
+        raise AssertionError("\n".join(["The history breaks these conditions:", *faults[:20]]))
+    return int(np.sum(history.length))
+
+
+def _conditions(history: History, top: int, beta: float | None) -> dict[str, np.ndarray]:
+    row = {name: np.asarray(getattr(history, name), float)[: history.length] for name in COLUMNS}
+    f, restored_f, next_f = row["f"], row["restored_f"], row["next_f"]
+    h, restored_h, next_h = row["h"], row["restored_h"], row["next_h"]
+    theta, r, eps = row["theta"], float(history.r), 8 * np.finfo(history.theta.dtype).eps
+    required = (1 - r) / 2 * (restored_h - h)
+
+    def merit_falls(new_f: np.ndarray, new_h: np.ndarray) -> np.ndarray:
+        rounding = eps * (theta * np.abs(new_f - f) + h)
+        return theta * (new_f - f) + (1 - theta) * (new_h - h) <= required + rounding
+
+    decrease = float(history.alpha) * row["step"] ** int(history.power)
+    checks = {
+        "restoration (h falls by the factor r)": restored_h <= r * h,
+        "h (zero at full precision only)": (h == 0) == (row["level"] == top),
+        "penalty range (0 < theta < 1)": (theta > 0) & (theta < 1),
+        "penalty order (theta never rises)": np.diff(theta, prepend=1) <= 0,
+        "penalty update": merit_falls(restored_f, restored_h),
+        "descent": restored_f - next_f >= (1 - eps) * decrease,
+        "merit": merit_falls(next_f, next_h),
+        "cost (never falls)": np.diff(row["cost"], prepend=0) >= 0,
+    }
+    if beta is not None:
+        checks[f"beta = {beta} (the run needs {history.beta})"] = restored_f - f <= beta * h * (
+            1 + eps
+        )
+    return checks
+
+
+def _values(
+    history: History, fun: Callable[..., Any], args: tuple[Any, ...], levels: Levels, has_aux: bool
+) -> dict[str, np.ndarray]:
+    def evaluate(points: Any, row: int, level: Any) -> float:
+        x = jax.tree.map(lambda leaf: leaf[row] if isinstance(leaf, np.ndarray) else leaf, points)
+        rest = level_and_args(levels, levels.values[level], args)
+        return float(read_output(fun(x, *rest), has_aux)[0])
+
+    checks, eps = {}, np.finfo(history.theta.dtype).eps
+    for name, points, indices in (
+        ("f", history.x, history.level),
+        ("restored_f", history.x, history.restored_level),
+        ("next_f", history.next_x, history.next_level),
+    ):
+        recorded = np.asarray(getattr(history, name))[: history.length]
+        again = [evaluate(points, row, indices[row]) for row in range(history.length)]
+        # Compiled and plain arithmetic round differently, most of all where terms cancel.
+        floor = 100 * eps * np.nanmax(np.abs(history.f), initial=0)
+        checks[f"{name} (as `fun` gives it)"] = np.isclose(recorded, again, eps**0.5, floor)
+    return checks

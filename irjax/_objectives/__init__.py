@@ -1,0 +1,1 @@
+"""Objectives that bring their own levels."""

@@ -1,0 +1,235 @@
+"""An objective that is the mean of random samples, or a function of that mean."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from irjax._inputs.trees import Static
+from irjax._levels import Levels
+from irjax._objectives.base import SampledObjective
+from irjax._objectives.counts import as_key, counted_levels, jit_arrays, require_function
+from irjax_kernels import chunked_mean
+
+# Groups of samples whose spread gives the sampling error: few in a tally, which the solver carries
+# along, and many for the reported figure, whose own relative error is then about 4%.
+_TALLY_GROUPS = 16
+_REPORT_GROUPS = 256
+
+
+class _Tally(NamedTuple):
+    sums: chunked_mean.Sums
+    drawn: Array
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """The static half of a `MonteCarlo`: equal recipes share a compilation."""
+
+    sample: Callable[..., Any]
+    levels: Levels
+    of_mean: Callable[..., Any] | None
+    stop_at_sampling_error: bool
+    chunk_size: int | None
+    mesh: jax.sharding.Mesh | None
+
+
+@jax.tree_util.register_pytree_node_class
+class MonteCarlo(SampledObjective):
+    """The mean of random samples, with the number of samples as its level.
+
+    Sample `i` always gets the key `jax.random.fold_in(key, i)`. All points thus see the same random
+    numbers, and a larger level extends a smaller one. The objective is a pytree whose one leaf is
+    the key, and `objective(x, size, *args)` evaluates it.
+
+    Args:
+        sample: `sample(x, key, *args)` draws one sample: a scalar, or any pytree of arrays if
+            `of_mean` is given.
+        sizes: Increasing sample sizes. The last is full precision.
+        key: A JAX random key or an integer seed.
+        of_mean: `of_mean(mean, *args)` turns the mean of the samples into the scalar to minimise,
+            such as a misfit or a negative log-likelihood. It need not be differentiable.
+        stop_at_sampling_error: Stop once the solver's progress is smaller than the standard error
+            of a full-precision value.
+        chunk_size: The most samples that a device draws at once for one point. By default it
+            follows from the size of the arrays in `sample`.
+        mesh: A `jax.sharding.Mesh` whose devices share the samples.
+
+    Example:
+        >>> def sample(x, key):
+        ...     return (x - jax.random.normal(key)) ** 2
+        >>> objective = irjax.MonteCarlo(sample, (100, 1000, 10_000), key=jax.random.key(0))
+        >>> result = irjax.minimize(objective, 3.0)
+    """
+
+    def __init__(
+        self,
+        sample: Callable[..., Any],
+        sizes: Iterable[int],
+        *,
+        key: Array | int,
+        of_mean: Callable[..., Any] | None = None,
+        stop_at_sampling_error: bool = False,
+        chunk_size: int | None = None,
+        mesh: jax.sharding.Mesh | None = None,
+    ) -> None:
+        require_function(sample, "sample", "sample(x, key, *args)")
+        if of_mean is not None:
+            require_function(of_mean, "of_mean", "of_mean(mean, *args)")
+        if chunk_size is not None:
+            if not isinstance(chunk_size, numbers.Integral) or chunk_size < 1:
+                raise ValueError(
+                    f"`chunk_size` must be a positive integer or None, got {chunk_size!r}."
+                )
+            chunk_size = int(chunk_size)
+        if mesh is not None:
+            if not isinstance(mesh, jax.sharding.Mesh):
+                raise TypeError(
+                    f"`mesh` must be a `jax.sharding.Mesh`, got {mesh!r}. "
+                    "Make one with `jax.make_mesh((jax.device_count(),), ('samples',))`."
+                )
+            # Explicit axes would enter the type of every value, and so of the solver's state.
+            mesh = jax.sharding.Mesh(mesh.devices, mesh.axis_names)
+        levels = counted_levels(sizes, "sizes")
+        stop = bool(stop_at_sampling_error)
+        self._recipe = _Recipe(sample, levels, of_mean, stop, chunk_size, mesh)
+        self._key = as_key(key)
+
+    def tree_flatten(self) -> tuple[tuple[Array], _Recipe]:
+        return (self._key,), self._recipe
+
+    @classmethod
+    def tree_unflatten(cls, recipe: _Recipe, leaves: tuple[Array]) -> "MonteCarlo":
+        objective = object.__new__(cls)
+        objective._recipe, (objective._key,) = recipe, leaves
+        return objective
+
+    def __repr__(self) -> str:
+        name = getattr(self._recipe.sample, "__name__", self._recipe.sample)
+        return f"MonteCarlo({name}, sizes={self.levels.values})"
+
+    @property
+    def levels(self) -> Levels:
+        """The sample sizes."""
+        return self._recipe.levels
+
+    def __call__(self, x: Any, level: Any, *args: Any) -> Array:
+        """The value of `x` on the first `level` samples."""
+        if isinstance(level, numbers.Real):
+            # Loops of fixed length allow reverse-mode autodiff.
+            level = Static(counted_levels(level, "level").values[0])
+        return self._value(x, level, args)
+
+    @jit_arrays
+    def _value(self, x: Any, level: Any, args: tuple[Any, ...]) -> Array:
+        size = level.value if isinstance(level, Static) else level
+        draw = self._draw(x, args)
+        sums = self._add(chunked_mean.empty_sums(draw, 1), draw, 0, size)
+        return self._finish(chunked_mean.mean(sums, size), args)
+
+    @jit_arrays
+    def _empty_tally(self, x: Any, *args: Any) -> _Tally:
+        groups = _TALLY_GROUPS if self._recipe.stop_at_sampling_error else 1
+        return _Tally(chunked_mean.empty_sums(self._draw(x, args), groups), jnp.int32(0))
+
+    @jit_arrays
+    def _extend(self, tally: _Tally, x: Any, level: Any, *args: Any) -> tuple[Array, _Tally]:
+        size = jnp.asarray(level, jnp.int32) + jnp.zeros_like(tally.drawn)
+        sums = self._add(tally.sums, self._draw(x, args), tally.drawn, size)
+        return self._finish(chunked_mean.mean(sums, size), args), _Tally(sums, size)
+
+    @jit_arrays
+    def _negligible(self, tally: _Tally, *args: Any) -> Array:
+        if not self._recipe.stop_at_sampling_error:
+            return jnp.zeros((), jax.tree.leaves(tally.sums)[0].dtype)
+        error = self._error(tally.sums, tally.drawn, args)
+        return jnp.where(jnp.isfinite(error), error, 0)
+
+    @property
+    def _fresh_size(self) -> int:
+        """A sixteenth of full precision, or up to a quarter where that would be too few."""
+        full = self.levels.values[-1]
+        return max(full // 16, min(full // 4, _REPORT_GROUPS), 2)
+
+    @property
+    def _standard_error_cost(self) -> float:
+        return self._fresh_size / self.levels.values[-1]
+
+    @jit_arrays
+    def _standard_error(self, x: Any, *args: Any) -> Array:
+        draw = self._draw(x, args, skip=self.levels.values[-1])
+        empty = chunked_mean.empty_sums(draw, min(_REPORT_GROUPS, self._fresh_size))
+        return self._error(self._add(empty, draw, 0, self._fresh_size), self._fresh_size, args)
+
+    def _error(self, sums: chunked_mean.Sums, count: Any, args: tuple[Any, ...]) -> Array:
+        finish = functools.partial(self._finish, args=args)
+        return chunked_mean.standard_error(sums, count, finish, self.levels.values[-1])
+
+    def _draw(self, x: Any, args: tuple[Any, ...], skip: int = 0) -> chunked_mean.Draw:
+        return lambda index: self._sample(x, index + skip, args)
+
+    # Under `jit`, all the loops that need a sample share one trace of it.
+    @jit_arrays
+    def _sample(self, x: Any, index: Array, args: tuple[Any, ...]) -> Any:
+        try:
+            sample = self._recipe.sample(x, jax.random.fold_in(self._key, index), *args)
+        except jax.errors.JAXTypeError as error:
+            raise TypeError(
+                "`sample` cannot be traced by JAX. Write it with `jax.numpy` and `jax.random`, or "
+                "give `minimize` a plain `fun(x, size)` that averages a seeded simulator, with "
+                "`levels=sizes, jit=False`."
+            ) from error
+        if not jax.tree.leaves(sample):
+            raise TypeError(f"`sample` returned {sample!r}. It must return the sample's value.")
+        return jax.tree.map(_summable, sample)
+
+    def _add(
+        self, sums: chunked_mean.Sums, draw: chunked_mean.Draw, start: Any, stop: Any
+    ) -> chunked_mean.Sums:
+        mesh = self._recipe.mesh
+        devices = 1 if mesh is None else mesh.size
+        sizes = (stop - start,) if isinstance(stop, int) else self.levels.values
+        widest = self._recipe.chunk_size or chunked_mean.affordable_width(draw)
+        widths = _widths(math.ceil(sizes[0] / devices), math.ceil(sizes[-1] / devices), widest)
+        if mesh is None:
+            return chunked_mean.add_samples(sums, draw, start, stop, widths)
+        return chunked_mean.add_samples_on_mesh(sums, draw, start, stop, widths, mesh)
+
+    def _finish(self, mean: Any, args: tuple[Any, ...]) -> Array:
+        of_mean = self._recipe.of_mean
+        value = mean if of_mean is None else of_mean(mean, *args)
+        if isinstance(value, Array | int | float) and jnp.ndim(value) == 0:
+            return jnp.asarray(value)
+        shapes = jax.tree.map(jnp.shape, value)
+        if of_mean is None:
+            raise ValueError(
+                f"`sample` returned shape {shapes}, not a scalar. Return one sample a call, "
+                "or give `of_mean` to turn the mean of such samples into a scalar."
+            )
+        raise ValueError(f"`of_mean` must return a scalar, got shape {shapes}.")
+
+
+def _summable(leaf: Any) -> Array:
+    """Indicators and counts become floats, and half precision is widened."""
+    leaf = jnp.asarray(leaf)
+    if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return leaf.astype(float)
+    return leaf.astype(jnp.float32 if leaf.dtype.itemsize < 4 else leaf.dtype)
+
+
+def _widths(fewest: int, most: int, widest: int) -> tuple[int, ...]:
+    """Falling chunk widths for counts from `fewest` to `most`. Each compiles `sample` once."""
+    # Equal chunks leave almost no remainder to mask.
+    narrow = math.ceil(fewest / math.ceil(fewest / widest))
+    wide = narrow * (min(most, widest) // narrow)
+    if wide <= 4 * narrow:
+        return (narrow,)
+    if wide <= 64 * narrow:
+        return min(wide, 16 * narrow), narrow
+    return wide, narrow * 2 ** round(math.log2(wide / narrow) / 2), narrow

@@ -1,0 +1,251 @@
+"""The cycle that the nonsmooth methods share: sample a region, search a line, reshape it."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from jax import Array
+
+from irjax.methods._nonsmooth import rules, stationarity
+from irjax.methods._nonsmooth.line_search import begin_line, follow_line, line_at_rest
+from irjax.methods._nonsmooth.state import (
+    NonsmoothState,
+    Phase,
+    first_reach,
+    fit_region,
+    reach_limits,
+)
+from irjax.methods._protocol import Context, Method, Request, Step, Verdict
+from irjax.methods._rows import collect, next_rows
+from irjax_kernels import arrays as xp
+from irjax_kernels.directions import two_words
+from irjax_kernels.ellipsoid import extents
+from irjax_kernels.lanes import choose, masked, select, when
+from irjax_kernels.linalg import diagonal_matrix
+
+# Tuned. How much the region grows on a new level, and its least share of `radius` when renewed.
+_LEVEL_GROWTH, _LEAST_RENEWED = 2.0, 1e-3
+
+_PROBING = Phase.PROBE, Phase.REPROBE
+_SEARCHING = Phase.SEARCH, Phase.ESCAPE
+
+Outcome = tuple[NonsmoothState, Array]  # With a `Verdict`.
+
+
+class NonsmoothMethod(Method):
+    """Subclasses say where to sample, and what line and region follow from the values.
+
+    Attributes:
+        radius: The first radius of the region, relative to each variable's scale.
+    """
+
+    radius: float
+    _retreats: ClassVar[int]  # How often a line search may shorten its step.
+    _noise_margin: ClassVar[
+        float
+    ]  # The least `variation` that can be worked with, in noise levels.
+    # The power of `tol` that the region must shrink to. More than 1 leaves a margin for a region
+    # that is slow to lengthen along a narrow valley.
+    _strictness: ClassVar[float] = 1.5
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.radius, int | float) and 0 < self.radius <= 1):
+            raise ValueError(
+                f"`radius` must be a number in (0, 1], got {self.radius!r}. It is relative to "
+                "each variable's scale: for longer steps, pass `scale` to `minimize`."
+            )
+
+    @abstractmethod
+    def _initial_own(self, x: Array) -> Any:
+        """The method's own state when it knows nothing of the level."""
+
+    @abstractmethod
+    def _sample(self, state: NonsmoothState, context: Context) -> Array:
+        """The points to evaluate, one for each row of a request."""
+
+    @abstractmethod
+    def _take_sample(
+        self, state: NonsmoothState, context: Context, values: Array
+    ) -> NonsmoothState:
+        """Begin a search, or ask again for some points. `context` is at the best point so far."""
+
+    @abstractmethod
+    def _reshape(self, state: NonsmoothState, context: Context) -> NonsmoothState:
+        """Adapt the region to the search that has ended."""
+
+    def _sample_size(self, state: NonsmoothState) -> Array | int:
+        """How many of the sample's first rows to evaluate."""
+        return len(state.points)
+
+    def init(self, context: Context, key: Array) -> NonsmoothState:
+        x, zero, width = context.x, xp.zeros((), context.x.dtype), self.width(len(context.x))
+        count = max(width, stationarity.poll_count(len(x)))
+        return NonsmoothState(
+            seed=two_words(key),
+            draws=xp.int32(0),
+            phase=xp.int32(Phase.PROBE),
+            attempt=xp.int32(0),
+            pending=xp.zeros(count, bool),
+            known=xp.zeros(count, x.dtype),
+            points=xp.zeros_like(x, shape=(width, len(x))),
+            line=line_at_rest(context),
+            axes=diagonal_matrix(self.radius * first_reach(context)),
+            variation=zero,
+            slopes=xp.zeros_like(x),
+            noise=zero,
+            flat=xp.false,
+            reference_value=zero,
+            own=self._initial_own(x),
+        )
+
+    def ask(self, state: NonsmoothState, context: Context) -> tuple[NonsmoothState, Request]:
+        state = masked(context.restarted, lambda s: self._enter_level(s, context), state)
+        line, sampling = state.line, state.at(Phase.SAMPLE)
+        rows, wanted = next_rows(state.pending, len(state.points))
+        points = state.points
+        for phases, make in (
+            ([Phase.POLL], lambda _: stationarity.poll_points(line.start, rows, context)),
+            (
+                _PROBING,
+                lambda _: stationarity.probe_points(line.start, state.attempt, rows, context),
+            ),
+            (_SEARCHING, lambda p: xp.broadcast_to(line.point(line.length, context), p.shape)),
+        ):
+            points = masked(state.at(*phases), make, points)
+        points = when(context.active & sampling, lambda _: self._sample(state, context), points)
+        # A sample keeps its rows, so that some can be asked for again.
+        wanted = xp.where(sampling, state.pending[: len(wanted)], wanted)
+        points = xp.where(xp.isfinite(points), points, context.x[None, :])
+        points = xp.where(wanted[:, None], points, state.points)
+        inside = xp.clip(points, context.lower[None, :], context.upper[None, :])
+        inside = xp.where(wanted[:, None], inside, context.x[None, :])
+        return state._replace(points=points), Request(inside, wanted, context.level)
+
+    def tell(
+        self, state: NonsmoothState, context: Context, values: Array
+    ) -> tuple[NonsmoothState, Step]:
+        heights = values[:, 0] if self.needs_gradients else values
+        best, before, asked = xp.argmin(heights), context.value, state
+        found = xp.clip(state.points[best], context.lower, context.upper)
+        x, value = select(heights[best] < before, (found, heights[best]), (context.x, before))
+        context = replace(context, x=x, value=value)
+        state = _collect(state, heights)
+        ready = context.active & ~xp.any(state.pending)
+
+        def at(*phases: Phase) -> Array:
+            return ready & asked.at(*phases)
+
+        def follow(_: Any) -> tuple[NonsmoothState, Array]:
+            line, over = follow_line(state.line, heights[0], before, self._retreats)
+            return state._replace(line=line, pending=xp.replace_row(state.pending, 0, True)), over
+
+        state, over = masked(at(*_SEARCHING), follow, (state, xp.false))
+        state = when(at(Phase.SAMPLE), lambda s: self._take_sample(s, context, values), state)
+        state = when(over & at(Phase.SEARCH), lambda s: self._reshape(s, context), state)
+        state = masked(over & at(Phase.ESCAPE), lambda s: self._renew_region(s, context), state)
+
+        probed, outcome = at(*_PROBING), (state, xp.int32(Verdict.WORKING))
+        outcome = when(over | probed, lambda o: self._next_phase(o[0], context, probed), outcome)
+        state, verdict = when(at(Phase.POLL), lambda o: _judge_polls(o[0], context), outcome)
+        return state, Step(x, value, verdict)
+
+    def _enter_level(self, state: NonsmoothState, context: Context) -> NonsmoothState:
+        """Begin on a new level. The region carries over, widened because the minimum has moved."""
+        room = xp.min(reach_limits(context) / extents(state.axes))
+        growth, first = (
+            xp.minimum(xp.where(state.variation > 0, _LEVEL_GROWTH, 1.0), room),
+            state.draws == 0,
+        )
+        state = state._replace(
+            line=line_at_rest(context),
+            axes=growth * state.axes,
+            variation=growth**2 * state.variation,
+            reference_value=context.value + state.variation,
+            own=self._initial_own(context.x),
+        )
+        return self._enter(state, xp.where(first, Phase.PROBE, Phase.SAMPLE))
+
+    def _renew_region(self, state: NonsmoothState, context: Context) -> NonsmoothState:
+        """Forget the metric, which hid a way down or may have."""
+        limits, line = first_reach(context), state.line
+        moved = xp.max(xp.abs(context.x - line.start) / limits) / self.radius
+        radius = self.radius * xp.where(line.decrease > 0, xp.clip(moved, _LEAST_RENEWED, 1), 1)
+        return state._replace(
+            line=line_at_rest(context),
+            axes=diagonal_matrix(radius * limits),
+            reference_value=context.value,
+            variation=xp.zeros_like(state.variation),
+            own=self._initial_own(context.x),
+        )
+
+    def _next_phase(self, state: NonsmoothState, context: Context, probed: Array) -> Outcome:
+        """After a search or a probe: sample again, or move towards a verdict."""
+
+        def take_probe(_: Any) -> tuple[NonsmoothState, Array]:
+            noise, flat, wider = stationarity.read_probe(state.known, state.attempt, context)
+            return state._replace(noise=noise, flat=flat), flat & wider
+
+        state, widen = masked(probed, take_probe, (state, xp.false))
+        settled = rules.is_region_small(state, context, self._strictness)
+        settled |= rules.is_level_spent(state, context)
+        ending = settled | rules.is_lost_in_noise(state, context, self._noise_margin)
+        ending &= ~state.at(Phase.PROBE, Phase.ESCAPE)
+        enlarge = choose(
+            ending & probed, lambda: rules.is_worth_enlarging(state, context), lambda: xp.false
+        )
+        state, ending = masked(enlarge, lambda s: _enlarge(s, context), state), ending & ~enlarge
+
+        phase = xp.where(ending, xp.where(probed, Phase.POLL, Phase.REPROBE), Phase.SAMPLE)
+        following = self._enter(state, xp.where(widen, state.phase, phase))
+        following = masked(
+            following.at(Phase.POLL),
+            lambda s: s.enter(Phase.POLL, stationarity.near_polls(context)),
+            following,
+        )
+        following = following._replace(
+            attempt=xp.where(widen, state.attempt + 1, 0),
+            draws=state.draws + 1,
+            line=masked(ending | probed, lambda _: line_at_rest(context), state.line),
+        )
+        restore = ending & (settled | probed) & ~(context.full_precision | widen)
+        return following, xp.where(restore, Verdict.CONVERGED, Verdict.WORKING)
+
+    def _enter(self, state: NonsmoothState, phase: Array) -> NonsmoothState:
+        sampling = xp.isin(phase, Phase.SAMPLE)
+        count = xp.where(sampling, self._sample_size(state), stationarity.PROBE_POINTS)
+        entered = state.enter(phase, xp.arange(len(state.pending)) < count)
+        return entered._replace(known=xp.full_like(state.known, xp.inf))
+
+
+def _collect(state: NonsmoothState, heights: Array) -> NonsmoothState:
+    def sample() -> tuple[Array, Array]:
+        padded = xp.pad(heights, (0, len(state.known) - len(heights)))
+        return xp.where(state.pending, padded, state.known), xp.zeros_like(state.pending)
+
+    known, pending = choose(
+        state.at(Phase.SAMPLE), sample, lambda: collect(state.pending, state.known, heights)
+    )
+    return state._replace(known=known, pending=pending)
+
+
+def _enlarge(state: NonsmoothState, context: Context) -> NonsmoothState:
+    variation, axes = rules.ENLARGEMENT * state.variation, rules.ENLARGEMENT * state.axes
+    state = state._replace(variation=variation, reference_value=context.value)
+    return fit_region(state, axes, reach_limits(context))
+
+
+def _judge_polls(state: NonsmoothState, context: Context) -> Outcome:
+    """Follow a lower poll, poll further out, renew the region, or give the verdict."""
+    centre, value, noise = state.line.start, state.line.value, state.resolution(context)
+    finding = stationarity.read_polls(centre, value, state.known, noise, context)
+    line = begin_line(centre, value, finding.step, finding.decrease, reach_limits(context))
+    line = line._replace(length=xp.full_like(value, 2), taken=xp.ones_like(value))
+    far = stationarity.far_polls(value, state.known, noise, context)
+    further = xp.any(far) & (state.attempt == 0) & (finding.decrease == 0)
+
+    unsure = rules.is_still_descending(state, finding, noise)
+    verdict = xp.where(unsure, Verdict.WORKING, Verdict.STALLED)
+    verdict = xp.where(rules.is_minimum(state, finding), Verdict.CONVERGED, verdict)
+    verdict = xp.where((finding.decrease > 0) | further, Verdict.WORKING, verdict)
+    wider = state.enter(Phase.POLL, far)._replace(attempt=xp.int32(1))
+    return select(further, wider, state.search(line, Phase.ESCAPE)), verdict

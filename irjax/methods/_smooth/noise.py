@@ -1,0 +1,98 @@
+"""What a smooth method believes about noise and kinks, and how a probe changes it."""
+
+from jax import Array
+
+from irjax.methods._protocol import Context
+from irjax.methods._smooth.line_search import length_of
+from irjax.methods._smooth.state import Noise, SmoothState
+from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import select
+from irjax_kernels.linalg import dot
+
+# Tuned. Noise below this share of the progress made does not spoil the answer.
+HARMLESS_NOISE = 1e-5
+# Tuned. Levels cheaper than this are tested for kinks, with a probe of this relative length.
+_TESTING_PRICE = 0.04
+_TESTING_LENGTH = 0.1
+# Tuned. Kinks show as fourth differences that keep this share of the second, and stand this many
+# times above rounding. A smooth function would have to oscillate along the probe to do that.
+_KINKED = 0.3
+_KINK_ABOVE_ROUNDING = 100
+# Tuned. A first probe believes in noise only this many times above rounding.
+_NOISE_ABOVE_ROUNDING = 10
+# Theory. Second differences along a probe are about 1/90 of the curvature times its length squared.
+_CURVATURE_PER_DIFFERENCE = 90
+# Tuned. The share of the steepness below which curvature counts as none.
+_STRAIGHT = 0.05
+# Tuned. Noise that has fallen by this factor may fall further on a finer scale.
+_STILL_FALLING = 4
+
+
+def no_noise_yet(context: Context) -> Noise:
+    zero = xp.zeros_like(context.tol)
+    return Noise(
+        estimate=zero,
+        initial=zero + xp.nan,
+        next_probe=zero + 4 * xp.epsilon(zero) ** (1 / 3),
+        up_to_date=xp.false,
+        seeking_kinks=xp.false,
+        straight=xp.false,
+        rough=xp.false,
+        restart_value=zero + xp.inf,
+    )
+
+
+def rounding_error(state: SmoothState, context: Context, curvatures: Array) -> Array:
+    """How far rounding of the value and of the point can put values off."""
+    eps, x = xp.epsilon(context.x), xp.abs(context.x)
+    rounding = eps * (xp.abs(context.value) + dot(xp.abs(state.gradient), x))
+    # Where the value vanishes, this keeps stencils wider than the spacing of the floats.
+    spacing = eps**0.8 * xp.maximum(x, eps**0.25 * context.size)
+    floor = xp.where(state.has_curvature, xp.max(curvatures * spacing * spacing), 0)
+    return xp.maximum(2 * rounding + floor, xp.finfo(x.dtype).tiny / eps)
+
+
+def read_probe(state: SmoothState, context: Context, rounding: Array) -> Noise:
+    """The beliefs after the finished probe."""
+    probe, noise, first = state.probe, state.noise, xp.isnan(state.noise.initial)
+    fourth, second, steepness = probe.noise(), probe.noise(order=2), probe.steepness(context.size)
+    rounding += xp.epsilon(rounding) * steepness
+    no_probe, kinked = -xp.ones_like(fourth), is_kinked(fourth, second, rounding, noise.straight)
+    tested = noise._replace(next_probe=no_probe, seeking_kinks=xp.false, rough=kinked)
+
+    believed = state.has_curvature | (fourth > _NOISE_ABOVE_ROUNDING * rounding)
+    estimate = xp.where(believed, fourth, 0)
+    curvature = _CURVATURE_PER_DIFFERENCE * second / length_of(probe.line, context.size) ** 2
+    measured = noise._replace(
+        estimate=estimate,
+        initial=xp.where(first, estimate, noise.initial),
+        straight=xp.where(first, curvature < _STRAIGHT * steepness, noise.straight),
+        next_probe=no_probe,
+        up_to_date=state.has_curvature & (estimate > noise.estimate / _STILL_FALLING),
+    )
+    measured = select(first, seek_kinks(measured, context), measured)
+    return select(noise.seeking_kinks, tested, measured)
+
+
+def is_kinked(fourth: Array, second: Array, rounding: Array, straight: Array) -> Array:
+    """High differences cancel a smooth function, but not a kink.
+
+    An objective that is `straight`, without curvature of its own, needs a tenth of the evidence.
+    """
+    share = xp.where(straight, _KINKED / 10, _KINKED)
+    return fourth > xp.maximum(share * second, _KINK_ABOVE_ROUNDING * rounding)
+
+
+def is_worth_seeking_kinks(noise: Noise, context: Context) -> Array:
+    """A cheap level may be wild where dearer ones are smooth, so each cheap one is tested anew.
+
+    That is needless if kinks are all that the objective has.
+    """
+    return ~(noise.rough & noise.straight) & (context.prices[context.level] < _TESTING_PRICE)
+
+
+def seek_kinks(noise: Noise, context: Context) -> Noise:
+    """Take a long probe next, if that is worth its price."""
+    seeking = is_worth_seeking_kinks(noise, context)
+    length = xp.asarray(xp.where(seeking, _TESTING_LENGTH, -1.0), noise.next_probe.dtype)
+    return noise._replace(seeking_kinks=seeking, next_probe=length)

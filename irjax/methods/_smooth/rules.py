@@ -1,0 +1,114 @@
+"""The questions that a smooth method asks of a finished line search.
+
+`state` is as the search left it, and `progress` already counts its step.
+"""
+
+from jax import Array
+
+from irjax.methods._protocol import Context
+from irjax.methods._smooth.noise import HARMLESS_NOISE
+from irjax.methods._smooth.state import Noise, Progress, SmoothState
+from irjax_kernels import arrays as xp
+
+# Theory. With a curvature error below this, Newton's steps at least halve.
+_CONTRACTING = 0.5
+# Tuned. A predicted decrease is hidden below this many times the noise; and below the second, if
+# even a central gradient has led to no decrease.
+_HIDDEN, _HIDDEN_AFTER_FAILURE = 4.0, 30.0
+# Tuned. A step crawls below this share of the first trial's length; or on a rough objective, below
+# this share of `tol` times the decrease so far.
+_CRAWLING_LENGTH, _CRAWLING_DECREASE = 1e-3, 0.01
+# Tuned. Curvature that was measured further away than this cannot vouch for convergence.
+_NEAR = 0.5
+# Tuned. Starting over must have gained this share of all progress to be tried again.
+_RESTART_PAYS = 1e-3
+# Tuned. The share of its progress that may be left on a level that costs as much as full precision.
+_LEFT_SHARE = 0.1
+# Tuned. Noise is real up to this many times its first estimate; a gradient is flat below this share
+# of the objective's size; and it pins a point from this many times the noise.
+_REAL_NOISE, _FLAT, _PINNING = 100, 1e-2, 1e3
+
+
+def is_step_short(state: SmoothState, context: Context, trusted: Array) -> Array:
+    """Steps below `tol` mean convergence, if the trial bore the model out."""
+    search, progress = state.search, state.progress
+    # With trusted curvature steps shrink steadily, which spares a gradient just to see the next.
+    rate = xp.maximum(search.first_length / progress.last_length, search.curvature_error)
+    steady = trusted & (search.tries == 1) & (search.decrease > 0) & (rate < _CONTRACTING)
+    length = search.first_length * xp.where(steady, 2 * rate, 1)
+    short = (length <= context.tol) & (length < progress.trust_radius / 4)
+    # The decrease matters too, since a start at 0 says nothing about how small a variable is.
+    slight = search.decrease <= context.tol * (progress.total_decrease + search.decrease)
+    return short & slight & (search.curvature_error <= _CONTRACTING)
+
+
+def is_hidden(state: SmoothState, noise: Array) -> Array:
+    """A decrease within a few times the noise cannot be seen, so there is no use in seeking it."""
+    failed = (state.stencil.last_round > 0) & (state.search.decrease == 0)
+    return state.search.first_linear <= xp.where(failed, _HIDDEN_AFTER_FAILURE, _HIDDEN) * noise
+
+
+def is_crawling(state: SmoothState, progress: Progress, context: Context) -> Array:
+    """A step cut to next to nothing is a failure in disguise, as on a kink."""
+    search = state.search
+    slight = search.decrease < _CRAWLING_DECREASE * context.tol * progress.total_decrease
+    tiny = progress.last_length < _CRAWLING_LENGTH * search.first_length
+    return (search.decrease > 0) & search.backtracked & (tiny | (state.noise.rough & slight))
+
+
+def is_noise_stale(known: Noise, noise: Array) -> Array:
+    """Noise that was measured elsewhere, or on a wider scale, may be no obstacle here."""
+    return (known.estimate >= noise) & ~known.up_to_date
+
+
+def is_curvature_near(state: SmoothState) -> Array:
+    """A step is short only by the curvature that sets it, so that must be from close by."""
+    return state.progress.drift <= _NEAR
+
+
+def is_confirmed(state: SmoothState, context: Context, short: Array) -> Array:
+    """An ending needs near curvature, and a central gradient unless the step is below `tol`."""
+    exact = short | (state.stencil.last_round > 0) | (state.search.first_length <= context.tol)
+    return is_curvature_near(state) & exact
+
+
+def is_harmless(state: SmoothState, context: Context, noise: Array) -> Array:
+    """Where noise hides the last decrease, the point is a minimum only if the noise is slight."""
+    size, eps = xp.maximum(state.progress.total_decrease, xp.abs(context.value)), xp.epsilon(noise)
+    # A kink passes for noise too, but leaves a steep gradient. Real noise was there from the start.
+    real = noise <= _REAL_NOISE * xp.maximum(state.noise.initial, 10 * eps * xp.abs(context.value))
+    slopes = xp.abs(state.gradient) * context.size
+    flat = xp.max(xp.where(state.active_bounds(context), 0, slopes)) <= _FLAT * size
+    flat |= context.constraints is not None
+    # No amount of noise moves a point that its gradient pins into a corner.
+    cornered = (state.search.first_length <= 10 * eps) & (xp.max(slopes) > _PINNING * noise)
+    slight = state.noise.estimate <= HARMLESS_NOISE * size
+    return (cornered & flat) | (slight & (real | flat | (size == 0)))
+
+
+def is_worth_restarting(known: Noise, value: Array, progress: Progress) -> Array:
+    """A wide stencil sees past small ripples, so it is tried for as long as that pays."""
+    return known.restart_value - value > _RESTART_PAYS * progress.total_decrease
+
+
+def is_noise_to_blame(state: SmoothState, progress: Progress, trusted: Array) -> Array:
+    """With good curvature and next to nothing left to gain, a first failure is the noise's."""
+    slight = state.search.first_linear < HARMLESS_NOISE * progress.total_decrease
+    return trusted & is_curvature_near(state) & slight & (state.rechecks == 0)
+
+
+def is_little_left(state: SmoothState, progress: Progress) -> Array:
+    """On a cheap level, failing near the end is no reason to look closer."""
+    return state.search.first_linear < _LEFT_SHARE * progress.level_decrease
+
+
+def is_level_spent(state: SmoothState, context: Context, trusted: Array) -> Array:
+    """A cheap level is left when what remains on it is small beside what the next will bring."""
+    search, progress = state.search, state.progress
+    error = xp.maximum(search.curvature_error, search.first_length / 2) ** 2
+    left = search.decrease * xp.where(trusted, error, 1)
+    earlier = xp.minimum(progress.level_decrease, progress.last_decrease)
+    # The cheaper the level, the less it costs to be thorough on it.
+    share = _LEFT_SHARE * xp.sqrt(context.prices[context.level])
+    small = left <= share * xp.where(progress.level_decrease == 0, search.decrease, earlier)
+    return (search.decrease > 0) & (search.tries == 1) & small

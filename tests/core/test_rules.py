@@ -1,0 +1,115 @@
+"""The four conditions, the stages, and each rule of the iteration on its own."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import irjax
+from irjax._core import algorithm, budget, optimization
+from irjax._core.stages import SUCCESSORS, Stage
+from irjax._core.state import State
+from irjax.methods import Verdict
+from tests.support.problems import LEVELS, numpy_bowl
+from tests.support.states import changed, check_rule, first_state
+
+# With these prices h is 1, 0.24 and 0, and r is 1/2.
+STATE = changed(
+    first_state(),
+    {
+        "h_unit": 1,
+        "alpha": 1,
+        "iterate.value": 10,
+        "restored.value": 10,
+        "restored.level": 1,
+        "current.value": 10,
+    },
+)
+H = 1, (10**0.5 - 1) / 9, 0
+
+
+def test_restoration_goes_one_level_up_and_stays_at_the_top():
+    levels = [algorithm.restoration(changed(STATE, {"iterate.level": k})) for k in range(3)]
+    assert levels == [1, 2, 2]
+
+
+@pytest.mark.parametrize(("rise", "binding"), [(-5, False), (-0.2, False), (0, True), (5, True)])
+def test_the_penalty_update_is_the_largest_theta_that_meets_its_condition(rise, binding):
+    theta = algorithm.penalty_update(changed(STATE, {"restored.value": 10 + rise}))
+    slack = (H[1] - H[0]) / 4 - theta * rise - (1 - theta) * (H[1] - H[0])
+    assert (theta < 0.9 and slack == pytest.approx(0)) if binding else (theta == 0.9 and slack > 0)
+
+
+def test_descent_asks_for_alpha_times_the_squared_step():
+    holds = {"current.x": [4, 5], "current.value": 10 - 25}
+    fails = {"current.value": -14.9}, {"alpha": 1.1}, {"current.x": [4, 6]}
+    check_rule(lambda s: algorithm.descent(s, s.current), STATE, holds, *fails)
+
+
+def test_merit_lets_a_cheap_level_through_only_for_enough_decrease():
+    needed = (H[0] - H[1]) / 4 / 0.9
+    holds, fails = {"current.value": 10 - 1.01 * needed}, {"current.value": 10 - 0.99 * needed}
+    check_rule(lambda s: algorithm.merit(s, s.current), STATE, holds, fails, {"theta": 0.5})
+
+
+def test_is_done_with_level():
+    def done(state, verdict=Verdict.WORKING):
+        return optimization.is_done_with_level(state, state.current, verdict)
+
+    assert done(STATE, Verdict.CONVERGED) and done(STATE, Verdict.STALLED)
+    check_rule(done, STATE, {"level_budget": 3, "cost": 4}, {"cost": 3})
+    check_rule(done, STATE, {"current.value": -1e300}, {"current.value": -1e200})
+
+
+def test_has_diverged():
+    far, near = {"current.x": [1, -1e21]}, {"current.x": [1, -1e19]}
+    check_rule(lambda s: optimization.has_diverged(s.current), STATE, far, near)
+
+
+def test_is_check_due():
+    waiting = changed(STATE, {"next_check": 2, "cost": 1})
+    check_rule(optimization.is_check_due, waiting, {"cost": 2}, {"cost": 1.9})
+    check_rule(optimization.is_check_due, waiting, {"current.level": 2}, {"current.level": 1})
+
+
+def test_is_confirmed():
+    holds = {"checked_trial_value": 15, "best_checked.value": 3}
+    fails = {"checked_trial_value": 30}, {"best_checked.value": 2.4}
+    check_rule(lambda s: optimization.is_confirmed(s, 2.0), STATE, holds, *fails)
+
+
+def test_is_below_sampling_error():
+    holds = {"current.level": 1, "entry_value": 10.4}
+    fails = {"entry_value": 10.6}, {"current.level": 0}, {"current.level": 2}
+    check_rule(lambda s: optimization.is_below_sampling_error(s, 0.5), STATE, holds, *fails)
+
+
+def test_request_fits_if_it_leaves_one_evaluation_at_full_precision():
+    holds = {"request.wanted": [True, True], "request.level": 1, "max_cost": 1.25}
+    fails = {"max_cost": 1.15}, {"nfev": [0, 1, 0]}, {"request.level": 2}
+    check_rule(budget.request_fits, STATE, holds, *fails)
+
+
+def test_runs_make_the_moves_in_the_table_and_no_others(monkeypatch):
+    def noted(state, stage):
+        moves.add((Stage(state.stage), Stage(stage)))
+        return go_to(state, stage)
+
+    def solve(fun=numpy_bowl, x0=(40.0, 30.0), **options):
+        irjax.minimize(fun, x0, levels=LEVELS, args=(np.zeros(2), 3.0, 1.0), jit=False, **options)
+
+    def failing_when_cheap(x, level, *args):
+        return np.nan if level == LEVELS[0] and np.abs(x).max() < 1 else numpy_bowl(x, level, *args)
+
+    def cheapest(choice):
+        return jnp.where(choice.level > 0, 0, choice.exhausted.astype(jnp.int32))
+
+    go_to, moves = State.go_to, set()
+    monkeypatch.setattr(State, "go_to", noted)
+    for fun in numpy_bowl, failing_when_cheap:
+        solve(fun)
+        solve(fun, max_cost=3)
+        solve(fun, trial_level=cheapest)
+    solve(lambda x, level, *args: numpy_bowl(x, level, *args) + 1e3 / level)
+    solve(lambda x, level, *args: 1.0)
+    made = {(a, b) for a, b in moves if a != b and b not in (Stage.FINAL, Stage.DONE)}
+    assert made == {(stage, following) for stage in SUCCESSORS for following in SUCCESSORS[stage]}

@@ -1,0 +1,74 @@
+"""The SciPy method, the plot and the comparison of levels."""
+
+import jax.numpy as jnp
+import matplotlib
+import numpy as np
+import pytest
+from scipy import optimize
+
+import irjax
+from tests.support.problems import LEVELS, numpy_bowl
+
+ARGS = (np.array([1.0, -2.0]), 3.0, 1.0)
+
+
+def scipy_minimize(fun, x0=(-1.2, 1), **options):
+    return optimize.minimize(fun, x0, method=irjax.scipy_method, **options)
+
+
+def test_scipy_gets_its_own_kind_of_result():
+    result = scipy_minimize(optimize.rosen, bounds=[[None, 0.5], [-2, 2]], tol=1e-7)
+    assert isinstance(result, optimize.OptimizeResult)
+    assert result.success
+    np.testing.assert_allclose(result.x, [0.5, 0.25], atol=1e-6)
+
+
+def test_scipy_options_carry_levels_and_the_budget():
+    result = scipy_minimize(numpy_bowl, args=ARGS, options={"levels": LEVELS, "maxfev": 5})
+    assert result.cost <= 5 < result.nfev
+    with pytest.warns(optimize.OptimizeWarning, match="maxiter"):
+        scipy_minimize(optimize.rosen, options={"maxiter": 3})
+
+
+def test_a_scipy_callback_can_stop_the_run():
+    def callback(intermediate_result):
+        if intermediate_result.fun < 1:
+            raise StopIteration
+
+    result = scipy_minimize(optimize.rosen, callback=callback)
+    assert result.status == irjax.Status.STOPPED
+    assert result.fun < 1
+
+
+def test_scipy_constraints_keep_their_signs():
+    constraints = [
+        {"type": "ineq", "fun": lambda x, least: x[0] - least, "args": (-0.6,)},
+        optimize.NonlinearConstraint(lambda x: jnp.sum(x**2), 1, 1),
+    ]
+    result = scipy_minimize(np.sum, (0.1, -1), constraints=constraints)
+    np.testing.assert_allclose(result.x, [-0.6, -0.8], atol=1e-6)
+
+
+def test_the_plot_shows_every_iteration_under_its_level():
+    matplotlib.use("agg")
+    result = irjax.minimize(numpy_bowl, [4.0, 3.0], levels=LEVELS, args=ARGS, jit=False)
+    history = result.history
+    values, _, _ = irjax.plot(result).axes
+    ends = {dots.get_label(): dots.get_offsets() for dots in values.collections[1::2]}
+    assert sum(map(len, ends.values())) == history.length
+    np.testing.assert_allclose(ends["256"][:, 0], history.cost[history.next_level == 2])
+
+
+@pytest.mark.parametrize("jit", [True, False])
+def test_levels_are_compared_with_full_precision(jit):
+    def fun(x, level):
+        return {1: jnp.nan * x, 2: -x, 3: x + 5, 4: x}[level]
+
+    report = irjax.compare_levels(fun, 1.0, levels=range(1, 5), bounds=irjax.Bounds(1), jit=jit)
+    np.testing.assert_allclose(report.rank_correlation, [np.nan, -1, 1, 1])
+    np.testing.assert_allclose(report.offset[2:], [5, 0])
+    np.testing.assert_allclose(report.scatter[2:], 0, atol=1e-12)
+    assert -2.5 < report.offset[1] < -2
+    assert list(report.failed) == [1, 0, 0, 0]
+    assert np.all(report.seconds > 0)
+    assert len(str(report).splitlines()) == 5

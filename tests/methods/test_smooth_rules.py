@@ -1,0 +1,265 @@
+"""Each rule of the smooth methods on its own: a case that holds, and what undoes it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from irjax.methods._smooth import (
+    cycle,
+    hessian_source,
+    level_entry,
+    line_search,
+    noise,
+    probe,
+    rules,
+)
+from irjax.methods._smooth.state import Phase
+from tests.support.states import changed, check_rule, first_state
+
+
+class Scene(NamedTuple):
+    s: object  # The method's state.
+    c: object  # Its context.
+
+
+_FIRST = first_state()
+SCENE = changed(
+    Scene(_FIRST.method_state, _FIRST.context(np.True_)),
+    {"c.value": 1, "s.progress.total_decrease": 1, "s.progress.drift": 0, "s.noise.initial": 0},
+)
+YES, NO, NOISE = np.True_, np.False_, np.float64(1e-8)
+
+
+def check(rule, holds, *fails):
+    def named(changes):
+        return {k if k.startswith("c.") else f"s.{k}": v for k, v in changes.items()}
+
+    check_rule(lambda scene: rule(*scene), SCENE, named(holds), *map(named, fails))
+
+
+def test_is_step_short():
+    check(
+        lambda s, c: rules.is_step_short(s, c, NO),
+        {"search.first_length": 9e-6, "search.curvature_error": 0.1},
+        {"search.first_length": 2e-5},
+        {"search.curvature_error": 0.6},
+        {"search.decrease": 1e-3},
+        {"progress.trust_radius": 1e-5},
+    )
+
+
+def test_is_step_short_foresees_the_next_step_with_trusted_curvature():
+    holds = {"search.first_length": 1e-4, "search.curvature_error": 0.01, "search.tries": 1}
+    holds |= {"search.decrease": 1e-8, "progress.last_length": 1e-2}
+    fails = {"progress.last_length": 1e-3}, {"search.tries": 2}
+    check(
+        lambda s, c: rules.is_step_short(s, c, YES) & ~rules.is_step_short(s, c, NO), holds, *fails
+    )
+
+
+def test_is_hidden():
+    check(
+        lambda s, c: rules.is_hidden(s, NOISE),
+        {"search.first_linear": 2e-7, "stencil.last_round": 1},
+        {"search.first_linear": 1e-6},
+        {"stencil.last_round": 0},
+        {"search.decrease": 1e-8},
+    )
+
+
+def test_is_crawling():
+    def crawling(s, c):
+        return rules.is_crawling(s, s.progress, c)
+
+    holds = {"search.decrease": 1e-9, "search.backtracked": True, "search.first_length": 1}
+    check(crawling, holds, {"progress.last_length": 0.1}, {"search.backtracked": False})
+    holds |= {"progress.last_length": 0.1, "noise.rough": True}
+    check(crawling, holds, {"search.decrease": 1e-3}, {"search.decrease": 0})
+
+
+def test_is_noise_stale():
+    fails = {"noise.up_to_date": True}, {"noise.estimate": 1e-9}
+    check(lambda s, c: rules.is_noise_stale(s.noise, NOISE), {"noise.estimate": 1e-8}, *fails)
+
+
+def test_is_curvature_near():
+    check(lambda s, c: rules.is_curvature_near(s), {"progress.drift": 0.1}, {"progress.drift": 1})
+
+
+def test_is_confirmed():
+    holds = {"search.first_length": 1e-3, "stencil.last_round": 1}
+    fails = {"stencil.last_round": 0}, {"progress.drift": 1}
+    check(lambda s, c: rules.is_confirmed(s, c, NO), holds, *fails)
+
+
+def test_is_harmless():
+    def harmless(s, c):
+        return rules.is_harmless(s, c, s.noise.estimate)
+
+    # Slight noise that was there from the start; without that, a steep gradient means a kink.
+    holds = {"noise.estimate": 1e-8, "noise.initial": 1e-8, "gradient": [1, 1]}
+    check(harmless, holds | {"search.first_length": 1}, {"noise.initial": 0}, {"noise.estimate": 1})
+    cornered = {"noise.estimate": 1e-4, "gradient": [1, 1], "c.lower": [1, 1]}
+    check(harmless, cornered, {"c.lower": [1, 0]}, {"noise.estimate": 0.1})
+
+
+def test_is_worth_restarting():
+    check(
+        lambda s, c: rules.is_worth_restarting(s.noise, c.value, s.progress),
+        {"noise.restart_value": 1.1},
+        {"noise.restart_value": 1.0001},
+    )
+
+
+def test_is_noise_to_blame():
+    check(
+        lambda s, c: rules.is_noise_to_blame(s, s.progress, YES),
+        {"search.first_linear": 1e-7},
+        {"search.first_linear": 1e-3},
+        {"rechecks": 1},
+        {"progress.drift": 1},
+    )
+
+
+def test_is_little_left():
+    holds = {"search.first_linear": 0.01, "progress.level_decrease": 1}
+    check(lambda s, c: rules.is_little_left(s, s.progress), holds, {"search.first_linear": 0.5})
+
+
+def test_is_level_spent():
+    check(
+        lambda s, c: rules.is_level_spent(s, c, YES),
+        {"search.decrease": 1, "search.tries": 1, "search.curvature_error": 0.05},
+        {"search.curvature_error": 0.3},
+        {"search.first_length": 1},
+        {"search.tries": 2},
+    )
+
+
+def test_is_sufficient():
+    check(
+        lambda s, c: line_search.is_sufficient(s.search, 0.1),
+        {"search.trial.linear": 1},
+        {"search.trial.linear": 1e4},
+        {"search.decrease": 0.2},
+    )
+
+
+def test_is_worth_refining():
+    # A decrease of 1 where the gradient promised 1 shows no curvature; of 2, an exact Newton step.
+    check(
+        lambda s, c: line_search.is_worth_refining(s.search, c.value, s.noise.estimate),
+        {"search.trial.linear": 1},
+        {"search.trial.linear": 2},
+        {"search.backtracked": True},
+        {"search.tries": 3},
+        {"noise.estimate": 0.1},
+    )
+
+
+def test_is_uphill():
+    check(
+        lambda s, c: line_search.is_uphill(s.search, -0.5),
+        {"search.trial.linear": 1, "search.last_ratio": -0.52, "search.tries": 2},
+        {"search.last_ratio": -5},
+        {"search.tries": 1},
+    )
+
+
+def test_is_kinked():
+    assert noise.is_kinked(0.5, 1.0, NOISE, NO) and not noise.is_kinked(0.1, 1.0, NOISE, NO)
+    assert noise.is_kinked(0.1, 1.0, NOISE, YES) and not noise.is_kinked(0.5, 1.0, 0.1, NO)
+
+
+def test_is_worth_seeking_kinks():
+    fails = {"c.level": 1}, {"noise.straight": True}
+    check(lambda s, c: noise.is_worth_seeking_kinks(s.noise, c), {"noise.rough": True}, *fails)
+
+
+def test_a_probe_is_too_short_or_lost():
+    assert probe.is_too_short(np.array([0, 0, 1, 1, 2, 3.0]))
+    assert not probe.is_too_short(np.array([0, 1, 1, 2, 3, 4.0]))
+    assert probe.is_lost(np.array([1, 2, *[np.inf] * 4]))
+    assert not probe.is_lost(np.array([1, 2, 3, *[np.inf] * 3]))
+
+
+def test_is_geometric():
+    old = np.array([4.0, 2.0])
+    news = old / 4, old, -old / 4, np.array([1.0, -0.5])
+    assert [level_entry.is_geometric(new, old) for new in news] == [True, False, False, False]
+
+
+def test_is_too_noisy_for_gradients():
+    holds = {"has_curvature": True, "noise.estimate": 0.01, "c.allowance": 0.2}
+    rule = level_entry.is_too_noisy_for_gradients
+    check(rule, holds, {"c.allowance": 1}, {"noise.estimate": 1e-9}, {"has_curvature": False})
+    check(rule, {"phase": Phase.COMPASS, "c.allowance": 0.2}, {"phase": Phase.PLAN})
+
+
+def test_is_trusted():
+    check(
+        lambda s, c: hessian_source.is_trusted(s.curvature.source, s),
+        {"curvature.source.level": 0},
+        {"curvature.source.lowest": 1},
+        {"progress.drift": 2},
+    )
+
+
+def test_is_hessian_needed():
+    fails = {"remeasure": False}, {"has_curvature": False}, {"gradient": np.zeros(21)}
+    check(lambda s, c: hessian_source.is_hessian_needed(s), {"has_curvature": True}, *fails)
+
+
+def test_is_worth_replacing():
+    def replaced(s, c):
+        return hessian_source.is_worth_replacing(s.curvature.source, np.int32(1), s, c)
+
+    serving = {"curvature.source.level": 0, "progress.level_decrease": 1, "c.level": 2}
+    serving |= {"search.curvature_error": 0.1}
+    check(
+        replaced, serving | {"search.curvature_error": 0.5}, serving, {"curvature.source.level": 1}
+    )
+    stale = serving | {"progress.drift": 1, "c.level": 1}
+    check(replaced, stale, {"progress.drift": 0}, {"c.level": 2})
+
+
+def test_has_misled():
+    holds, fails = {"search.curvature_error": 0.9}, {"search.curvature_error": 0.3}
+    check(lambda s, c: hessian_source.has_misled(s), holds, fails)
+
+
+def test_affordable_level():
+    # A Hessian of two variables costs two gradients, so a fifth of one at the next level up.
+    check(
+        lambda s, c: hessian_source.affordable_level(s.curvature.source, c) == 1,
+        {"c.level": 2},
+        {"curvature.source.lowest": 2},
+        {"curvature.source.gradients": 6},
+        {"c.prices": [0.01, 0.5, 1]},
+    )
+
+
+def test_needs_central_differences():
+    holds = {"remeasure": False, "progress.last_decrease": 1e-7}
+    fails = {"progress.last_decrease": 1e-6}
+    check(lambda s, c: cycle.needs_central_differences(s, NOISE), holds, fails)
+
+
+def test_may_explore():
+    check(lambda s, c: cycle.may_explore(s), {}, {"has_curvature": True}, {"noise.estimate": 1e-9})
+
+
+def test_is_secant_telling():
+    check(
+        lambda s, c: cycle.is_secant_telling(s),
+        {"has_secant": True, "progress.last_decrease": 1},
+        {"has_secant": False},
+        {"stencil.noise": 0.5},
+        {"stencil.last_round": 2},
+    )
+
+
+def test_is_curvature_renewed():
+    fails = {"has_curvature": False}, {"remeasure": False}
+    check(lambda s, c: cycle.is_curvature_renewed(s), {"has_curvature": True}, *fails)
+    check(lambda s, c: cycle.is_curvature_renewed(s), {"gradient": [0]}, {"gradient": [0, 0]})
