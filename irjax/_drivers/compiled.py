@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from irjax._core.iteration import Answer, advance
@@ -87,7 +88,9 @@ def conclude(evaluator: Evaluator, state: State, problem: Problem, style: CallSt
 
     def blank(leaf: Any) -> Array:
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return xp.namespace(state.stage).full(leaf.shape, jnp.nan if inexact else 0, leaf.dtype)
+        # NumPy has no dtype for a random key.
+        arrays = xp.namespace(state.stage) if isinstance(leaf.dtype, np.dtype) else jnp
+        return arrays.full(leaf.shape, jnp.nan if inexact else 0, leaf.dtype)
 
     due = _can_conclude(problem, extra) & xp.isfinite(result.fun)
     at_top = xp.arange(len(result.nfev)) == state.settings.top

@@ -334,5 +334,5 @@ def test_misuse_is_named(path):
         solve(checkpoint=True)
     with pytest.raises(IsADirectoryError, match="Name a file"):
         solve(checkpoint=path.parent)
-    with pytest.raises(TypeError, match="between compiled segments"):
+    with pytest.raises(TypeError, match="between requests"):
         jax.jit(lambda x0: solve(True, x0=x0, checkpoint=path))(X0)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import rosen
 
 import irjax
 from irjax._core import algorithm, budget, optimization
@@ -109,7 +110,7 @@ def test_runs_make_the_moves_in_the_table_and_no_others(monkeypatch):
         solve(fun)
         solve(fun, max_cost=3)
         solve(fun, trial_level=cheapest)
-    solve(lambda x, level, *args: numpy_bowl(x, level, *args) + 1e3 / level)
+    solve(lambda x, level, *_: rosen(x) + 1e6 / level, (-1.2, 1) * 9, max_cost=30)
     solve(lambda x, level, *args: 1.0)
     made = {(a, b) for a, b in moves if a != b and b not in (Stage.FINAL, Stage.DONE)}
     assert made == {(stage, following) for stage in SUCCESSORS for following in SUCCESSORS[stage]}

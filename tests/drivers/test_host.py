@@ -74,12 +74,12 @@ def test_a_jax_objective_is_all_that_is_compiled(jax_defaults, compilations):
         return bowl(x["point"], level, *args)
 
     result = solve(fun, {"point": X0}, jit=True)
-    assert result.success and result.x["point"].dtype == result.fun.dtype == np.float32
-    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))
     # One program for a point and one for a stencil, at each level.
     assert len(compilations) == 2 * len(LEVELS)
     solve(fun, {"point": -X0}, jit=True, args=(X0, 1.0, 2.0), bounds=BOX, tol=1e-2, key=5)
     assert len(compilations) == 2 * len(LEVELS)
+    assert result.success and result.x["point"].dtype == result.fun.dtype == np.float32
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))
 
 
 def test_the_result_has_the_types_of_a_compiled_one():
