@@ -9,7 +9,7 @@ from jax import Array
 
 from irjax._history import History
 from irjax._levels import ONE_PRECISION, Levels
-from irjax._status import MESSAGES, Status
+from irjax._status import CAUSES, MESSAGES, Cause, Status
 from irjax_kernels.lanes import is_traced, namespace
 
 
@@ -40,6 +40,7 @@ class Result:
     levels: Levels
     aux: Any = None
     standard_error: Array | None = None
+    _cause: Any = None  # A `Cause`, for the message of a run that has stalled.
 
     @property
     def success(self) -> Array:
@@ -52,7 +53,10 @@ class Result:
         if is_traced(self.status):
             raise TypeError("`message` is text. Under `jit` or `vmap`, use `status` or `success`.")
         messages = np.array([MESSAGES[status] for status in Status], object)
-        return messages[np.asarray(self.status)]
+        causes = np.array([CAUSES[cause] for cause in Cause], object)
+        status, cause = np.asarray(self.status), 0 if self._cause is None else self._cause
+        index = np.where(status == Status.STALLED, len(messages) + np.asarray(cause), status)
+        return np.append(messages, causes)[index]
 
     @property
     def best_lane(self) -> Any:

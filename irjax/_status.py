@@ -20,15 +20,40 @@ class Status(enum.IntEnum):
     RETIRED = 11
 
 
+class Cause(enum.IntEnum):
+    """What most likely made a run stall."""
+
+    UNKNOWN = 0
+    NOISE = 1
+    KINK = 2
+    FAILURES = 3
+    VALLEY = 4
+
+
+_STALLED = "No further descent was found, yet the point could not be confirmed as a minimum. "
+CAUSES = {
+    Cause.UNKNOWN: _STALLED
+    + "The objective is noisy, has a kink or fails here. Fix its random numbers, or try "
+    "method='quasisecant' for kinks and 'dense-directions' for jumps.",
+    Cause.NOISE: _STALLED
+    + "The objective is noisy, or coarsely rounded. Fix its random numbers, tighten its own "
+    "tolerances, or compute in float64.",
+    Cause.KINK: _STALLED
+    + "The objective has a kink, a jump or a plateau here. Go on from this result's `x` with "
+    "method='quasisecant' for kinks, or 'dense-directions' for jumps.",
+    Cause.FAILURES: _STALLED
+    + "The objective is NaN or infinite right beside `x`. Mark the edge of its domain with "
+    "`bounds` or `constraints`.",
+    Cause.VALLEY: _STALLED
+    + "Restarts from beside `x` ended at other values, as in a narrow or kinked valley. Compute in "
+    "float64, fix a variable that others can stand in for, or try another `method`.",
+}
+
 MESSAGES = {
     Status.CONVERGED: "Converged at full precision.",
     Status.RUNNING: "The run has not ended.",
     Status.MAX_COST: "The budget ran out. Raise `max_cost`, or go on from this result's `x`.",
-    Status.STALLED: (
-        "No further descent was found, yet the point could not be confirmed as a minimum. The "
-        "objective is noisy, has a kink or fails here. Fix its random numbers, or try "
-        "method='quasisecant' for kinks and 'dense-directions' for jumps."
-    ),
+    Status.STALLED: CAUSES[Cause.UNKNOWN],
     Status.ALL_FAILED: (
         "The objective was NaN or infinite at the start and at every point tried near it. "
         "Check `fun(x0)`, or start elsewhere."

@@ -98,7 +98,7 @@ def close_iteration(state: State) -> State:
 def is_done_with_level(state: State, point: Point, verdict: Array | Verdict) -> Array:
     """A level ends with the method's verdict, a runaway point, or its share of the budget."""
     concluded = xp.isin(verdict, Verdict.CONVERGED, Verdict.STALLED)
-    return concluded | has_diverged(point) | (state.cost > state.level_budget)
+    return concluded | has_diverged(state, point) | (state.cost > state.level_budget)
 
 
 def is_check_due(state: State) -> Array:
@@ -112,10 +112,12 @@ def is_confirmed(state: State, value: Array) -> Array:
     return state.best_checked.value - value > _CONFIRMED_SHARE * claimed
 
 
-def has_diverged(point: Point) -> Array:
+def has_diverged(state: State, point: Point) -> Array:
     """A point or a value beyond every plausible range ends the run, well before it overflows."""
     largest = float(xp.finfo(point.x.dtype).max)
-    far = xp.max(xp.abs(point.x)) > min(_FARTHEST, largest**_FARTHEST_POWER)
+    # Beside a tiny start every value is huge, so the range is at least that of the user's units.
+    magnitude = xp.max(xp.abs(point.x) * xp.minimum(state.space.scale, 1))
+    far = magnitude > min(_FARTHEST, largest**_FARTHEST_POWER)
     return far | (point.value < -(largest**_LOWEST_POWER))
 
 
@@ -133,7 +135,7 @@ def _end_level(state: State, verdict: Array | Verdict, negligible: Array) -> Sta
     """Set the status if the end of the restored level is the end of the run."""
     converged = xp.isin(verdict, Verdict.CONVERGED)
     status = xp.where(converged, Status.CONVERGED, Status.STALLED)
-    status = xp.where(has_diverged(state.current), Status.UNBOUNDED, status)
+    status = xp.where(has_diverged(state, state.current), Status.UNBOUNDED, status)
     status = xp.where(state.current.level == state.settings.top, status, Status.RUNNING)
     early = converged & is_below_sampling_error(state, negligible)
     return state._replace(status=xp.where(early, Status.SAMPLING_ERROR, status))

@@ -11,6 +11,7 @@ from irjax._core.state import State
 from irjax._inputs.layout import Layout
 from irjax._result import Result
 from irjax._status import Status
+from irjax.methods import _calls as calls
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import possibly
 
@@ -63,6 +64,7 @@ def flat_result(state: State) -> Result:
         nfev=state.nfev,
         history=history,
         levels=settings.levels,
+        _cause=calls.cause_of_stall(state.method_state),
     )
 
 

@@ -20,6 +20,7 @@ def point_to_restore(state: State) -> Array:
     x = xp.where(state.attempts < _NEAR_ATTEMPTS, state.iterate.x, state.origin)
     direction = xp.asarray(0.5 + 0.5 * uneven(len(x) + 1)[1:], x.dtype)
     shift = xp.take(xp.asarray(_STRAY, x.dtype), state.attempts) * direction
+    shift *= xp.where(state.space.scale < 1, state.space.least_size, 1)
     inside = (x + shift >= state.space.lower) & (x + shift <= state.space.upper)
     return x + xp.where(inside, shift, -shift)
 

@@ -155,6 +155,7 @@ class State(NamedTuple):
             active=active,
             to_user=Partial(Space.to_user, self.space),
             constraints=flat_constraints(self.settings.constraints, self.space),
+            best=(self.best.x, self.best.value),
         )
 
     def move_to(self, point: Point) -> "State":

@@ -23,6 +23,7 @@ class Space(NamedTuple):
 
     layout: Layout
     scale: Array
+    least_size: Array
     log: Array | None
     lower: Array
     upper: Array
@@ -63,8 +64,8 @@ class Space(NamedTuple):
         return xp.all(self.lower == self.upper)
 
     def size(self, x: Array) -> Array:
-        """What `tol` is relative to. A start far above 1 must not loosen it for good."""
-        size = xp.maximum(xp.abs(x), xp.minimum(1, 1 / self.scale))
+        """What `tol` is relative to, unless a method measures otherwise."""
+        size = xp.maximum(xp.abs(x), self.least_size)
         return xp.where(self.lower < self.upper, xp.minimum(size, self.upper - self.lower), 1)
 
 
@@ -81,7 +82,11 @@ def create_space(
         scale = _typical_size(x, low, high, log)
     # A power of two scales without rounding, so starts and bounds come back exactly.
     scale = xp.ldexp(xp.ones_like(x), xp.round(xp.log2(scale)).astype(xp.int32))
-    return Space(layout, scale, log, low / scale, high / scale, lower, upper), x / scale
+    # Should a tiny start belong to a variable of size 1, its coordinate must not overflow.
+    typical, scale = scale, xp.maximum(scale, xp.epsilon(x))
+    # A start far above 1 must not loosen `tol` for good.
+    least_size = xp.minimum(typical, 1) / scale
+    return Space(layout, scale, least_size, log, low / scale, high / scale, lower, upper), x / scale
 
 
 def _typical_size(x: Array, lower: Array, upper: Array, log: Array | None) -> Array:

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from irjax._inputs.trees import Static
+from irjax._status import Cause
+from irjax.methods._confirmation.state import Confirmation
 from irjax.methods._needs_jax import needs_jax
 from irjax.methods._protocol import Context, Method, Request, Step
 from irjax.methods._registry import is_built_in
+from irjax_kernels import arrays as xp
 from irjax_kernels.directions import two_words
 
 
@@ -29,6 +32,10 @@ def tell(method: Method, state: Any, context: Context, values: Array) -> tuple[A
     if is_built_in(method):
         return method.tell(state, context, values)
     return _tell_own(Static(method), state, context, values)
+
+
+def cause_of_stall(state: Any) -> Array:
+    return state.cause if isinstance(state, Confirmation) else xp.int32(Cause.UNKNOWN)
 
 
 @needs_jax

@@ -41,6 +41,7 @@ class Context:
         active: False in the lanes of a `vmap` whose result will be thrown away.
         to_user: Maps a point to the pytree that the objective sees.
         constraints: Maps a point to the vectors `(eq, ineq)`. None without constraints.
+        best: The lowest point evaluated at full precision, stencils included, and its value.
     """
 
     x: Array
@@ -57,6 +58,7 @@ class Context:
     active: Array
     to_user: Callable[[Array], Any] = field(metadata={"static": True})
     constraints: Callable[[Array], tuple[Array, Array]] | None = field(metadata={"static": True})
+    best: tuple[Array, Array] | None = None
 
     @property
     def full_precision(self) -> Array:

@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 
 from jax import Array
 
+from irjax._status import Cause
+from irjax.methods._confirmation.cycle import ConfirmedMethod
 from irjax.methods._nonsmooth import rules, stationarity
 from irjax.methods._nonsmooth.line_search import begin_line, follow_line, line_at_rest
 from irjax.methods._nonsmooth.state import (
@@ -15,10 +17,9 @@ from irjax.methods._nonsmooth.state import (
     fit_region,
     reach_limits,
 )
-from irjax.methods._protocol import Context, Method, Request, Step, Verdict
+from irjax.methods._protocol import Context, Request, Step, Verdict
 from irjax.methods._rows import collect, next_rows
 from irjax_kernels import arrays as xp
-from irjax_kernels.directions import two_words
 from irjax_kernels.ellipsoid import extents
 from irjax_kernels.lanes import choose, masked, select, when
 from irjax_kernels.linalg import diagonal_matrix
@@ -26,13 +27,16 @@ from irjax_kernels.linalg import diagonal_matrix
 # Tuned. How much the region grows on a new level, and its least share of `radius` when renewed.
 _LEVEL_GROWTH, _LEAST_RENEWED = 2.0, 1e-3
 
+# Tuned. The most by which a region that grows to a move stays longer than it is thin.
+_MOST_THINNESS = 100
+
 _PROBING = Phase.PROBE, Phase.REPROBE
 _SEARCHING = Phase.SEARCH, Phase.ESCAPE
 
 Outcome = tuple[NonsmoothState, Array]  # With a `Verdict`.
 
 
-class NonsmoothMethod(Method):
+class NonsmoothMethod(ConfirmedMethod):
     """Subclasses say where to sample, and what line and region follow from the values.
 
     Attributes:
@@ -77,11 +81,11 @@ class NonsmoothMethod(Method):
         """How many of the sample's first rows to evaluate."""
         return len(state.points)
 
-    def init(self, context: Context, key: Array) -> NonsmoothState:
+    def _init(self, context: Context, seed: Array) -> NonsmoothState:
         x, zero, width = context.x, xp.zeros((), context.x.dtype), self.width(len(context.x))
         count = max(width, stationarity.poll_count(len(x)))
         return NonsmoothState(
-            seed=two_words(key),
+            seed=seed,
             draws=xp.int32(0),
             phase=xp.int32(Phase.PROBE),
             attempt=xp.int32(0),
@@ -94,11 +98,12 @@ class NonsmoothMethod(Method):
             slopes=xp.zeros_like(x),
             noise=zero,
             flat=xp.false,
+            cause=xp.int32(Cause.UNKNOWN),
             reference_value=zero,
             own=self._initial_own(x),
         )
 
-    def ask(self, state: NonsmoothState, context: Context) -> tuple[NonsmoothState, Request]:
+    def _ask(self, state: NonsmoothState, context: Context) -> tuple[NonsmoothState, Request]:
         state = masked(context.restarted, lambda s: self._enter_level(s, context), state)
         line, sampling = state.line, state.at(Phase.SAMPLE)
         rows, wanted = next_rows(state.pending, len(state.points))
@@ -121,7 +126,7 @@ class NonsmoothMethod(Method):
         inside = xp.where(wanted[:, None], inside, context.x[None, :])
         return state._replace(points=points), Request(inside, wanted, context.level)
 
-    def tell(
+    def _tell(
         self, state: NonsmoothState, context: Context, values: Array
     ) -> tuple[NonsmoothState, Step]:
         heights = values[:, 0] if self.needs_gradients else values
@@ -148,6 +153,30 @@ class NonsmoothMethod(Method):
         outcome = when(over | probed, lambda o: self._next_phase(o[0], context, probed), outcome)
         state, verdict = when(at(Phase.POLL), lambda o: _judge_polls(o[0], context), outcome)
         return state, Step(x, value, verdict)
+
+    def _noise(self, state: NonsmoothState, context: Context) -> Array:
+        return state.resolution(context)
+
+    def _accuracy(self, state: NonsmoothState, context: Context) -> Array:
+        return stationarity.CLEAR_OF_NOISE * xp.maximum(state.resolution(context), state.variation)
+
+    def _cause(self, state: NonsmoothState, context: Context) -> Array:
+        return state.cause
+
+    def _displace(
+        self, state: NonsmoothState, context: Context, distance: Array, change: Array
+    ) -> NonsmoothState:
+        """Grow the region to the move. It keeps its thin sides, as far as those fit."""
+        growth = xp.clip(change / state.variation, 1, 1 / xp.epsilon(change))
+        limits = xp.minimum(distance * context.size, reach_limits(context))
+        growth = xp.fmin(growth, xp.max(limits / extents(state.axes)) * _MOST_THINNESS)
+        state = fit_region(state, growth * state.axes, limits)._replace(
+            line=line_at_rest(context),
+            variation=xp.zeros_like(change),
+            reference_value=context.value,
+            own=self._initial_own(context.x),
+        )
+        return self._enter(state, xp.int32(Phase.SAMPLE))
 
     def _enter_level(self, state: NonsmoothState, context: Context) -> NonsmoothState:
         """Begin on a new level. The region carries over, widened because the minimum has moved."""
@@ -247,5 +276,7 @@ def _judge_polls(state: NonsmoothState, context: Context) -> Outcome:
     verdict = xp.where(unsure, Verdict.WORKING, Verdict.STALLED)
     verdict = xp.where(rules.is_minimum(state, finding), Verdict.CONVERGED, verdict)
     verdict = xp.where((finding.decrease > 0) | further, Verdict.WORKING, verdict)
+    cause = xp.where(state.noise > finding.rounding, Cause.NOISE, Cause.KINK)
+    state = state._replace(cause=xp.where(finding.walled, Cause.FAILURES, cause))
     wider = state.enter(Phase.POLL, far)._replace(attempt=xp.int32(1))
     return select(further, wider, state.search(line, Phase.ESCAPE)), verdict

@@ -44,6 +44,7 @@ class NonsmoothState(NamedTuple):
     slopes: Array  # The size of the gradient along each variable.
     noise: Array
     flat: Array  # Whether even the widest probe saw no change.
+    cause: Array  # A `Cause`, should the last polls end in a stall.
     reference_value: Array  # The value from which the decrease on this level is counted.
     own: Any
 
@@ -72,17 +73,18 @@ class NonsmoothState(NamedTuple):
 
 def reach_limits(context: Context) -> Array:
     """How far the region may reach. A start near 0 need not mean that a variable is small."""
-    return _within_bounds(xp.clip(1 / context.scale, 1, _FARTHEST), context)
+    least = xp.maximum(xp.abs(context.x), xp.clip(1 / context.scale, 1, _FARTHEST))
+    return _within_bounds(xp.maximum(least, context.size), context)
 
 
 def first_reach(context: Context) -> Array:
-    return _within_bounds(1, context)
+    return _within_bounds(context.size, context)
 
 
-def _within_bounds(least: Array | float, context: Context) -> Array:
+def _within_bounds(reach: Array, context: Context) -> Array:
     # A fixed variable is treated as one that has no effect.
     width = context.upper - context.lower
-    return xp.minimum(xp.maximum(xp.abs(context.x), least), xp.where(width > 0, width / 2, 1))
+    return xp.minimum(reach, xp.where(width > 0, width / 2, 1))
 
 
 def fit_region(state: NonsmoothState, axes: Array, limits: Array) -> NonsmoothState:

@@ -40,6 +40,7 @@ class Finding(NamedTuple):
     decrease: Array  # 0 if no poll is clearly lower.
     continuous: Array
     rounding: Array  # The most noise that single precision would explain.
+    walled: Array  # Whether every poll on some side failed.
 
 
 def probe_points(centre: Array, widenings: Array, rows: Array, context: Context) -> Array:
@@ -113,7 +114,7 @@ def read_polls(centre: Array, value: Array, known: Array, noise: Array, c: Conte
     slopes = xp.abs(rises[2] / steps[2])
     slopes = xp.max(xp.where(xp.isfinite(slopes), slopes, 0), axis=0)
     rounding = _SINGLE_ROUNDING * (xp.abs(value) + dot(slopes, xp.abs(centre) + c.size))
-    return Finding(step, falls[best], ~xp.any(wall | jump), rounding)
+    return Finding(step, falls[best], ~xp.any(wall | jump), rounding, xp.any(wall))
 
 
 def is_jump(inner: Array, outer: Array, noise: Array) -> Array:

@@ -9,12 +9,14 @@ from typing import Any
 
 from jax import Array
 
-from irjax.methods._protocol import Context, Method, Request, Step, Verdict, single_request
+from irjax._status import Cause
+from irjax.methods._confirmation.cycle import ConfirmedMethod
+from irjax.methods._protocol import Context, Request, Step, Verdict, single_request
 from irjax.methods._rows import next_rows
 from irjax.methods._smooth.compass import begin_compass, compass_point, take_compass_value
 from irjax.methods._smooth.level_entry import enter_level
 from irjax.methods._smooth.line_search import Trial, begin_search, judge, offer, rescaled
-from irjax.methods._smooth.noise import no_noise_yet, read_probe, rounding_error
+from irjax.methods._smooth.noise import no_noise_yet, read_probe, real_noise, rounding_error
 from irjax.methods._smooth.probe import begin_probe, probe_points, take_probe_values
 from irjax.methods._smooth.state import Phase, Progress, SmoothState, StencilPlan
 from irjax.methods._smooth.stencil import Reach, begin_stencil, take_stencil_values
@@ -39,9 +41,11 @@ _GUESS_ABOVE_NOISE = 1e3
 _SECANT_ABOVE_NOISE = 3
 # A first trial must promise this share of the noise, after one-sided and after central differences.
 _ONE_SIDED_PROMISE, _CENTRAL_PROMISE = 0.5, 0.05
+# Two descents to one minimum end within this many times the noise of each other.
+_HIDDEN_BY_NOISE = 10
 
 
-class SmoothMethod(Method):
+class SmoothMethod(ConfirmedMethod):
     """A method that steps along gradients from finite differences."""
 
     @abstractmethod
@@ -94,7 +98,7 @@ class SmoothMethod(Method):
         """Whether the curvature is known in every direction, and not only along past steps."""
         return xp.false
 
-    def init(self, context: Context, key: Array) -> SmoothState:
+    def _init(self, context: Context, seed: Array) -> SmoothState:
         x, zero, ones = context.x, xp.zeros_like(context.tol), xp.ones_like(context.x)
         unused = begin_stencil(
             Reach(ahead=ones, behind=ones, widest=ones),
@@ -136,7 +140,7 @@ class SmoothMethod(Method):
             least_size=0 * ones,
         )
 
-    def ask(self, state: SmoothState, context: Context) -> tuple[SmoothState, Request]:
+    def _ask(self, state: SmoothState, context: Context) -> tuple[SmoothState, Request]:
         state = when(context.active & context.restarted, lambda s: enter_level(s, context), state)
         planning, due = context.active & state.at(Phase.PLAN), state.noise.next_probe
         state = when(planning & (due >= 0), lambda s: self._begin_probe(s, context), state)
@@ -146,7 +150,9 @@ class SmoothMethod(Method):
             state = when(polling, lambda s: self._aim_compass(s, context), state)
         return state, self._request(state, context)
 
-    def tell(self, state: SmoothState, context: Context, values: Array) -> tuple[SmoothState, Step]:
+    def _tell(
+        self, state: SmoothState, context: Context, values: Array
+    ) -> tuple[SmoothState, Step]:
         def at(phase: Phase, of: SmoothState) -> Array:
             return context.active & of.at(phase)
 
@@ -194,6 +200,34 @@ class SmoothMethod(Method):
 
     def _noise(self, state: SmoothState, context: Context) -> Array:
         return xp.maximum(self._rounding(state, context), state.noise.estimate)
+
+    def _accuracy(self, state: SmoothState, context: Context) -> Array:
+        steps = context.tol * state.size(context)
+        within_tol = xp.sum(self._diagonal(state.curvature) * steps * steps)
+        real = xp.maximum(self._rounding(state, context), real_noise(state.noise, context))
+        return xp.maximum(_HIDDEN_BY_NOISE * real, within_tol)
+
+    def _cause(self, state: SmoothState, context: Context) -> Array:
+        real = state.noise.estimate <= real_noise(state.noise, context)
+        cause = xp.where(real & (state.noise.estimate > 0), Cause.NOISE, Cause.KINK)
+        return xp.where(state.complete, cause, Cause.FAILURES)
+
+    def _displace(
+        self, state: SmoothState, context: Context, distance: Array, change: Array
+    ) -> SmoothState:
+        progress = state.progress._replace(
+            trust_radius=xp.maximum(state.progress.trust_radius, 2 * distance),
+            drift=state.progress.drift + distance,
+            last_length=0 * distance,
+            last_decrease=change,
+        )
+        return state._replace(
+            noise=state.noise._replace(up_to_date=xp.false),
+            progress=progress,
+            has_secant=xp.false,
+            remeasure=xp.false,
+            rechecks=xp.int32(0),
+        )
 
     def _rounding(self, state: SmoothState, context: Context) -> Array:
         return rounding_error(state, context, self._diagonal(state.curvature))
@@ -290,9 +324,9 @@ class SmoothMethod(Method):
 
         def from_curvature() -> Array:
             # A start near 0 by chance makes a variable look small. Its curvature shows otherwise.
-            logs = xp.log(self._diagonal(curvature))
-            natural = xp.minimum(xp.exp((xp.mean(logs) - logs) / 2), 1 / context.scale)
-            return xp.maximum(state.least_size, natural)
+            logs = xp.log(self._diagonal(curvature) * context.size * context.size)
+            natural = context.size * xp.exp((xp.mean(logs) - logs) / 2)
+            return xp.maximum(state.least_size, xp.minimum(natural, 1 / context.scale))
 
         drift = xp.where(is_curvature_renewed(state), 0, state.progress.drift)
         return state._replace(

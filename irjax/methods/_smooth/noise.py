@@ -26,6 +26,8 @@ _CURVATURE_PER_DIFFERENCE = 90
 _STRAIGHT = 0.05
 # Tuned. Noise that has fallen by this factor may fall further on a finer scale.
 _STILL_FALLING = 4
+# Tuned. Noise is real up to this many times its first estimate.
+_REAL_NOISE = 100
 
 
 def no_noise_yet(context: Context) -> Noise:
@@ -50,6 +52,12 @@ def rounding_error(state: SmoothState, context: Context, curvatures: Array) -> A
     spacing = eps**0.8 * xp.maximum(x, eps**0.25 * context.size)
     floor = xp.where(state.has_curvature, xp.max(curvatures * spacing * spacing), 0)
     return xp.maximum(2 * rounding + floor, xp.finfo(x.dtype).tiny / eps)
+
+
+def real_noise(noise: Noise, context: Context) -> Array:
+    """A kink passes for noise too. Real noise was there from the start, or is that of rounding."""
+    rounding = _NOISE_ABOVE_ROUNDING * xp.epsilon(context.x) * xp.abs(context.value)
+    return xp.minimum(noise.estimate, _REAL_NOISE * xp.maximum(noise.initial, rounding))
 
 
 def read_probe(state: SmoothState, context: Context, rounding: Array) -> Noise:

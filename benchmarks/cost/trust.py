@@ -1,0 +1,109 @@
+"""Whether `success` can be trusted, on saddles, narrow valleys and misleading scales."""
+
+import warnings
+import zlib
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+import irjax
+from benchmarks.harness.referee import is_minimum
+from benchmarks.harness.report import print_table, progress
+from benchmarks.problems.traps import FAMILIES, Trap
+
+SEEDS = 50
+METHODS = "model", "simplex-gradient", "dense-directions", "quasisecant", "gradient-sampling"
+PEERS = "COBYQA", "Nelder-Mead", "L-BFGS-B"
+LEVELS = 16, 128, 1024
+BUDGET = 500  # in units of n + 1 evaluations, which is irjax's default
+
+
+class Outcome(NamedTuple):
+    success: bool
+    minimum: bool
+    cost: float
+
+
+def main(quick: bool) -> None:
+    families, seeds = (FAMILIES[:2], 1) if quick else (FAMILIES, SEEDS)
+    solvers = {name: (name, {}) for name in METHODS + PEERS}
+    solvers["model, levels"] = "model", {"levels": True}
+    solvers["model, float32"] = "model", {"dtype": np.float32}
+    totals = {label: Counter() for label in solvers}
+    rows = []
+    for family in families:
+        progress(f"trust: {family.__name__}")
+        rows.append([family.__name__.replace("_", " ")])
+        for label, (name, options) in solvers.items():
+            count = _count([run(name, draw(family, seed), **options) for seed in range(seeds)])
+            totals[label] += count
+            rows[-1].append(_cell(count))
+    rows.append(["all", *(_cell(count) for count in totals.values())])
+    print("## Can success be trusted?\n")
+    print_table(
+        "The share of runs that end at a minimum, and in bold the number of false successes",
+        ("family", *solvers),
+        rows,
+        f"{seeds} seeds a family, with a budget of {BUDGET}(n + 1) evaluations.",
+    )
+
+
+def draw(family: Callable, seed: int) -> Trap:
+    return family(np.random.default_rng([zlib.crc32(family.__name__.encode()), seed]))
+
+
+def run(solver: str, trap: Trap, dtype=np.float64, levels: bool = False) -> Outcome | None:
+    """None if the solver cannot take the problem's constraint."""
+    if trap.eq and solver not in ("model", "COBYQA"):
+        return None
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        result = _run_peer(solver, trap) if solver in PEERS else solve(solver, trap, dtype, levels)
+    cost = result.nfev if solver in PEERS else result.cost
+    return Outcome(bool(result.success), is_minimum(trap, result.x), float(cost))
+
+
+def solve(method: str, trap: Trap, dtype=np.float64, levels: bool = False) -> irjax.Result:
+    """With `levels`, the cheap ones are shifted by up to 1/16 of each variable's size."""
+
+    def shifted(x, level):
+        return trap.fun(x + np.asarray(trap.size * (1 / level - 1 / LEVELS[-1]), dtype))
+
+    return irjax.minimize(
+        shifted if levels else trap.fun,
+        trap.x0.astype(dtype),
+        levels=LEVELS if levels else None,
+        bounds=irjax.Bounds(trap.lower, trap.upper),
+        constraints=trap.eq and irjax.Constraints(eq=trap.eq),
+        method=method,
+        jit=False,
+    )
+
+
+def _run_peer(name: str, trap: Trap) -> optimize.OptimizeResult:
+    """As a user would call it: with SciPy's defaults, but for the budget."""
+    budget = BUDGET * (len(trap.x0) + 1)
+    bounded = np.isfinite([trap.lower, trap.upper]).any()
+    return optimize.minimize(
+        trap.fun,
+        trap.x0,
+        method=name,
+        bounds=optimize.Bounds(trap.lower, trap.upper) if bounded else None,
+        constraints=optimize.NonlinearConstraint(trap.eq, 0, 0) if trap.eq else (),
+        options={"maxfun" if name == "L-BFGS-B" else "maxfev": budget, "maxiter": budget},
+    )
+
+
+def _count(outcomes: list[Outcome | None]) -> Counter:
+    made = [each for each in outcomes if each]
+    false = sum(each.success and not each.minimum for each in made)
+    return Counter(runs=len(made), solved=sum(each.minimum for each in made), false=false)
+
+
+def _cell(count: Counter) -> str:
+    if not count["runs"]:
+        return ""
+    share = f"{count['solved'] / count['runs']:.0%}"
+    return f"{share} **{count['false']}**" if count["false"] else share

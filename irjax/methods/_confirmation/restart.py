@@ -1,0 +1,100 @@
+"""The general check of a minimum: kick the point, descend again, and see where that ends.
+
+A kick has a share of every direction. From beside a saddle the method falls below it, and in a
+valley it reaches the floor at another height. Only a minimum draws it back, or to the same value.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from irjax.methods._needs_jax import needs_jax
+from irjax.methods._protocol import Context
+from irjax_kernels import arrays as xp
+from irjax_kernels.directions import normal
+from irjax_kernels.feasibility import project
+from irjax_kernels.lanes import loop, when
+
+# All the thresholds here are tuned.
+# A kick's length, relative to each variable's size: its limits; its least in units of `tol`; and how
+# many times the noise it should raise f.
+_SHORTEST, _LONGEST, _TOLERANCES, _ABOVE_NOISE = 0.01, 0.1, 30, 1e6
+# The share of a kick that is left when the method has returned.
+_RETURNED = 3e-3
+# How many moves it must stay there.
+_STAYING = 3
+# The factor of `tol` on the way back, so that a gentle slope shows in the two final values.
+TIGHTENING = 1e-3
+# The factor of the kick after one that ended higher, perhaps in another basin; and after one whose
+# evaluation failed.
+SECOND_KICK, AFTER_FAILURE = -0.1, -0.7
+MOST_FAILURES = 4
+# A kick that the constraints cut to less than this share goes the other way.
+_BLOCKED = 0.3
+
+
+class Restart(NamedTuple):
+    home: Array  # The supposed minimum.
+    home_value: Array
+    kick: Array
+    x: Array  # Where the method stands.
+    value: Array
+    near_moves: Array  # How many of its moves in a row have ended near `home`.
+    second: Array  # Whether an earlier kick has ended higher.
+    failures: Array
+
+
+def no_restart(context: Context) -> Restart:
+    x, zero, none = context.x, xp.zeros_like(context.tol), xp.int32(0)
+    return Restart(x, zero, 0 * x, x, zero, near_moves=none, second=xp.false, failures=none)
+
+
+def first_kick(context: Context, seed: Array, origin: Array, relative_noise: Array) -> Array:
+    """A kick goes on the way that the run came, and so across a shelf that has stopped it."""
+    length = xp.maximum(xp.sqrt(_ABOVE_NOISE * relative_noise), _TOLERANCES * context.tol)
+    drawn = normal(seed, context.x.shape, context.x.dtype)
+    side = xp.where(context.x == origin, xp.sign(drawn), xp.sign(context.x - origin))
+    shares = 1 / (1 + xp.abs(drawn))
+    return xp.clip(length, _SHORTEST, _LONGEST) * side * shares / xp.max(shares) * context.size
+
+
+def kicked_point(restart: Restart, context: Context) -> Array:
+    """Each variable goes the other way if a bound is in its way."""
+    home, kick = restart.home, restart.kick
+    inside = (home + kick >= context.lower) & (home + kick <= context.upper)
+    kick = xp.where(inside, kick, -kick)
+    x = xp.clip(home + kick, context.lower, context.upper)
+    if context.constraints is None:
+        return x
+    return when(context.active, lambda _: _feasible_kick(home, x - home, context), x)
+
+
+def follow(restart: Restart, context: Context, x: Array, value: Array) -> Restart:
+    """Note where the method now stands."""
+    radius = xp.maximum(_RETURNED * xp.max(xp.abs(restart.kick) / context.size), context.tol)
+    near = xp.all(xp.abs(x - restart.home) <= radius * context.size)
+    count = xp.where(near, restart.near_moves + (value < restart.value), 0)
+    return restart._replace(x=x, value=value, near_moves=count)
+
+
+def has_returned(restart: Restart, ended: Array) -> Array:
+    """The floor of a valley leads through `home` too, so the method must stay there or end there."""
+    return restart.near_moves >= xp.where(ended, 1, _STAYING)
+
+
+@needs_jax
+def _feasible_kick(home: Array, kick: Array, context: Context) -> Array:
+    def length(step: Array) -> Array:
+        return xp.max(xp.abs(step) / context.size)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        assert context.constraints is not None
+        sign, best = carry
+        x = xp.clip(home + sign * kick, context.lower, context.upper)
+        x, found = project(context.constraints, x, context.lower, context.upper, context.size)
+        return sign - 2, xp.where(found & (length(x - home) > length(best - home)), x, best)
+
+    def blocked(carry: tuple[Array, Array]) -> Array:
+        return (carry[0] >= -1) & (length(carry[1] - home) < _BLOCKED * length(kick))
+
+    return loop(blocked, attempt, (xp.ones_like(context.tol), home))[1]
