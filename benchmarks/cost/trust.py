@@ -4,12 +4,15 @@ import warnings
 import zlib
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
+from importlib.metadata import version
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
 import irjax
+from benchmarks.harness.cache import cached, fingerprint
 from benchmarks.harness.referee import is_minimum
 from benchmarks.harness.report import print_table, progress
 from benchmarks.problems.traps import FAMILIES, Trap
@@ -86,7 +89,9 @@ def _run_peer(name: str, trap: Trap) -> optimize.OptimizeResult:
     """As a user would call it: with SciPy's defaults, but for the budget."""
     budget = BUDGET * (len(trap.x0) + 1)
     bounded = np.isfinite([trap.lower, trap.upper]).any()
-    return optimize.minimize(
+    key = fingerprint(trap.x0, trap.fun(trap.x0), trap.fun(trap.x0 + 0.1), budget, version("scipy"))
+    solve = partial(
+        optimize.minimize,
         trap.fun,
         trap.x0,
         method=name,
@@ -94,6 +99,7 @@ def _run_peer(name: str, trap: Trap) -> optimize.OptimizeResult:
         constraints=optimize.NonlinearConstraint(trap.eq, 0, 0) if trap.eq else (),
         options={"maxfun" if name == "L-BFGS-B" else "maxfev": budget, "maxiter": budget},
     )
+    return cached(f"trust/{name}", key, solve)
 
 
 def _count(outcomes: list[Outcome | None]) -> Counter:

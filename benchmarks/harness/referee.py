@@ -70,6 +70,9 @@ def _descend(trap: Trap, place, z0: np.ndarray, box: optimize.Bounds) -> np.ndar
         lifted = optimize.minimize(lambda z: z[-1], z0, bounds=bounds, constraints=under, **options)
         return lifted.x[:-1]
     equal = [{"type": "eq", "fun": lambda z: trap.eq(place(z))}] if trap.eq else []
-    return optimize.minimize(
-        lambda z: trap.fun(place(z)), z0, bounds=box, constraints=equal, **options
-    ).x
+    unit = max(trap.fun(place(z0)) - trap.least, np.finfo(float).tiny)
+
+    def gap(z):
+        return (trap.fun(place(z)) - trap.least) / unit
+
+    return optimize.minimize(gap, z0, bounds=box, constraints=equal, **options).x

@@ -8,7 +8,7 @@ from jax import Array
 
 from irjax._inputs.trees import Static
 from irjax._status import Cause
-from irjax.methods._confirmation.state import Confirmation
+from irjax.methods._confirmation.cycle import CheckedState
 from irjax.methods._needs_jax import needs_jax
 from irjax.methods._protocol import Context, Method, Request, Step
 from irjax.methods._registry import is_built_in
@@ -35,7 +35,7 @@ def tell(method: Method, state: Any, context: Context, values: Array) -> tuple[A
 
 
 def cause_of_stall(state: Any) -> Array:
-    return state.cause if isinstance(state, Confirmation) else xp.int32(Cause.UNKNOWN)
+    return state.checks.report.cause if isinstance(state, CheckedState) else xp.int32(Cause.UNKNOWN)
 
 
 @needs_jax

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from irjax.methods._confirmation.bracket import Bracket
+from irjax.methods._confirmation.state import Jump, Report
 from irjax.methods._protocol import Context
 from irjax.methods._smooth.cycle import WIDEST_ROW, SmoothMethod
 from irjax.methods._smooth.general_step import absorb_remainder, general_trial, learn_remainder
@@ -14,7 +14,13 @@ from irjax.methods._smooth.hessian_source import HessianSource, is_trusted, no_s
 from irjax.methods._smooth.line_search import Trial
 from irjax.methods._smooth.state import SmoothState, StencilPlan
 from irjax.methods._smooth.stencil import CENTER, Reach
-from irjax.methods._smooth.weak_direction import RESOLVED, Definiteness, aim_bracket
+from irjax.methods._smooth.weak_direction import (
+    RESOLVED,
+    Evidence,
+    aim_bracket,
+    no_evidence,
+    tested,
+)
 from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
 from irjax_kernels.box_step import box_step, regularised_step
@@ -40,7 +46,7 @@ class Curvature(NamedTuple):
     rows: Array  # Of the current stencil: conjugate directions of `hessian`.
     dual: Array  # The inverse of `rows`.
     source: HessianSource
-    definiteness: Definiteness
+    evidence: Evidence
     remainder: Array | None  # The signed curvature of a general subproblem.
 
 
@@ -84,7 +90,7 @@ class Model(SmoothMethod):
             rows=identity,
             dual=identity,
             source=no_source(context),
-            definiteness=Definiteness(positive=diagonal < 0, downward=xp.zeros_like(diagonal)),
+            evidence=no_evidence(diagonal),
             remainder=remainder,
         )
 
@@ -94,19 +100,18 @@ class Model(SmoothMethod):
     def _trusts_curvature(self, state: SmoothState, context: Context) -> Array:
         return is_trusted(state.curvature.source, state)
 
-    def _bracket(self, state: SmoothState, context: Context) -> Bracket:
-        hessian, rows, _, source, definiteness, _ = state.curvature
+    def _report(self, state: SmoothState, context: Context) -> Report:
+        hessian, rows, _, source, evidence, _ = state.curvature
+        report, own_level = super()._report(state, context), source.level == context.level
         if context.constraints is not None or not self._pairs(len(context.x)):
-            return super()._bracket(state, context)
-        own_level, noise = source.level == context.level, self._noise(state, context)
-        return aim_bracket(hessian, definiteness, rows, own_level, state, context, noise)
+            return report
+        bracket = aim_bracket(hessian, evidence, rows, own_level, state, context, report.noise)
+        return report._replace(bracket=bracket)
 
-    def _displace(
-        self, state: SmoothState, context: Context, distance: Array, change: Array
-    ) -> SmoothState:
-        seen = state.curvature.definiteness
-        left = state.curvature._replace(definiteness=seen._replace(downward=0 * seen.downward))
-        return super()._displace(state._replace(curvature=left), context, distance, change)
+    def _displace(self, state: SmoothState, context: Context, jump: Jump) -> SmoothState:
+        evidence = state.curvature.evidence
+        left = state.curvature._replace(evidence=evidence._replace(downward=0 * evidence.downward))
+        return super()._displace(state._replace(curvature=left), context, jump)
 
     def _revise(
         self, plan: StencilPlan, state: SmoothState, context: Context
@@ -175,12 +180,12 @@ class Model(SmoothMethod):
         return matvec(dual, xp.where(xp.isfinite(along), along, 0))
 
     def _absorb(self, state: SmoothState, context: Context) -> Curvature:
-        stencil, (hessian, rows, dual, _, definiteness, remainder) = state.stencil, state.curvature
+        stencil, (hessian, rows, dual, _, evidence, remainder) = state.stencil, state.curvature
         before, seen = matmul(matmul(rows, hessian), rows.T), stencil.curvature_matrix()
         old = xp.sqrt(xp.abs(linalg.diagonal(before)))
         new = xp.sqrt(stencil.bounded_curvatures(old * old))
 
-        def measure(known: tuple[Array, Definiteness]) -> tuple[Array, Definiteness]:
+        def measure(known: tuple[Array, Evidence]) -> tuple[Array, Evidence]:
             measured, eps = seen / outer(new, new), xp.epsilon(new)
             error = stencil.noise / xp.mean(new) ** 2
             floor = xp.clip(error, _LEAST_FLOOR * eps, _MOST_FLOOR)
@@ -195,12 +200,12 @@ class Model(SmoothMethod):
             resolved = xp.all(xp.isfinite(measured) | ~pairs) & (values[0] > error)
             resolved &= xp.all((new * new > 10 * RESOLVED * stencil.noise) | ~paired)
             downward = xp.where(values[0] < -error, matvec(rows.T, least), 0)
-            return positive, Definiteness(paired & resolved, downward)
+            return positive, Evidence(paired & resolved, downward, borne_out=xp.true)
 
         correlation = before / outer(old, old)
         if stencil.cross is not None:
             whole = context.active & stencil.finished & (stencil.last_round > 1)
-            correlation, definiteness = when(whole, measure, (correlation, definiteness))
+            correlation, evidence = when(whole, measure, (correlation, evidence))
         scaled = dual * new[None, :]
         after = matmul(matmul(scaled, correlation), scaled.T)
         # Where the objective is nearly linear, this keeps the first step to the variable's size.
@@ -209,12 +214,10 @@ class Model(SmoothMethod):
         hessian = xp.where(xp.all(xp.isfinite(after)), (after + after.T) / 2, hessian)
         if remainder is not None:
             remainder = absorb_remainder(remainder, seen, rows, dual, self.surrogate, context)
-        return state.curvature._replace(
-            hessian=hessian, definiteness=definiteness, remainder=remainder
-        )
+        return state.curvature._replace(hessian=hessian, evidence=evidence, remainder=remainder)
 
     def _learn(self, state: SmoothState, context: Context, gradient: Array) -> Curvature:
-        hessian, _, _, source, _, remainder = state.curvature
+        hessian, _, _, source, evidence, remainder = state.curvature
         step, change, size = (
             context.x - state.gradient_x,
             gradient - state.gradient,
@@ -226,6 +229,7 @@ class Model(SmoothMethod):
         return state.curvature._replace(
             hessian=update_curvature(hessian, step, change),
             source=source._replace(gradients=source.gradients + 1),
+            evidence=tested(evidence, state.search),
             remainder=remainder,
         )
 

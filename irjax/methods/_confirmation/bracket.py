@@ -1,8 +1,8 @@
 """The cheap check of a minimum, for a method that has measured a whole Hessian nearby.
 
-A Hessian misleads where it is weakest: off the floor of a curved valley, or from a cheaper level, it
-overstates the curvature along the valley, and the step only seems short. So f is evaluated on both
-sides in that direction. With negative curvature the same two points lead off the saddle.
+A Hessian misleads where it is weakest: off the floor of a curved valley, or from a cheaper level,
+it overstates the curvature along the valley, and the step only seems short. So f is evaluated on
+both sides in that direction. With negative curvature the same two points lead off the saddle.
 """
 
 from typing import NamedTuple
@@ -12,8 +12,9 @@ from jax import Array
 from irjax_kernels import arrays as xp
 
 POINTS = 4
-# Tuned. The factor by which a rise may differ from the expected one.
-_AGREEMENT = 2.5
+# Tuned. The factor by which a rise may differ from the expected one: with a cheaper level's
+# Hessian, and where two steps are tried because kinks may have passed for curvature.
+_AGREEMENT, _CLOSE_AGREEMENT = 2.5, 1.5
 
 
 class Bracket(NamedTuple):
@@ -42,5 +43,6 @@ def bears_out(bracket: Bracket, rises: Array) -> Array:
     """A minimum lies between two higher points, and f bends there as the Hessian said."""
     ahead, behind = rises[:POINTS].reshape(2, 2)
     ratio = (ahead + behind) / (2 * bracket.expected)
-    agrees = (xp.minimum(ahead, behind) > 0) & (ratio > 1 / _AGREEMENT) & (ratio < _AGREEMENT)
+    factor = xp.where(bracket.expected[1] == 0, _AGREEMENT, _CLOSE_AGREEMENT)
+    agrees = (xp.minimum(ahead, behind) > 0) & (ratio > 1 / factor) & (ratio < factor)
     return xp.all(agrees | (bracket.expected == 0))

@@ -16,37 +16,44 @@ from irjax_kernels.feasibility import project
 from irjax_kernels.lanes import loop, when
 
 # All the thresholds here are tuned.
-# A kick's length, relative to each variable's size: its limits; its least in units of `tol`; and how
-# many times the noise it should raise f.
+# A kick's length, relative to each variable's size: its limits; its least in units of `tol`; and
+# how many times the noise it should raise f.
 _SHORTEST, _LONGEST, _TOLERANCES, _ABOVE_NOISE = 0.01, 0.1, 30, 1e6
 # The share of a kick that is left when the method has returned.
 _RETURNED = 3e-3
 # How many moves it must stay there.
 _STAYING = 3
 # The factor of `tol` on the way back, so that a gentle slope shows in the two final values.
-TIGHTENING = 1e-3
-# The factor of the kick after one that ended higher, perhaps in another basin; and after one whose
-# evaluation failed.
-SECOND_KICK, AFTER_FAILURE = -0.1, -0.7
+TIGHTENING = 1e-5
+# The factors of the last kick, in case the first changed basin, and of one whose evaluation failed.
+_LAST_KICK, AFTER_FAILURE = -0.1, -0.7
+KICKS = 3
 MOST_FAILURES = 4
 # A kick that the constraints cut to less than this share goes the other way.
 _BLOCKED = 0.3
+_NEGLIGIBLE = 10
 
 
 class Restart(NamedTuple):
     home: Array  # The supposed minimum.
     home_value: Array
+    first_kick: Array
     kick: Array
     x: Array  # Where the method stands.
     value: Array
     near_moves: Array  # How many of its moves in a row have ended near `home`.
-    second: Array  # Whether an earlier kick has ended higher.
+    kicks: Array  # Earlier ones, after which it did not return.
     failures: Array
 
 
 def no_restart(context: Context) -> Restart:
     x, zero, none = context.x, xp.zeros_like(context.tol), xp.int32(0)
-    return Restart(x, zero, 0 * x, x, zero, near_moves=none, second=xp.false, failures=none)
+    return Restart(x, zero, 0 * x, 0 * x, x, zero, near_moves=none, kicks=none, failures=none)
+
+
+def negligible(context: Context, total_decrease: Array) -> Array:
+    """A move of `tol` at a minimum changes f by about this, relative to its size and its fall."""
+    return _NEGLIGIBLE * context.tol**2 * xp.minimum(xp.abs(context.value), total_decrease)
 
 
 def first_kick(context: Context, seed: Array, origin: Array, relative_noise: Array) -> Array:
@@ -56,6 +63,11 @@ def first_kick(context: Context, seed: Array, origin: Array, relative_noise: Arr
     side = xp.where(context.x == origin, xp.sign(drawn), xp.sign(context.x - origin))
     shares = 1 / (1 + xp.abs(drawn))
     return xp.clip(length, _SHORTEST, _LONGEST) * side * shares / xp.max(shares) * context.size
+
+
+def next_kick(restart: Restart) -> Array:
+    """A method that stays higher has found a valley's floor, which may fall on the other side."""
+    return xp.where(restart.kicks == 0, restart.home - restart.x, _LAST_KICK * restart.first_kick)
 
 
 def kicked_point(restart: Restart, context: Context) -> Array:
@@ -71,14 +83,14 @@ def kicked_point(restart: Restart, context: Context) -> Array:
 
 def follow(restart: Restart, context: Context, x: Array, value: Array) -> Restart:
     """Note where the method now stands."""
-    radius = xp.maximum(_RETURNED * xp.max(xp.abs(restart.kick) / context.size), context.tol)
+    radius = xp.maximum(_RETURNED * xp.max(xp.abs(restart.first_kick) / context.size), context.tol)
     near = xp.all(xp.abs(x - restart.home) <= radius * context.size)
     count = xp.where(near, restart.near_moves + (value < restart.value), 0)
     return restart._replace(x=x, value=value, near_moves=count)
 
 
 def has_returned(restart: Restart, ended: Array) -> Array:
-    """The floor of a valley leads through `home` too, so the method must stay there or end there."""
+    """The floor of a valley leads through `home` too, so the method must stay or end there."""
     return restart.near_moves >= xp.where(ended, 1, _STAYING)
 
 

@@ -15,6 +15,7 @@ from irjax_kernels import arrays as xp
 # All the thresholds here are tuned.
 # Sizes outside this range, in the user's units, are measured before the first step.
 _ORDINARY = 1e-4, 1e2
+_CHEAP = 0.03
 # The moves, relative to the size: the first, and the second if that had an effect.
 _FIRST, _SECOND = 0.25, 1e-3
 # The factors of a move that showed nothing, at first and later, and of one that did too much.
@@ -65,9 +66,11 @@ def no_sizing(context: Context) -> Sizing:
 
 
 def is_extreme(context: Context) -> Array:
-    """Which variables have a size so unusual that the start may have misled."""
+    """Which variables have a start that may mislead. One at 0 is checked if that costs little."""
     size = context.size * context.scale
-    return ((size <= _ORDINARY[0]) | (size >= _ORDINARY[1])) & (context.lower < context.upper)
+    unknown = (context.x == 0) & (context.prices[context.level] < _CHEAP)
+    unusual = (size <= _ORDINARY[0]) | (size >= _ORDINARY[1])
+    return (unusual | unknown) & (context.lower < context.upper)
 
 
 def begin_sizing(sizing: Sizing, context: Context, noise: Array) -> Sizing:

@@ -1,63 +1,118 @@
-"""The state that the checks keep around a method's own."""
+"""The state of the checks, and what a method reports to them."""
 
 import enum
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
-from irjax.methods._confirmation.bracket import Bracket
-from irjax.methods._confirmation.restart import TIGHTENING, Restart
-from irjax.methods._confirmation.sizing import Sizing
-from irjax.methods._protocol import Context
+from irjax._status import Cause
+from irjax.methods._confirmation.bracket import POINTS, Bracket, no_bracket
+from irjax.methods._confirmation.ravine import Path, begin_path
+from irjax.methods._confirmation.restart import TIGHTENING, Restart, no_restart
+from irjax.methods._confirmation.sizing import Sizing, no_sizing
+from irjax.methods._protocol import Context, Verdict
 from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import possibly
 
 
 class Phase(enum.IntEnum):
-    """The method itself works in `DESCEND` and `RETURN`. The others poll a few points."""
+    """The method itself works in the first three. The others poll a few points."""
 
     DESCEND = 0
-    BRACKET = 1  # Look both ways along the direction in which the method's Hessian is weakest.
-    SIZE = 2  # Measure the distance over which each variable matters.
-    KICK = 3  # Evaluate a point near the supposed minimum.
-    RETURN = 4  # Descend again from there.
+    RETURN = 1  # Descend again after a kick.
+    LAND = 2  # Descend again after a leap.
+    BRACKET = 3  # Look both ways along the direction in which the method's Hessian is weakest.
+    SIZE = 4  # Measure the distance over which each variable matters.
+    KICK = 5  # Evaluate a point near the supposed minimum.
+    LEAP = 6  # Evaluate a point further along a valley.
 
 
-class Confirmation(NamedTuple):
+AWAY = Phase.RETURN, Phase.LAND
+POLLING = Phase.BRACKET, Phase.SIZE, Phase.KICK, Phase.LEAP
+
+
+class Report(NamedTuple):
+    """What a method knows when it gives a verdict."""
+
+    noise: Array  # How far values scatter, whatever the reason.
+    accuracy: Array  # How far apart the values of two descents to one minimum may end.
+    cause: Array  # The likely `Cause`, if it has stalled.
+    bracket: Bracket  # What would bear out its Hessian, if it has one that can vouch.
+
+
+class Jump(NamedTuple):
+    """A move that the method did not make, and has yet to hear of."""
+
+    distance: Array  # Relative to each variable's size; 0 for none.
+    change: Array  # By how much f changed, up or down.
+
+
+class Checks(NamedTuple):
     phase: Array
-    own: Any  # The method's state.
     seed: Array
     origin: Array  # The start of the run.
     first_value: Array  # NaN until the method is first asked.
-    restarted: Array  # Whether the method has yet to hear of a restart.
+    verdict: Array  # The method's last, which the checks are about.
+    report: Report
+
+    restarted: Array  # Whether the method has yet to hear that the iteration has restarted it.
+    resized: Array  # Whether it must forget what it has learnt with other sizes.
+    jump: Jump
+
     pending: Array  # The points of this poll that are still to be evaluated.
     rises: Array  # Of the others.
     sizing: Sizing
-    bracket: Bracket
     restart: Restart
-    verdict: Array  # The method's last, which the checks are about.
-    cause: Array  # A `Cause`, should the run stall.
+    path: Path
 
     def at(self, *phases: Phase) -> Array:
         return xp.isin(self.phase, *phases)
 
-    def poll(self, phase: Phase, wanted: Array) -> "Confirmation":
+    def poll(self, phase: Phase | Array, wanted: Array) -> "Checks":
         pending = xp.pad(wanted, (0, len(self.pending) - len(wanted)))
-        return self._replace(phase=xp.int32(phase), pending=pending)
+        return self._replace(phase=xp.asarray(phase, xp.int32), pending=pending)
+
+    def fall(self, context: Context) -> Array:
+        return xp.maximum(self.first_value - context.value, 0)
+
+    def extent(self, context: Context) -> Array:
+        """The range of the objective's values, as far as the run has seen it."""
+        return xp.maximum(xp.abs(context.value), self.fall(context))
 
     def sized(self, context: Context) -> Context:
         """`context` with the sizes that have been measured."""
-        return replace(context, size=self.sizing.size(context))
+        measured = xp.any(self.sizing.length > 0)
+        return replace(context, size=self.sizing.size(context)) if possibly(measured) else context
 
     def for_method(self, context: Context) -> Context:
         """What the method is told: after a kick, it stands elsewhere than the iteration does."""
-        away, restart = self.at(Phase.RETURN), self.restart
+        away = self.at(*AWAY)
         return replace(
             context,
-            x=xp.where(away, restart.x, context.x),
-            value=xp.where(away, restart.value, context.value),
+            x=xp.where(away, self.restart.x, context.x),
+            value=xp.where(away, self.restart.value, context.value),
             tol=xp.where(away, TIGHTENING * context.tol, context.tol),
-            size=self.sizing.size(context),
             restarted=self.restarted,
-            active=context.active & self.at(Phase.DESCEND, Phase.RETURN),
+            active=context.active & ~self.at(*POLLING),
         )
+
+
+def first_checks(context: Context, seed: Array) -> Checks:
+    x, zero, count = context.x, xp.zeros_like(context.tol), max(len(context.x), POINTS)
+    return Checks(
+        phase=xp.int32(Phase.DESCEND),
+        seed=seed,
+        origin=x,
+        first_value=zero + xp.nan,
+        verdict=xp.int32(Verdict.WORKING),
+        report=Report(zero, accuracy=zero, cause=xp.int32(Cause.UNKNOWN), bracket=no_bracket(x)),
+        restarted=xp.true,
+        resized=xp.false,
+        jump=Jump(distance=zero, change=zero),
+        pending=xp.zeros(count, bool),
+        rises=xp.zeros(count, x.dtype),
+        sizing=no_sizing(context),
+        restart=no_restart(context),
+        path=begin_path(x, zero),
+    )

@@ -7,7 +7,9 @@ from typing import Any, ClassVar
 from jax import Array
 
 from irjax._status import Cause
+from irjax.methods._confirmation.bracket import no_bracket
 from irjax.methods._confirmation.cycle import ConfirmedMethod
+from irjax.methods._confirmation.state import Jump, Report
 from irjax.methods._nonsmooth import rules, stationarity
 from irjax.methods._nonsmooth.line_search import begin_line, follow_line, line_at_rest
 from irjax.methods._nonsmooth.state import (
@@ -29,6 +31,8 @@ _LEVEL_GROWTH, _LEAST_RENEWED = 2.0, 1e-3
 
 # Tuned. The most by which a region that grows to a move stays longer than it is thin.
 _MOST_THINNESS = 100
+
+_FIRST_DRAWS = 2
 
 _PROBING = Phase.PROBE, Phase.REPROBE
 _SEARCHING = Phase.SEARCH, Phase.ESCAPE
@@ -154,25 +158,19 @@ class NonsmoothMethod(ConfirmedMethod):
         state, verdict = when(at(Phase.POLL), lambda o: _judge_polls(o[0], context), outcome)
         return state, Step(x, value, verdict)
 
-    def _noise(self, state: NonsmoothState, context: Context) -> Array:
-        return state.resolution(context)
+    def _report(self, state: NonsmoothState, context: Context) -> Report:
+        noise = state.resolution(context)
+        accuracy = stationarity.CLEAR_OF_NOISE * xp.maximum(noise, state.variation)
+        return Report(noise, accuracy, state.cause, no_bracket(context.x))
 
-    def _accuracy(self, state: NonsmoothState, context: Context) -> Array:
-        return stationarity.CLEAR_OF_NOISE * xp.maximum(state.resolution(context), state.variation)
-
-    def _cause(self, state: NonsmoothState, context: Context) -> Array:
-        return state.cause
-
-    def _displace(
-        self, state: NonsmoothState, context: Context, distance: Array, change: Array
-    ) -> NonsmoothState:
+    def _displace(self, state: NonsmoothState, context: Context, jump: Jump) -> NonsmoothState:
         """Grow the region to the move. It keeps its thin sides, as far as those fit."""
-        growth = xp.clip(change / state.variation, 1, 1 / xp.epsilon(change))
-        limits = xp.minimum(distance * context.size, reach_limits(context))
+        growth = xp.maximum(jump.change / state.variation, 1)
+        limits = xp.minimum(jump.distance * context.size, reach_limits(context))
         growth = xp.fmin(growth, xp.max(limits / extents(state.axes)) * _MOST_THINNESS)
         state = fit_region(state, growth * state.axes, limits)._replace(
             line=line_at_rest(context),
-            variation=xp.zeros_like(change),
+            variation=xp.zeros_like(jump.change),
             reference_value=context.value,
             own=self._initial_own(context.x),
         )
@@ -218,7 +216,8 @@ class NonsmoothMethod(ConfirmedMethod):
         settled = rules.is_region_small(state, context, self._strictness)
         settled |= rules.is_level_spent(state, context)
         ending = settled | rules.is_lost_in_noise(state, context, self._noise_margin)
-        ending &= ~state.at(Phase.PROBE, Phase.ESCAPE)
+        # The first sample lies along the variables, where f may be flat by symmetry.
+        ending &= ~state.at(Phase.PROBE, Phase.ESCAPE) & (state.draws > _FIRST_DRAWS)
         enlarge = choose(
             ending & probed, lambda: rules.is_worth_enlarging(state, context), lambda: xp.false
         )

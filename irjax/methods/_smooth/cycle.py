@@ -10,7 +10,10 @@ from typing import Any
 from jax import Array
 
 from irjax._status import Cause
+from irjax.methods._confirmation.bracket import no_bracket
 from irjax.methods._confirmation.cycle import ConfirmedMethod
+from irjax.methods._confirmation.restart import TIGHTENING
+from irjax.methods._confirmation.state import Jump, Report
 from irjax.methods._protocol import Context, Request, Step, Verdict, single_request
 from irjax.methods._rows import next_rows
 from irjax.methods._smooth.compass import begin_compass, compass_point, take_compass_value
@@ -201,31 +204,33 @@ class SmoothMethod(ConfirmedMethod):
     def _noise(self, state: SmoothState, context: Context) -> Array:
         return xp.maximum(self._rounding(state, context), state.noise.estimate)
 
-    def _accuracy(self, state: SmoothState, context: Context) -> Array:
-        steps = context.tol * state.size(context)
-        within_tol = xp.sum(self._diagonal(state.curvature) * steps * steps)
-        real = xp.maximum(self._rounding(state, context), real_noise(state.noise, context))
-        return xp.maximum(_HIDDEN_BY_NOISE * real, within_tol)
+    def _report(self, state: SmoothState, context: Context) -> Report:
+        eps, real = xp.epsilon(context.x), real_noise(state.noise, context)
+        steps = xp.maximum(TIGHTENING * context.tol * state.size(context), eps * xp.abs(context.x))
+        rounding = xp.sum(self._diagonal(state.curvature) * steps * steps)
+        noisy = (state.noise.estimate > 0) & (state.noise.estimate <= real)
+        return Report(
+            noise=self._noise(state, context),
+            accuracy=rounding + _HIDDEN_BY_NOISE * xp.maximum(eps * xp.abs(context.value), real),
+            cause=xp.where(
+                state.complete, xp.where(noisy, Cause.NOISE, Cause.KINK), Cause.FAILURES
+            ),
+            bracket=no_bracket(context.x),
+        )
 
-    def _cause(self, state: SmoothState, context: Context) -> Array:
-        real = state.noise.estimate <= real_noise(state.noise, context)
-        cause = xp.where(real & (state.noise.estimate > 0), Cause.NOISE, Cause.KINK)
-        return xp.where(state.complete, cause, Cause.FAILURES)
-
-    def _displace(
-        self, state: SmoothState, context: Context, distance: Array, change: Array
-    ) -> SmoothState:
+    def _displace(self, state: SmoothState, context: Context, jump: Jump) -> SmoothState:
         progress = state.progress._replace(
-            trust_radius=xp.maximum(state.progress.trust_radius, 2 * distance),
-            drift=state.progress.drift + distance,
-            last_length=0 * distance,
-            last_decrease=change,
+            trust_radius=xp.maximum(state.progress.trust_radius, 2 * jump.distance),
+            drift=state.progress.drift + jump.distance,
+            last_length=0 * jump.distance,
+            last_decrease=jump.change,
         )
         return state._replace(
+            phase=xp.int32(Phase.PLAN),
             noise=state.noise._replace(up_to_date=xp.false),
             progress=progress,
             has_secant=xp.false,
-            remeasure=xp.false,
+            remeasure=~state.has_curvature,
             rechecks=xp.int32(0),
         )
 

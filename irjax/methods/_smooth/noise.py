@@ -64,12 +64,16 @@ def read_probe(state: SmoothState, context: Context, rounding: Array) -> Noise:
     """The beliefs after the finished probe."""
     probe, noise, first = state.probe, state.noise, xp.isnan(state.noise.initial)
     fourth, second, steepness = probe.noise(), probe.noise(order=2), probe.steepness(context.size)
-    rounding += xp.epsilon(rounding) * steepness
+    rounding += xp.epsilon(rounding) * steepness * xp.maximum(length_of(context.x, context.size), 1)
     no_probe, kinked = -xp.ones_like(fourth), is_kinked(fourth, second, rounding, noise.straight)
     tested = noise._replace(next_probe=no_probe, seeking_kinks=xp.false, rough=kinked)
 
     believed = state.has_curvature | (fourth > _NOISE_ABOVE_ROUNDING * rounding)
-    estimate = xp.where(believed, fourth, 0)
+    # Differences of a smooth function go on falling with their order, and those of noise do not.
+    higher = xp.maximum(probe.noise(order=5), probe.noise(order=6))
+    complete = xp.all(xp.isfinite(probe.rises))
+    estimate = xp.where(complete, xp.minimum(fourth, _STILL_FALLING * higher), fourth)
+    estimate = xp.where(believed, estimate, 0)
     curvature = _CURVATURE_PER_DIFFERENCE * second / length_of(probe.line, context.size) ** 2
     measured = noise._replace(
         estimate=estimate,

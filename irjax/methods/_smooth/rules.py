@@ -5,6 +5,7 @@
 
 from jax import Array
 
+from irjax.methods._confirmation.restart import negligible
 from irjax.methods._protocol import Context
 from irjax.methods._smooth.noise import HARMLESS_NOISE
 from irjax.methods._smooth.state import Noise, Progress, SmoothState
@@ -46,6 +47,12 @@ def is_hidden(state: SmoothState, noise: Array) -> Array:
     """A decrease within a few times the noise cannot be seen, so there is no use in seeking it."""
     failed = (state.stencil.last_round > 0) & (state.search.decrease == 0)
     return state.search.first_linear <= xp.where(failed, _HIDDEN_AFTER_FAILURE, _HIDDEN) * noise
+
+
+def is_negligible(state: SmoothState, progress: Progress, context: Context) -> Array:
+    """Where the model fails over a decrease that no one would miss, it is not worth mending."""
+    slight = state.search.first_linear <= negligible(context, progress.total_decrease)
+    return state.search.backtracked & slight
 
 
 def is_crawling(state: SmoothState, progress: Progress, context: Context) -> Array:

@@ -30,6 +30,7 @@ def conclude(
     value = xp.where(moved, search.best_value, context.value)
 
     short, hidden = rules.is_step_short(state, context, trusted), rules.is_hidden(state, noise)
+    hidden |= rules.is_negligible(state, progress, context)
     ended = (short | hidden) & state.complete
     stuck = ~(moved | ended)
     failing = stuck | rules.is_crawling(state, progress, context)

@@ -6,7 +6,7 @@ from jax import Array
 
 from irjax.methods._confirmation.bracket import Bracket
 from irjax.methods._protocol import Context
-from irjax.methods._smooth.line_search import length_of
+from irjax.methods._smooth.line_search import LineSearch, length_of
 from irjax.methods._smooth.state import SmoothState
 from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
@@ -14,27 +14,42 @@ from irjax_kernels.directions import uneven
 from irjax_kernels.linalg import dot, matvec, outer
 
 # All the thresholds here are tuned.
-# A Hessian can vouch for a point within this relative distance.
-_VOUCHING_DRIFT = 0.05
+# A Hessian can vouch for a point within this relative distance. One from a cheaper level is given
+# more, since a run has then come by way of that level's minimum.
+_VOUCHING_DRIFT, _BORROWED_DRIFT = 0.05, 0.3
+# The relative error of the curvature along a step that bears it out.
+_BORNE_OUT = 0.5
+# Curvature up to this many times the objective's size cannot hide a slope that matters.
+_AT_STAKE = 10
 # An eigenvalue is resolved from this many times the error of its measurement.
 RESOLVED = 3
-# A bracket is at least this many times `tol` long, and rises this many times the noise; or the
-# last, if that is to average over kinks.
-_TOLERANCES, _ABOVE_NOISE, _ABOVE_KINKS = 10, 100, 1e4
+# A bracket is at least this many times `tol` long, and rises this many times the noise.
+_TOLERANCES, _ABOVE_NOISE = 10, 100
+# On a rough objective, one step rises this many times as much as the other.
+_SECOND_SCALE = 100
 # The relative length of a step along negative curvature, and the most for any bracket.
 _ESCAPE, _LONGEST = 0.03, 0.25
 
 
-class Definiteness(NamedTuple):
+class Evidence(NamedTuple):
     """What the last whole Hessian showed, before it was made positive."""
 
     positive: Array  # The variables in which it was clearly positive definite, or none.
     downward: Array  # A direction of clearly negative curvature, or 0.
+    borne_out: Array  # Whether every step since has gone as predicted.
+
+
+def no_evidence(x: Array) -> Evidence:
+    return Evidence(xp.zeros_like(x, dtype=bool), xp.zeros_like(x), borne_out=xp.false)
+
+
+def tested(evidence: Evidence, search: LineSearch) -> Evidence:
+    return evidence._replace(borne_out=evidence.borne_out & (search.curvature_error < _BORNE_OUT))
 
 
 def aim_bracket(
     hessian: Array,
-    seen: Definiteness,
+    seen: Evidence,
     rows: Array,
     own_level: Array,
     state: SmoothState,
@@ -50,7 +65,6 @@ def aim_bracket(
     scaled += linalg.diagonal_matrix(xp.where(free, 0, 2 * xp.sum(linalg.diagonal(scaled))))
     weakest = linalg.eigenpairs(scaled)[1][:, 0] * size
     mixed = matvec(rows.T, xp.asarray(0.5 + uneven(len(size)), size.dtype))
-    rise = xp.where(state.noise.rough, _ABOVE_KINKS, _ABOVE_NOISE) * noise
 
     def aim(direction: Array, rise: Array) -> tuple[Array, Array]:
         unit = xp.where(free, direction, 0)
@@ -60,13 +74,17 @@ def aim_bracket(
         length = xp.minimum(length, _LONGEST)
         return length * unit, bend * length * length
 
-    (first, first_rise), (second, second_rise) = (
-        aim(weakest, rise),
-        aim(mixed, _ABOVE_NOISE * noise),
-    )
+    second, second_rise = aim(mixed, _ABOVE_NOISE * noise)
+    # Over a kink f grows with the length and not with its square, which two scales show.
+    rise = xp.where(state.noise.rough, _SECOND_SCALE * second_rise, _ABOVE_NOISE * noise)
+    first, first_rise = aim(weakest, rise)
     reach = xp.maximum(xp.abs(first), xp.abs(second))
     inside = (context.x - reach >= context.lower) & (context.x + reach <= context.upper)
-    vouches = xp.all((seen.positive & inside) | ~free) & (state.progress.drift <= _VOUCHING_DRIFT)
+    near = state.progress.drift <= xp.where(own_level, _VOUCHING_DRIFT, _BORROWED_DRIFT)
+    vouches = xp.all((seen.positive & inside) | ~free) & near
+    bend = 2 * first_rise / length_of(first, size) ** 2
+    steepest = xp.max(xp.where(free, linalg.diagonal(scaled) * (weakest / size) ** 2, 0))
+    vouches &= is_little_at_stake(bend, state, context) | is_unturned(seen, steepest / bend, state)
     vouches &= xp.any(free) & (first_rise >= rise / 2)
     both = vouches & (own_level | state.noise.rough) & (len(size) > 1)
 
@@ -75,6 +93,18 @@ def aim_bracket(
     first_rise = xp.where(saddle, -1, xp.where(vouches, first_rise, 0))
     steps = xp.stack([xp.where(saddle, escape, first), second])
     return Bracket(xp.nan_to_num(steps), xp.stack([first_rise, xp.where(both, second_rise, 0)]))
+
+
+def is_little_at_stake(bend: Array, state: SmoothState, context: Context) -> Array:
+    """After a short step, the slope along a valley is at most `tol` times the supposed curvature."""
+    unit = xp.minimum(xp.abs(context.value), state.progress.total_decrease)
+    return bend <= _AT_STAKE * unit
+
+
+def is_unturned(seen: Evidence, narrowness: Array, state: SmoothState) -> Array:
+    """A valley turns by about the distance moved, and BFGS then takes its wall for its floor."""
+    drift = state.progress.drift
+    return seen.borne_out & tested(seen, state.search).borne_out & (narrowness * drift * drift < 1)
 
 
 def is_held(hessian: Array, state: SmoothState, context: Context, noise: Array) -> Array:
