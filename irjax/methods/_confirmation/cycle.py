@@ -20,7 +20,7 @@ from irjax.methods._confirmation.state import (
     Report,
     first_checks,
 )
-from irjax.methods._protocol import Context, Method, Request, Step, Verdict
+from irjax.methods._protocol import Context, Method, Request, Step
 from irjax.methods._rows import next_rows
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import two_words
@@ -98,21 +98,21 @@ class ConfirmedMethod(Method):
             heights = values[:, 0] if self.needs_gradients else values
             return polls.take_values(checks, context, heights)
 
-        ended = ~xp.isin(step.verdict, Verdict.WORKING) | ravine.is_stretch_over(checks.path)
-        ended |= choose(
-            checks.at(Phase.RETURN),
-            lambda: endings.is_back(checks, context, step),
-            lambda: xp.false,
-        )
+        ended = endings.has_ended(step) | ravine.is_stretch_over(checks.path)
+        ended |= checks.at(Phase.RETURN) & restart.has_returned(checks.restart, xp.false)
         outcome = when(told.active & ended, take_ending, (checks, step))
         checks, step = when(polled, take_poll, outcome)
+        final = context.full_precision & endings.has_ended(step)
+        checks, step = masked(final, lambda o: endings.unless_beaten(o, context), (checks, step))
         return CheckedState(own, checks), step
 
 
 def _follow(checks: Checks, context: Context, step: Step, before: Array) -> Checks:
     """Note where the method now stands."""
     standing = masked(
-        checks.at(*AWAY), lambda r: restart.follow(r, context, step.x, step.value), checks.restart
+        checks.at(*AWAY),
+        lambda r: restart.follow(r, context, step.x, step.value, checks.fall(context)),
+        checks.restart,
     )
     path = checks.path._replace(moves=checks.path.moves + (step.value < before))
     return checks._replace(restart=standing, path=path)

@@ -9,7 +9,7 @@ from jax import Array
 
 from irjax._status import Cause
 from irjax.methods._confirmation import ravine, restart, sizing
-from irjax.methods._confirmation.state import AWAY, Checks, Jump, Phase, Report
+from irjax.methods._confirmation.state import Checks, Jump, Phase, Report
 from irjax.methods._protocol import Context, Step, Verdict
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import fold_in
@@ -19,6 +19,8 @@ from irjax_kernels.lanes import choose, masked, select
 _AUDIBLE = 10
 # Tuned. A point is another from this many times `tol` away.
 _BEYOND_TOL = 3
+# Tuned. A valley slopes from this many times the noise.
+_SLOPING = 30
 
 Outcome = tuple[Checks, Step]
 
@@ -29,66 +31,65 @@ def stay(context: Context, verdict: Array | Verdict = Verdict.WORKING) -> Step:
 
 def take_ending(checks: Checks, context: Context, step: Step, report: Report) -> Outcome:
     x, value = select(step.value < context.value, (step.x, step.value), (context.x, context.value))
-    here, there = replace(context, x=x, value=value), replace(context, x=step.x, value=step.value)
-    accuracy = xp.maximum(report.accuracy, restart.negligible(here, checks.fall(here)))
-    checks = checks._replace(report=report._replace(accuracy=accuracy))
-    ended, path = ~xp.isin(step.verdict, Verdict.WORKING), checks.path
-    paid = checks.at(*AWAY) & (step.value < checks.restart.home_value - accuracy)
-    checking = checks.at(Phase.RETURN) & ~paid
-    back = checks.at(Phase.RETURN) & is_back(checks, context, step)
-    crawling = ravine.is_crawling(path, step.x, here.size)
-    lost = checking & (ended | (crawling & (checks.restart.kicks < restart.KICKS - 1)))
-
-    def follow_path() -> Outcome:
-        # A check that has found a lower point is the first stretch of a valley.
-        refuted = checks.at(Phase.RETURN) & paid
-        way = select(
-            refuted, ravine.begin_path(checks.restart.home, checks.restart.home_value), path
-        )
-        landed, higher = checks.at(Phase.LAND), step.value >= way.start_value
-        target = ravine.leap_target(way, step.x, step.value, here.size, interpolate=landed)
-        leaps = (landed | refuted | (crawling & ~ended & ~checking)) & ravine.is_worth_leaping(
-            way, step.x, target, here
-        )
-        way = select(
-            higher, way.after_miss(step.x, step.value), way.next_stretch(step.x, step.value)
-        )
-        walking = checks._replace(path=way, phase=xp.where(checking, checks.phase, Phase.DESCEND))
-        return choose(
-            leaps,
-            lambda: (kick(walking, here, target - x, Phase.LEAP), stay(here)),
-            lambda: choose(
-                landed & (step.value > value),
-                lambda: go_on(checks, there, x, value),
-                lambda: choose(
-                    ended,
-                    lambda: _begin_checks(checks._replace(verdict=step.verdict), here),
-                    lambda: (walking, stay(here)),
-                ),
-            ),
-        )
-
-    confirmed = back | (ended & (step.value <= value + accuracy))
-    outcome = choose(back | lost, lambda: _judge_return(checks, here, confirmed), follow_path)
-    if context.best is None:
-        return outcome
-    best = context.best
-    beaten = (ended | back) & here.full_precision & is_beaten(checks, here, *best)
-    return masked(beaten, lambda _: go_on(checks, there, *best), outcome)
+    here = replace(context, x=x, value=value)
+    slight = restart.negligible(here, checks.fall(here)) + checks.restart.floor
+    report = report._replace(accuracy=report.accuracy + slight, rounding=report.rounding + slight)
+    checks = checks._replace(report=report)
+    back = checks.at(Phase.RETURN) & restart.has_returned(checks.restart, has_ended(step))
+    return choose(
+        back | is_lost(checks, here, step),
+        lambda: _judge_return(checks, here, confirmed=back | is_level(checks, step)),
+        lambda: _follow_path(checks, here, step),
+    )
 
 
-def is_back(checks: Checks, context: Context, step: Step) -> Array:
-    """A kicked method has returned to the point, or to its very value."""
-    ended = ~xp.isin(step.verdict, Verdict.WORKING)
+def has_ended(step: Step) -> Array:
+    return ~xp.isin(step.verdict, Verdict.WORKING)
+
+
+def is_refuted(checks: Checks, step: Step) -> Array:
+    """A return that has led clearly lower shows that the verdict was wrong."""
+    lower = step.value < checks.restart.home_value - checks.report.accuracy
+    return checks.at(Phase.RETURN) & lower
+
+
+def is_lost(checks: Checks, context: Context, step: Step) -> Array:
+    """A return is given up when it ends elsewhere, or crawls while there is a kick left to try."""
+    crawling = ravine.is_crawling(checks.path, step.x, context.size)
+    over = has_ended(step) | (crawling & (checks.restart.kicks < restart.KICKS - 1))
+    return checks.at(Phase.RETURN) & ~is_refuted(checks, step) & over
+
+
+def is_level(checks: Checks, step: Step) -> Array:
+    """Where minima form a line, a return ends at another one. Only exact values can show that."""
     apart = xp.abs(step.value - checks.restart.home_value)
-    level = apart <= restart.negligible(context, checks.fall(context))
-    return restart.has_returned(checks.restart, ended) | level
+    return has_ended(step) & (apart <= checks.report.rounding)
+
+
+def is_valley(checks: Checks, context: Context, step: Step, path: ravine.Path) -> Array:
+    """A crawl, a landing and a refuted verdict each give two points on the floor of a valley.
+
+    Their values must differ by far more than noise, or the leap would be aimed by chance.
+    """
+    crawling = ravine.is_crawling(path, step.x, context.size) & ~has_ended(step)
+    found = is_refuted(checks, step) | checks.at(Phase.LAND) | (crawling & checks.at(Phase.DESCEND))
+    clear = _SLOPING * xp.maximum(checks.report.noise, checks.report.accuracy)
+    return found & (xp.abs(step.value - path.start_value) > clear)
 
 
 def is_beaten(checks: Checks, context: Context, x: Array, value: Array) -> Array:
     """A verdict does not hold beside a point that is clearly lower, and further off than `tol`."""
     far = xp.any(xp.abs(x - context.x) > _BEYOND_TOL * context.tol * context.size)
     return far & (value < context.value - checks.report.accuracy)
+
+
+def unless_beaten(outcome: Outcome, context: Context) -> Outcome:
+    """The run returns its lowest point, so a verdict on another one is of no use."""
+    (checks, step), best = outcome, context.best
+    if best is None:
+        return outcome
+    judged = replace(context, x=step.x, value=step.value)
+    return masked(is_beaten(checks, judged, *best), lambda _: go_on(checks, judged, *best), outcome)
 
 
 def go_on(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:
@@ -100,31 +101,27 @@ def go_on(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:
     return following, Step(x, value, xp.int32(Verdict.WORKING))
 
 
+def begin_restart(checks: Checks, context: Context) -> Outcome:
+    """The check for a verdict that no bracket has confirmed. A stall needs none."""
+    seed = fold_in(checks.seed, checks.path.moves)
+    first = restart.first_kick(context, seed, checks.origin, checks.report.blur)
+    fresh = restart.no_restart(context)._replace(first_kick=first)
+    kicked = kick(checks._replace(seed=seed, restart=fresh), context, first), stay(context)
+    due = context.full_precision & xp.isin(checks.verdict, Verdict.CONVERGED)
+    return choose(due, lambda: kicked, lambda: measure_sizes(checks, context))
+
+
 def measure_sizes(checks: Checks, context: Context) -> Outcome:
-    """The check after the bracket. It is not repeated until the value has fallen."""
+    """The last check, which is not repeated until the value has fallen."""
     noise = _AUDIBLE * checks.report.noise
     # A run that noise has stalled would find every variable's effect hidden.
     hidden = xp.where(xp.isin(checks.verdict, Verdict.CONVERGED), noise, 0)
     begun = sizing.begin_sizing(checks.sizing, context, hidden)._replace(value=context.value)
-    following, step = choose(
-        context.value < checks.sizing.value - noise,
-        lambda: (checks._replace(sizing=begun).poll(Phase.SIZE, begun.moves != 0), stay(context)),
-        lambda: begin_restart(checks, context),
-    )
     return select(
-        context.full_precision, (following, step), (checks, stay(context, checks.verdict))
+        context.full_precision & (context.value < checks.sizing.value - noise),
+        (checks._replace(sizing=begun).poll(Phase.SIZE, begun.moves != 0), stay(context)),
+        (checks, stay(context, checks.verdict)),
     )
-
-
-def begin_restart(checks: Checks, context: Context) -> Outcome:
-    """The last check. A stall needs none."""
-    seed = fold_in(checks.seed, checks.sizing.round)
-    noise = xp.nan_to_num(checks.report.noise / checks.extent(context))
-    first = restart.first_kick(context, seed, checks.origin, noise)
-    fresh = restart.no_restart(context)._replace(first_kick=first)
-    following = kick(checks._replace(seed=seed, restart=fresh), context, first)
-    stalled = xp.isin(checks.verdict, Verdict.STALLED)
-    return following, stay(context, xp.where(stalled, Verdict.STALLED, Verdict.WORKING))
 
 
 def kick(checks: Checks, context: Context, step: Array, phase: Phase = Phase.KICK) -> Checks:
@@ -136,6 +133,31 @@ def blame(checks: Checks, cause: Cause) -> Checks:
     return checks._replace(report=checks.report._replace(cause=xp.int32(cause)))
 
 
+def _follow_path(checks: Checks, context: Context, step: Step) -> Outcome:
+    """Leap along a valley, come back from a leap that missed, check a verdict, or walk on."""
+    refuted, landed = is_refuted(checks, step), checks.at(Phase.LAND)
+    from_home = ravine.begin_path(checks.restart.home, checks.restart.home_value)
+    path = select(refuted, from_home, checks.path)
+    target = ravine.leap_target(path, step.x, step.value, context.size, interpolate=landed)
+    leaps = is_valley(checks, context, step, path)
+    leaps &= ravine.is_worth_leaping(path, step.x, target, context)
+    missed = landed & (step.value > context.value)
+    phase = xp.where(refuted | landed, Phase.DESCEND, checks.phase)
+    walking = checks._replace(path=path.after(step.x, step.value), phase=phase)
+
+    def leap() -> Outcome:
+        return kick(walking, context, target - context.x, Phase.LEAP), stay(context)
+
+    def come_back() -> Outcome:
+        return go_on(checks, replace(context, x=step.x, value=step.value), context.x, context.value)
+
+    def check() -> Outcome:
+        return _begin_checks(checks._replace(verdict=step.verdict), context)
+
+    outcome = masked(has_ended(step), lambda _: check(), (walking, stay(context)))
+    return masked(leaps, lambda _: leap(), masked(missed, lambda _: come_back(), outcome))
+
+
 def _begin_checks(checks: Checks, context: Context) -> Outcome:
     """A cheap level's verdict stands unchecked, unless its Hessian has shown a way off a saddle."""
     bracket = checks.report.bracket
@@ -143,13 +165,16 @@ def _begin_checks(checks: Checks, context: Context) -> Outcome:
     return choose(
         xp.where(context.full_precision, vouches, bracket.expected[0] < 0),
         lambda: (checks.poll(Phase.BRACKET, bracket.wanted), stay(context)),
-        lambda: measure_sizes(checks, context),
+        lambda: begin_restart(checks, context),
     )
 
 
 def _judge_return(checks: Checks, context: Context, confirmed: Array) -> Outcome:
     kicks = checks.restart.kicks + 1
-    verdict = xp.where(kicks < restart.KICKS, Verdict.WORKING, Verdict.STALLED)
     counted = blame(checks._replace(restart=checks.restart._replace(kicks=kicks)), Cause.VALLEY)
-    following = kick(counted, context, restart.next_kick(checks.restart))
-    return following, stay(context, xp.where(confirmed, Verdict.CONVERGED, verdict))
+    verdict = xp.where(confirmed, Verdict.CONVERGED, Verdict.STALLED).astype(xp.int32)
+    return choose(
+        confirmed | (kicks >= restart.KICKS),
+        lambda: measure_sizes(counted._replace(verdict=verdict), context),
+        lambda: (kick(counted, context, restart.next_kick(checks.restart)), stay(context)),
+    )

@@ -83,7 +83,7 @@ def _take_bracket(checks: Checks, context: Context) -> Outcome:
     return choose(
         bears_out(checks.report.bracket, checks.rises),
         lambda: (checks, stay(context, checks.verdict)),
-        lambda: endings.measure_sizes(checks, context),
+        lambda: endings.begin_restart(checks, context),
     )
 
 
@@ -99,11 +99,7 @@ def _take_sizes(checks: Checks, context: Context) -> Outcome:
             resized=taken.changed,
             restarted=checks.restarted | taken.changed,
         )
-        return choose(
-            taken.changed | xp.isin(checks.verdict, Verdict.WORKING),
-            lambda: (descending, stay(context)),
-            lambda: endings.begin_restart(checks, context),
-        )
+        return descending, stay(context, xp.where(taken.changed, Verdict.WORKING, checks.verdict))
 
     return choose(xp.any(again), lambda: (checks.poll(Phase.SIZE, again), stay(context)), finish)
 
@@ -114,7 +110,7 @@ def _take_jump(checks: Checks, context: Context, x: Array, value: Array) -> Outc
 
     def send() -> Outcome:
         sent, step = go_on(checks, context, x, value)
-        standing = checks.restart._replace(x=x, value=value, near_moves=xp.int32(0))
+        standing = restart.set_out(checks.restart, x, value, checks.extent(context))
         phase = xp.where(leaping, Phase.LAND, Phase.RETURN).astype(xp.int32)
         path = select(leaping, checks.path, sent.path)
         return sent._replace(phase=phase, restart=standing, path=path), step

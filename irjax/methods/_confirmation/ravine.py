@@ -11,6 +11,7 @@ from jax import Array
 
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import select
 from irjax_kernels.linalg import dot
 from irjax_kernels.stencil import three_point
 
@@ -38,15 +39,12 @@ class Path(NamedTuple):
     moves: Array
     misses: Array  # Leaps in a row that landed higher.
 
-    def next_stretch(self, x: Array, value: Array) -> "Path":
-        return begin_path(x, value)._replace(
-            last=x - self.start, last_decrease=self.start_value - value
-        )
-
-    def after_miss(self, x: Array, value: Array) -> "Path":
-        """Back at the start, as if it had been reached from the higher point `x`."""
-        back = begin_path(x, value).next_stretch(self.start, self.start_value)
-        return back._replace(misses=self.misses + 1)
+    def after(self, x: Array, value: Array) -> "Path":
+        """The next stretch. It starts at the lower end of this one, as if come from the other."""
+        missed, this, other = value >= self.start_value, (self.start, self.start_value), (x, value)
+        (low, low_value), (high, high_value) = select(missed, (this, other), (other, this))
+        misses = xp.where(missed, self.misses + 1, 0)
+        return Path(low, low_value, low - high, high_value - low_value, xp.int32(0), misses)
 
 
 def begin_path(x: Array, value: Array) -> Path:

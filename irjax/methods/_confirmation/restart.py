@@ -16,11 +16,11 @@ from irjax_kernels.feasibility import project
 from irjax_kernels.lanes import loop, when
 
 # All the thresholds here are tuned.
-# A kick's length, relative to each variable's size: its limits; its least in units of `tol`; and
-# how many times the noise it should raise f.
-_SHORTEST, _LONGEST, _TOLERANCES, _ABOVE_NOISE = 0.01, 0.1, 30, 1e6
+# A kick's length, relative to each variable's size: its limits; and its least in units of `tol`,
+# and of the distance within which the method cannot place the minimum.
+_SHORTEST, _LONGEST, _TOLERANCES, _BLURS = 0.01, 0.1, 30, 300
 # The share of a kick that is left when the method has returned.
-_RETURNED = 3e-3
+_RETURNED = 1e-2
 # How many moves it must stay there.
 _STAYING = 3
 # The factor of `tol` on the way back, so that a gentle slope shows in the two final values.
@@ -31,24 +31,37 @@ KICKS = 3
 MOST_FAILURES = 4
 # A kick that the constraints cut to less than this share goes the other way.
 _BLOCKED = 0.3
-_NEGLIGIBLE = 10
+# What is negligible: this many times the square of `tol` of f, and this share of a kick's rise.
+_NEGLIGIBLE, _FLOOR = 10, 1e-15
 
 
 class Restart(NamedTuple):
     home: Array  # The supposed minimum.
     home_value: Array
+    floor: Array  # A difference from `home_value` that is nothing beside what a kick does.
     first_kick: Array
     kick: Array
     x: Array  # Where the method stands.
     value: Array
-    near_moves: Array  # How many of its moves in a row have ended near `home`.
+    near_moves: Array  # How many of its moves in a row have ended at `home`, or at its value.
     kicks: Array  # Earlier ones, after which it did not return.
     failures: Array
 
 
 def no_restart(context: Context) -> Restart:
     x, zero, none = context.x, xp.zeros_like(context.tol), xp.int32(0)
-    return Restart(x, zero, 0 * x, 0 * x, x, zero, near_moves=none, kicks=none, failures=none)
+    return Restart(
+        home=x,
+        home_value=zero,
+        floor=zero,
+        first_kick=0 * x,
+        kick=0 * x,
+        x=x,
+        value=zero,
+        near_moves=none,
+        kicks=none,
+        failures=none,
+    )
 
 
 def negligible(context: Context, total_decrease: Array) -> Array:
@@ -56,9 +69,9 @@ def negligible(context: Context, total_decrease: Array) -> Array:
     return _NEGLIGIBLE * context.tol**2 * xp.minimum(xp.abs(context.value), total_decrease)
 
 
-def first_kick(context: Context, seed: Array, origin: Array, relative_noise: Array) -> Array:
+def first_kick(context: Context, seed: Array, origin: Array, blur: Array) -> Array:
     """A kick goes on the way that the run came, and so across a shelf that has stopped it."""
-    length = xp.maximum(xp.sqrt(_ABOVE_NOISE * relative_noise), _TOLERANCES * context.tol)
+    length = xp.maximum(_BLURS * xp.nan_to_num(blur), _TOLERANCES * context.tol)
     drawn = normal(seed, context.x.shape, context.x.dtype)
     side = xp.where(context.x == origin, xp.sign(drawn), xp.sign(context.x - origin))
     shares = 1 / (1 + xp.abs(drawn))
@@ -81,10 +94,16 @@ def kicked_point(restart: Restart, context: Context) -> Array:
     return when(context.active, lambda _: _feasible_kick(home, x - home, context), x)
 
 
-def follow(restart: Restart, context: Context, x: Array, value: Array) -> Restart:
+def set_out(restart: Restart, x: Array, value: Array, extent: Array) -> Restart:
+    floor = _FLOOR * xp.minimum(xp.abs(value - restart.home_value), extent)
+    return restart._replace(x=x, value=value, near_moves=xp.int32(0), floor=floor)
+
+
+def follow(restart: Restart, context: Context, x: Array, value: Array, fall: Array) -> Restart:
     """Note where the method now stands."""
     radius = xp.maximum(_RETURNED * xp.max(xp.abs(restart.first_kick) / context.size), context.tol)
     near = xp.all(xp.abs(x - restart.home) <= radius * context.size)
+    near |= xp.abs(value - restart.home_value) <= negligible(context, fall) + restart.floor
     count = xp.where(near, restart.near_moves + (value < restart.value), 0)
     return restart._replace(x=x, value=value, near_moves=count)
 

@@ -37,6 +37,8 @@ class Report(NamedTuple):
 
     noise: Array  # How far values scatter, whatever the reason.
     accuracy: Array  # How far apart the values of two descents to one minimum may end.
+    rounding: Array  # How far apart they may end, and still be called equal.
+    blur: Array  # The relative distance within which it cannot place the minimum.
     cause: Array  # The likely `Cause`, if it has stalled.
     bracket: Bracket  # What would bear out its Hessian, if it has one that can vouch.
 
@@ -106,7 +108,14 @@ def first_checks(context: Context, seed: Array) -> Checks:
         origin=x,
         first_value=zero + xp.nan,
         verdict=xp.int32(Verdict.WORKING),
-        report=Report(zero, accuracy=zero, cause=xp.int32(Cause.UNKNOWN), bracket=no_bracket(x)),
+        report=Report(
+            noise=zero,
+            accuracy=zero,
+            rounding=zero,
+            blur=zero,
+            cause=xp.int32(Cause.UNKNOWN),
+            bracket=no_bracket(x),
+        ),
         restarted=xp.true,
         resized=xp.false,
         jump=Jump(distance=zero, change=zero),

@@ -161,7 +161,14 @@ class NonsmoothMethod(ConfirmedMethod):
     def _report(self, state: NonsmoothState, context: Context) -> Report:
         noise = state.resolution(context)
         accuracy = stationarity.CLEAR_OF_NOISE * xp.maximum(noise, state.variation)
-        return Report(noise, accuracy, state.cause, no_bracket(context.x))
+        return Report(
+            noise=noise,
+            accuracy=accuracy,
+            rounding=accuracy,
+            blur=xp.max(extents(state.axes) / context.size),
+            cause=state.cause,
+            bracket=no_bracket(context.x),
+        )
 
     def _displace(self, state: NonsmoothState, context: Context, jump: Jump) -> NonsmoothState:
         """Grow the region to the move. It keeps its thin sides, as far as those fit."""

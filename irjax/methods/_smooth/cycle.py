@@ -19,7 +19,13 @@ from irjax.methods._rows import next_rows
 from irjax.methods._smooth.compass import begin_compass, compass_point, take_compass_value
 from irjax.methods._smooth.level_entry import enter_level
 from irjax.methods._smooth.line_search import Trial, begin_search, judge, offer, rescaled
-from irjax.methods._smooth.noise import no_noise_yet, read_probe, real_noise, rounding_error
+from irjax.methods._smooth.noise import (
+    HARMLESS_NOISE,
+    no_noise_yet,
+    read_probe,
+    real_noise,
+    rounding_error,
+)
 from irjax.methods._smooth.probe import begin_probe, probe_points, take_probe_values
 from irjax.methods._smooth.state import Phase, Progress, SmoothState, StencilPlan
 from irjax.methods._smooth.stencil import Reach, begin_stencil, take_stencil_values
@@ -206,12 +212,18 @@ class SmoothMethod(ConfirmedMethod):
 
     def _report(self, state: SmoothState, context: Context) -> Report:
         eps, real = xp.epsilon(context.x), real_noise(state.noise, context)
-        steps = xp.maximum(TIGHTENING * context.tol * state.size(context), eps * xp.abs(context.x))
+        steps = xp.maximum(
+            TIGHTENING * context.tol * state.size(context), 2 * eps * xp.abs(context.x)
+        )
         rounding = xp.sum(self._diagonal(state.curvature) * steps * steps)
+        rounding += _HIDDEN_BY_NOISE * eps * xp.abs(context.value)
+        scatter = _HIDDEN_BY_NOISE * real
         noisy = (state.noise.estimate > 0) & (state.noise.estimate <= real)
         return Report(
             noise=self._noise(state, context),
-            accuracy=rounding + _HIDDEN_BY_NOISE * xp.maximum(eps * xp.abs(context.value), real),
+            accuracy=rounding + scatter,
+            rounding=rounding + xp.minimum(scatter, HARMLESS_NOISE * xp.abs(context.value)),
+            blur=state.search.first_length,
             cause=xp.where(
                 state.complete, xp.where(noisy, Cause.NOISE, Cause.KINK), Cause.FAILURES
             ),

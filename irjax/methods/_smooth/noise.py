@@ -49,7 +49,7 @@ def rounding_error(state: SmoothState, context: Context, curvatures: Array) -> A
     eps, x = xp.epsilon(context.x), xp.abs(context.x)
     rounding = eps * (xp.abs(context.value) + dot(xp.abs(state.gradient), x))
     # Where the value vanishes, this keeps stencils wider than the spacing of the floats.
-    spacing = eps**0.8 * xp.maximum(x, eps**0.25 * context.size)
+    spacing = eps**0.9 * xp.maximum(x, eps**0.25 * context.size)
     floor = xp.where(state.has_curvature, xp.max(curvatures * spacing * spacing), 0)
     return xp.maximum(2 * rounding + floor, xp.finfo(x.dtype).tiny / eps)
 

@@ -16,7 +16,7 @@ from irjax_kernels.linalg import dot, matvec, outer
 # All the thresholds here are tuned.
 # A Hessian can vouch for a point within this relative distance. One from a cheaper level is given
 # more, since a run has then come by way of that level's minimum.
-_VOUCHING_DRIFT, _BORROWED_DRIFT = 0.05, 0.3
+_VOUCHING_DRIFT, _BORROWED_DRIFT = 0.05, 0.5
 # The relative error of the curvature along a step that bears it out.
 _BORNE_OUT = 0.5
 # Curvature up to this many times the objective's size cannot hide a slope that matters.
@@ -64,6 +64,10 @@ def aim_bracket(
     scaled = xp.where(outer(free, free), hessian * outer(size, size), 0)
     scaled += linalg.diagonal_matrix(xp.where(free, 0, 2 * xp.sum(linalg.diagonal(scaled))))
     weakest = linalg.eigenpairs(scaled)[1][:, 0] * size
+    # Onwards, where a shelf would fall away.
+    weakest *= xp.where(
+        dot(weakest / size, (context.x - state.gradient_x) / size) < 0, -1, 1
+    ).astype(size.dtype)
     mixed = matvec(rows.T, xp.asarray(0.5 + uneven(len(size)), size.dtype))
 
     def aim(direction: Array, rise: Array) -> tuple[Array, Array]:
@@ -86,7 +90,7 @@ def aim_bracket(
     steepest = xp.max(xp.where(free, linalg.diagonal(scaled) * (weakest / size) ** 2, 0))
     vouches &= is_little_at_stake(bend, state, context) | is_unturned(seen, steepest / bend, state)
     vouches &= xp.any(free) & (first_rise >= rise / 2)
-    both = vouches & (own_level | state.noise.rough) & (len(size) > 1)
+    both = vouches & (own_level | state.noise.rough)
 
     saddle = xp.any(seen.downward != 0)
     escape = seen.downward * (_ESCAPE / length_of(seen.downward, size))
@@ -96,7 +100,7 @@ def aim_bracket(
 
 
 def is_little_at_stake(bend: Array, state: SmoothState, context: Context) -> Array:
-    """After a short step, the slope along a valley is at most `tol` times the supposed curvature."""
+    """After a short step, a valley's slope is at most `tol` times the supposed curvature."""
     unit = xp.minimum(xp.abs(context.value), state.progress.total_decrease)
     return bend <= _AT_STAKE * unit
 
