@@ -10,7 +10,13 @@ from irjax.methods._confirmation.state import Jump, Report
 from irjax.methods._protocol import Context
 from irjax.methods._smooth.cycle import WIDEST_ROW, SmoothMethod
 from irjax.methods._smooth.general_step import absorb_remainder, general_trial, learn_remainder
-from irjax.methods._smooth.hessian_source import HessianSource, is_trusted, no_source, plan_hessian
+from irjax.methods._smooth.hessian_source import (
+    MAX_OWN_LEVEL,
+    HessianSource,
+    is_trusted,
+    no_source,
+    plan_hessian,
+)
 from irjax.methods._smooth.line_search import Trial
 from irjax.methods._smooth.state import SmoothState, StencilPlan
 from irjax.methods._smooth.stencil import CENTER, Reach
@@ -18,6 +24,7 @@ from irjax.methods._smooth.weak_direction import (
     RESOLVED,
     Evidence,
     aim_bracket,
+    is_fresh,
     no_evidence,
     tested,
 )
@@ -99,6 +106,14 @@ class Model(SmoothMethod):
 
     def _trusts_curvature(self, state: SmoothState, context: Context) -> Array:
         return is_trusted(state.curvature.source, state)
+
+    def _is_near(self, state: SmoothState, context: Context) -> Array:
+        """A small Hessian is cheaper than the restart that an ending needs without one."""
+        near, (*_, source, evidence, _) = super()._is_near(state, context), state.curvature
+        if context.constraints is not None or len(context.x) > MAX_OWN_LEVEL:
+            return near
+        own = (source.level == context.level) & context.full_precision & ~state.noise.rough
+        return near & (~own | is_fresh(evidence, state, context))
 
     def _report(self, state: SmoothState, context: Context) -> Report:
         hessian, rows, _, source, evidence, _ = state.curvature

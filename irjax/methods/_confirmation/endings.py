@@ -38,7 +38,7 @@ def take_ending(checks: Checks, context: Context, step: Step, report: Report) ->
     back = checks.at(Phase.RETURN) & restart.has_returned(checks.restart, has_ended(step))
     return choose(
         back | is_lost(checks, here, step),
-        lambda: _judge_return(checks, here, confirmed=back | is_level(checks, step)),
+        lambda: _judge_return(checks, here, step, confirmed=back | is_level(checks, step)),
         lambda: _follow_path(checks, here, step),
     )
 
@@ -54,9 +54,8 @@ def is_refuted(checks: Checks, step: Step) -> Array:
 
 
 def is_lost(checks: Checks, context: Context, step: Step) -> Array:
-    """A return is given up when it ends elsewhere, or crawls while there is a kick left to try."""
-    crawling = ravine.is_crawling(checks.path, step.x, context.size)
-    over = has_ended(step) | (crawling & (checks.restart.kicks < restart.KICKS - 1))
+    """A return is given up when it ends elsewhere, or crawls."""
+    over = has_ended(step) | ravine.is_crawling(checks.path, step.x, context.size)
     return checks.at(Phase.RETURN) & ~is_refuted(checks, step) & over
 
 
@@ -169,12 +168,12 @@ def _begin_checks(checks: Checks, context: Context) -> Outcome:
     )
 
 
-def _judge_return(checks: Checks, context: Context, confirmed: Array) -> Outcome:
+def _judge_return(checks: Checks, context: Context, step: Step, confirmed: Array) -> Outcome:
     kicks = checks.restart.kicks + 1
     counted = blame(checks._replace(restart=checks.restart._replace(kicks=kicks)), Cause.VALLEY)
     verdict = xp.where(confirmed, Verdict.CONVERGED, Verdict.STALLED).astype(xp.int32)
     return choose(
-        confirmed | (kicks >= restart.KICKS),
+        confirmed | restart.is_last_kick(checks.restart, has_ended(step)),
         lambda: measure_sizes(counted._replace(verdict=verdict), context),
         lambda: (kick(counted, context, restart.next_kick(checks.restart)), stay(context)),
     )

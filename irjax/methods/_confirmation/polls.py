@@ -110,7 +110,7 @@ def _take_jump(checks: Checks, context: Context, x: Array, value: Array) -> Outc
 
     def send() -> Outcome:
         sent, step = go_on(checks, context, x, value)
-        standing = restart.set_out(checks.restart, x, value, checks.extent(context))
+        standing = restart.set_out(checks.restart, context, x, value, checks.extent(context))
         phase = xp.where(leaping, Phase.LAND, Phase.RETURN).astype(xp.int32)
         path = select(leaping, checks.path, sent.path)
         return sent._replace(phase=phase, restart=standing, path=path), step

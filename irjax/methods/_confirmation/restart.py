@@ -27,18 +27,22 @@ _STAYING = 3
 TIGHTENING = 1e-5
 # The factors of the last kick, in case the first changed basin, and of one whose evaluation failed.
 _LAST_KICK, AFTER_FAILURE = -0.1, -0.7
-KICKS = 3
+# A return has ended on the floor of a valley below this share of the first kick's rise.
+_ON_FLOOR = 1e-3
 MOST_FAILURES = 4
 # A kick that the constraints cut to less than this share goes the other way.
 _BLOCKED = 0.3
-# What is negligible: this many times the square of `tol` of f, and this share of a kick's rise.
-_NEGLIGIBLE, _FLOOR = 10, 1e-15
+# A share of f is negligible below this many times the square of `tol`.
+_NEGLIGIBLE = 10
+# A method places a point to this many roundings; and the limits of their share of a kick's rise.
+_ULPS, _LEAST_FLOOR, _MOST_FLOOR = 4, 1e-15, 1e-6
 
 
 class Restart(NamedTuple):
     home: Array  # The supposed minimum.
     home_value: Array
-    floor: Array  # A difference from `home_value` that is nothing beside what a kick does.
+    first_rise: Array
+    floor: Array  # If `home_value` is 0 but for rounding, the size of that rounding; else 0.
     first_kick: Array
     kick: Array
     x: Array  # Where the method stands.
@@ -53,6 +57,7 @@ def no_restart(context: Context) -> Restart:
     return Restart(
         home=x,
         home_value=zero,
+        first_rise=zero,
         floor=zero,
         first_kick=0 * x,
         kick=0 * x,
@@ -78,6 +83,15 @@ def first_kick(context: Context, seed: Array, origin: Array, blur: Array) -> Arr
     return xp.clip(length, _SHORTEST, _LONGEST) * side * shares / xp.max(shares) * context.size
 
 
+def is_last_kick(restart: Restart, ended: Array) -> Array:
+    """The short third kick is for a method that changed basin or crawled, and not for a valley.
+
+    There it would be one more chance to return by luck.
+    """
+    on_floor = ended & (restart.value - restart.home_value < _ON_FLOOR * restart.first_rise)
+    return restart.kicks >= xp.where(on_floor, 1, 2)
+
+
 def next_kick(restart: Restart) -> Array:
     """A method that stays higher has found a valley's floor, which may fall on the other side."""
     return xp.where(restart.kicks == 0, restart.home - restart.x, _LAST_KICK * restart.first_kick)
@@ -94,14 +108,26 @@ def kicked_point(restart: Restart, context: Context) -> Array:
     return when(context.active, lambda _: _feasible_kick(home, x - home, context), x)
 
 
-def set_out(restart: Restart, x: Array, value: Array, extent: Array) -> Restart:
-    floor = _FLOOR * xp.minimum(xp.abs(value - restart.home_value), extent)
-    return restart._replace(x=x, value=value, near_moves=xp.int32(0), floor=floor)
+def set_out(restart: Restart, context: Context, x: Array, value: Array, extent: Array) -> Restart:
+    """Begin at the kicked point. Its rise shows what the rounding of a point does to f.
+
+    That matters where f vanishes, so that the rounding of its value is no guide.
+    """
+    length = xp.max(xp.abs(x - restart.home) / context.size)
+    rounding = _ULPS * xp.epsilon(x) * xp.max(xp.abs(x) / context.size) / length
+    share, rise = (
+        xp.clip(rounding**2, _LEAST_FLOOR, _MOST_FLOOR),
+        xp.abs(value - restart.home_value),
+    )
+    floor = share * xp.minimum(rise, extent)
+    floor = xp.where(xp.abs(restart.home_value) <= floor, floor, 0)
+    rise = xp.where(restart.kicks == 0, rise, restart.first_rise)
+    return restart._replace(x=x, value=value, near_moves=xp.int32(0), first_rise=rise, floor=floor)
 
 
 def follow(restart: Restart, context: Context, x: Array, value: Array, fall: Array) -> Restart:
     """Note where the method now stands."""
-    radius = xp.maximum(_RETURNED * xp.max(xp.abs(restart.first_kick) / context.size), context.tol)
+    radius = xp.maximum(_RETURNED * xp.max(xp.abs(restart.kick) / context.size), context.tol)
     near = xp.all(xp.abs(x - restart.home) <= radius * context.size)
     near |= xp.abs(value - restart.home_value) <= negligible(context, fall) + restart.floor
     count = xp.where(near, restart.near_moves + (value < restart.value), 0)

@@ -12,7 +12,6 @@ from jax import Array
 from irjax._status import Cause
 from irjax.methods._confirmation.bracket import no_bracket
 from irjax.methods._confirmation.cycle import ConfirmedMethod
-from irjax.methods._confirmation.restart import TIGHTENING
 from irjax.methods._confirmation.state import Jump, Report
 from irjax.methods._protocol import Context, Request, Step, Verdict, single_request
 from irjax.methods._rows import next_rows
@@ -27,6 +26,7 @@ from irjax.methods._smooth.noise import (
     rounding_error,
 )
 from irjax.methods._smooth.probe import begin_probe, probe_points, take_probe_values
+from irjax.methods._smooth.rules import is_curvature_near
 from irjax.methods._smooth.state import Phase, Progress, SmoothState, StencilPlan
 from irjax.methods._smooth.stencil import Reach, begin_stencil, take_stencil_values
 from irjax.methods._smooth.termination import conclude
@@ -107,6 +107,10 @@ class SmoothMethod(ConfirmedMethod):
         """Whether the curvature is known in every direction, and not only along past steps."""
         return xp.false
 
+    def _is_near(self, state: SmoothState, context: Context) -> Array:
+        """Whether the curvature was measured close enough to support an ending."""
+        return is_curvature_near(state)
+
     def _init(self, context: Context, seed: Array) -> SmoothState:
         x, zero, ones = context.x, xp.zeros_like(context.tol), xp.ones_like(context.x)
         unused = begin_stencil(
@@ -167,7 +171,7 @@ class SmoothMethod(ConfirmedMethod):
 
         def end_search(pair: tuple[SmoothState, Step]) -> tuple[SmoothState, Step]:
             noise, trusted = self._noise(state, context), self._trusts_curvature(state, context)
-            return conclude(pair[0], context, noise, trusted)
+            return conclude(pair[0], context, noise, trusted, self._is_near(pair[0], context))
 
         asked, first = state, values[0]
         direct = context.active & asked.at(Phase.EXTRAPOLATE, Phase.COMPASS)
@@ -211,12 +215,8 @@ class SmoothMethod(ConfirmedMethod):
         return xp.maximum(self._rounding(state, context), state.noise.estimate)
 
     def _report(self, state: SmoothState, context: Context) -> Report:
-        eps, real = xp.epsilon(context.x), real_noise(state.noise, context)
-        steps = xp.maximum(
-            TIGHTENING * context.tol * state.size(context), 2 * eps * xp.abs(context.x)
-        )
-        rounding = xp.sum(self._diagonal(state.curvature) * steps * steps)
-        rounding += _HIDDEN_BY_NOISE * eps * xp.abs(context.value)
+        real = real_noise(state.noise, context)
+        rounding = _HIDDEN_BY_NOISE * xp.epsilon(context.x) * xp.abs(context.value)
         scatter = _HIDDEN_BY_NOISE * real
         noisy = (state.noise.estimate > 0) & (state.noise.estimate <= real)
         return Report(

@@ -12,7 +12,7 @@ from irjax_kernels.lanes import select
 # All the thresholds here are tuned.
 # The largest n for which a whole Hessian is measured on the method's own level, whatever it costs,
 # to confirm convergence or to get out of trouble.
-_MAX_OWN_LEVEL = 20
+MAX_OWN_LEVEL = 20
 # What a Hessian may cost, in gradients on the method's level: at first, more for each gradient
 # spent there, and when there is no Hessian yet. Any may cost the last share of one at full
 # precision.
@@ -77,7 +77,7 @@ def is_trusted(source: HessianSource, state: SmoothState) -> Array:
 
 def is_hessian_needed(state: SmoothState) -> Array:
     """To confirm an ending or get out of trouble, a small Hessian is worth any level's price."""
-    return state.has_curvature & state.remeasure & (len(state.gradient) <= _MAX_OWN_LEVEL)
+    return state.has_curvature & state.remeasure & (len(state.gradient) <= MAX_OWN_LEVEL)
 
 
 def is_worth_replacing(

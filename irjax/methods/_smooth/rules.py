@@ -5,7 +5,6 @@
 
 from jax import Array
 
-from irjax.methods._confirmation.restart import negligible
 from irjax.methods._protocol import Context
 from irjax.methods._smooth.noise import HARMLESS_NOISE
 from irjax.methods._smooth.state import Noise, Progress, SmoothState
@@ -16,6 +15,8 @@ _CONTRACTING = 0.5
 # Tuned. A predicted decrease is hidden below this many times the noise; and below the second, if
 # even a central gradient has led to no decrease.
 _HIDDEN, _HIDDEN_AFTER_FAILURE = 4.0, 30.0
+# Tuned. The share of the objective, and of its fall, that is negligible.
+_NEGLIGIBLE = 1e-9
 # Tuned. A step crawls below this share of the first trial's length; or on a rough objective, below
 # this share of `tol` times the decrease so far.
 _CRAWLING_LENGTH, _CRAWLING_DECREASE = 1e-3, 0.01
@@ -50,9 +51,9 @@ def is_hidden(state: SmoothState, noise: Array) -> Array:
 
 
 def is_negligible(state: SmoothState, progress: Progress, context: Context) -> Array:
-    """Where the model fails over a decrease that no one would miss, it is not worth mending."""
-    slight = state.search.first_linear <= negligible(context, progress.total_decrease)
-    return state.search.backtracked & slight
+    """A search that was cut back to a decrease that no one would miss has met tiny kinks."""
+    unit = xp.minimum(xp.abs(context.value), progress.total_decrease)
+    return state.search.backtracked & (state.search.trial.linear <= _NEGLIGIBLE * unit)
 
 
 def is_crawling(state: SmoothState, progress: Progress, context: Context) -> Array:
@@ -73,10 +74,9 @@ def is_curvature_near(state: SmoothState) -> Array:
     return state.progress.drift <= _NEAR
 
 
-def is_confirmed(state: SmoothState, context: Context, short: Array) -> Array:
-    """An ending needs near curvature, and a central gradient unless the step is below `tol`."""
-    exact = short | (state.stencil.last_round > 0) | (state.search.first_length <= context.tol)
-    return is_curvature_near(state) & exact
+def is_exact(state: SmoothState, context: Context, slight: Array) -> Array:
+    """An ending needs a central gradient, unless the step is too slight for that to matter."""
+    return slight | (state.stencil.last_round > 0) | (state.search.first_length <= context.tol)
 
 
 def is_harmless(state: SmoothState, context: Context, noise: Array) -> Array:

@@ -22,21 +22,24 @@ _NOISE_RECHECKED, _ALL_RECHECKED = 1, 2
 
 
 def conclude(
-    state: SmoothState, context: Context, noise: Array, trusted: Array
+    state: SmoothState, context: Context, noise: Array, trusted: Array, near: Array
 ) -> tuple[SmoothState, Step]:
-    """`trusted` says that the curvature is known in every direction, not only along past steps."""
+    """`trusted` says that the curvature is known in every direction, not only along past steps.
+
+    `near` says that it was measured close enough to support an ending.
+    """
     search, progress = state.search, _advanced(state, context)
     moved = search.decrease > 0
     value = xp.where(moved, search.best_value, context.value)
 
     short, hidden = rules.is_step_short(state, context, trusted), rules.is_hidden(state, noise)
-    hidden |= rules.is_negligible(state, progress, context)
-    ended = (short | hidden) & state.complete
+    slight = short | rules.is_negligible(state, progress, context)
+    ended = (slight | hidden) & state.complete
     stuck = ~(moved | ended)
     failing = stuck | rules.is_crawling(state, progress, context)
-    suspect = hidden & ~short & rules.is_noise_stale(state.noise, noise)
+    suspect = hidden & ~slight & rules.is_noise_stale(state.noise, noise)
     settled = ended & ~suspect
-    confirmed = settled & rules.is_confirmed(state, context, short)
+    confirmed = settled & near & rules.is_exact(state, context, slight)
     over = confirmed | (stuck & (state.rechecks >= _ALL_RECHECKED))
     converged = choose(
         over & ended, lambda: short | rules.is_harmless(state, context, noise), lambda: xp.false
@@ -59,7 +62,7 @@ def conclude(
         progress=progress,
         has_secant=moved,
         has_curvature=~(wide & context.full_precision),
-        remeasure=(troubled & ~blamed) | wide | (ended & ~rules.is_curvature_near(state)),
+        remeasure=(troubled & ~blamed) | wide | (ended & ~near),
         rechecks=xp.where(wide, 0, rechecks),
     )
     told = choose(context.full_precision, lambda: verdict, on_cheap_level)

@@ -99,6 +99,12 @@ def aim_bracket(
     return Bracket(xp.nan_to_num(steps), xp.stack([first_rise, xp.where(both, second_rise, 0)]))
 
 
+def is_fresh(evidence: Evidence, state: SmoothState, context: Context) -> Array:
+    """Measuring again is of no use at the same point, or nearby if steps went as planned."""
+    drift = state.progress.drift
+    return (drift <= _TOLERANCES * context.tol) | (evidence.borne_out & (drift <= _VOUCHING_DRIFT))
+
+
 def is_little_at_stake(bend: Array, state: SmoothState, context: Context) -> Array:
     """After a short step, a valley's slope is at most `tol` times the supposed curvature."""
     unit = xp.minimum(xp.abs(context.value), state.progress.total_decrease)
