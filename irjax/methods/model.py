@@ -151,7 +151,7 @@ class Model(SmoothMethod):
         metric = (hessian + linalg.diagonal_matrix(slight)) / rise
         # A variable close to a bound gets a row of its own, which can point away from it.
         coupled = room > _CLEAR_OF_BOUND * xp.minimum(
-            1 / xp.sqrt(linalg.diagonal(metric)), WIDEST_ROW * size
+            1 / xp.sqrt(xp.abs(linalg.diagonal(metric))), WIDEST_ROW * size
         )
         longest = xp.minimum(
             WIDEST_ROW * size, xp.where(coupled, room / 2, xp.maximum(above, below))
@@ -163,7 +163,7 @@ class Model(SmoothMethod):
 
         # Rounding can make the Hessian indefinite; its diagonal is then the safe part.
         def diagonals() -> tuple[Array, Array]:
-            parts = linalg.diagonal(hessian), xp.sqrt(linalg.diagonal(metric))
+            parts = xp.abs(linalg.diagonal(hessian)), xp.sqrt(xp.abs(linalg.diagonal(metric)))
             return linalg.diagonal_matrix(parts[0]), linalg.diagonal_matrix(parts[1])
 
         hessian, dual = choose(xp.all(xp.isfinite(dual)), lambda: (hessian, dual), diagonals)

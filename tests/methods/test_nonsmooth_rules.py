@@ -18,9 +18,9 @@ class Scene(NamedTuple):
 _FIRST, _ZERO = first_state("dense-directions"), np.float64(0)
 SCENE = changed(
     Scene(
-        _FIRST.method_state,
+        _FIRST.method_state.own,
         _FIRST.context(np.True_),
-        stationarity.Finding(np.zeros(2), _ZERO, np.True_, rounding=np.float64(1e-6)),
+        stationarity.Finding(np.zeros(2), _ZERO, np.True_, np.float64(1e-6), walled=np.False_),
     ),
     {"c.value": 1, "c.level": 2, "s.line.value": 1, "s.variation": 1, "s.slopes": [1, 1]},
 )

@@ -24,7 +24,7 @@ class Scene(NamedTuple):
 
 _FIRST = first_state()
 SCENE = changed(
-    Scene(_FIRST.method_state, _FIRST.context(np.True_)),
+    Scene(_FIRST.method_state.own, _FIRST.context(np.True_)),
     {"c.value": 1, "s.progress.total_decrease": 1, "s.progress.drift": 0, "s.noise.initial": 0},
 )
 YES, NO, NOISE = np.True_, np.False_, np.float64(1e-8)

@@ -175,5 +175,8 @@ def _judge_return(checks: Checks, context: Context, step: Step, confirmed: Array
     return choose(
         confirmed | restart.is_last_kick(checks.restart, has_ended(step)),
         lambda: measure_sizes(counted._replace(verdict=verdict), context),
-        lambda: (kick(counted, context, restart.next_kick(checks.restart)), stay(context)),
+        lambda: (
+            kick(counted, context, restart.next_kick(checks.restart, context.size)),
+            stay(context),
+        ),
     )

@@ -19,8 +19,9 @@ from irjax_kernels.lanes import loop, when
 # A kick's length, relative to each variable's size: its limits; and its least in units of `tol`,
 # and of the distance within which the method cannot place the minimum.
 _SHORTEST, _LONGEST, _TOLERANCES, _BLURS = 0.01, 0.1, 30, 300
-# The share of a kick that is left when the method has returned.
-_RETURNED = 1e-2
+# The share of a kick that is left when the method has returned. One along a valley may keep more,
+# since it cannot have missed the valley's direction by chance.
+_RETURNED, _RETURNED_ALONG_VALLEY = 0.01, 0.03
 # How many moves it must stay there.
 _STAYING = 3
 # The factor of `tol` on the way back, so that a gentle slope shows in the two final values.
@@ -92,9 +93,12 @@ def is_last_kick(restart: Restart, ended: Array) -> Array:
     return restart.kicks >= xp.where(on_floor, 1, 2)
 
 
-def next_kick(restart: Restart) -> Array:
+def next_kick(restart: Restart, size: Array) -> Array:
     """A method that stays higher has found a valley's floor, which may fall on the other side."""
-    return xp.where(restart.kicks == 0, restart.home - restart.x, _LAST_KICK * restart.first_kick)
+    back = restart.home - restart.x
+    mirrored = back * xp.max(xp.abs(restart.first_kick) / size) / xp.max(xp.abs(back) / size)
+    mirrors = (restart.kicks == 0) & xp.all(xp.isfinite(mirrored))
+    return xp.where(mirrors, mirrored, _LAST_KICK * restart.first_kick)
 
 
 def kicked_point(restart: Restart, context: Context) -> Array:
@@ -127,7 +131,8 @@ def set_out(restart: Restart, context: Context, x: Array, value: Array, extent: 
 
 def follow(restart: Restart, context: Context, x: Array, value: Array, fall: Array) -> Restart:
     """Note where the method now stands."""
-    radius = xp.maximum(_RETURNED * xp.max(xp.abs(restart.kick) / context.size), context.tol)
+    share = xp.where(restart.kicks == 1, _RETURNED_ALONG_VALLEY, _RETURNED)
+    radius = xp.maximum(share * xp.max(xp.abs(restart.kick) / context.size), context.tol)
     near = xp.all(xp.abs(x - restart.home) <= radius * context.size)
     near |= xp.abs(value - restart.home_value) <= negligible(context, fall) + restart.floor
     count = xp.where(near, restart.near_moves + (value < restart.value), 0)

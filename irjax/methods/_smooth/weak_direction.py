@@ -11,7 +11,8 @@ from irjax.methods._smooth.state import SmoothState
 from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
 from irjax_kernels.directions import uneven
-from irjax_kernels.linalg import dot, matvec, outer
+from irjax_kernels.lanes import masked
+from irjax_kernels.linalg import dot, matmul, matvec, outer
 
 # All the thresholds here are tuned.
 # A Hessian can vouch for a point within this relative distance. One from a cheaper level is given
@@ -25,8 +26,8 @@ _AT_STAKE = 10
 RESOLVED = 3
 # A bracket is at least this many times `tol` long, and rises this many times the noise.
 _TOLERANCES, _ABOVE_NOISE = 10, 100
-# On a rough objective, one step rises this many times as much as the other.
-_SECOND_SCALE = 100
+# Where the scale matters, the first step rises this many times as much.
+_SECOND_SCALE = 100.0
 # The relative length of a step along negative curvature, and the most for any bracket.
 _ESCAPE, _LONGEST = 0.03, 0.25
 
@@ -61,42 +62,49 @@ def aim_bracket(
     `rows` are conjugate directions of `hessian`.
     """
     size, free = state.size(context), ~is_held(hessian, state, context, noise)
-    scaled = xp.where(outer(free, free), hessian * outer(size, size), 0)
-    scaled += linalg.diagonal_matrix(xp.where(free, 0, 2 * xp.sum(linalg.diagonal(scaled))))
-    weakest = linalg.eigenpairs(scaled)[1][:, 0] * size
-    # Onwards, where a shelf would fall away.
-    weakest *= xp.where(
-        dot(weakest / size, (context.x - state.gradient_x) / size) < 0, -1, 1
-    ).astype(size.dtype)
-    mixed = matvec(rows.T, xp.asarray(0.5 + uneven(len(size)), size.dtype))
+    weakest, narrowness = _weakest(hessian, free, state, context)
+    mixed = xp.where(free, matvec(rows.T, xp.asarray(0.5 + uneven(len(size)), size.dtype)), 0)
+    units = xp.stack([weakest / length_of(weakest, size), mixed / length_of(mixed, size)])
+    bends = xp.sum(matmul(units, hessian) * units, axis=1)
 
-    def aim(direction: Array, rise: Array) -> tuple[Array, Array]:
-        unit = xp.where(free, direction, 0)
-        unit /= length_of(unit, size)
-        bend = dot(unit, matvec(hessian, unit)) / 2
-        length = xp.maximum(_TOLERANCES * context.tol, xp.sqrt(rise / bend))
-        length = xp.minimum(length, _LONGEST)
-        return length * unit, bend * length * length
+    safe = is_little_at_stake(bends[0], state, context)
+    # A kink or a curved valley passes for a parabola on one scale, but not on two.
+    wanted = xp.stack([xp.where(safe & ~state.noise.rough, 1.0, _SECOND_SCALE), 1.0])
+    wanted = _ABOVE_NOISE * noise * xp.asarray(wanted, size.dtype)
+    lengths = xp.minimum(
+        xp.maximum(xp.sqrt(2 * wanted / bends), _TOLERANCES * context.tol), _LONGEST
+    )
+    steps, rises = lengths[:, None] * units, bends * lengths * lengths / 2
 
-    second, second_rise = aim(mixed, _ABOVE_NOISE * noise)
-    # Over a kink f grows with the length and not with its square, which two scales show.
-    rise = xp.where(state.noise.rough, _SECOND_SCALE * second_rise, _ABOVE_NOISE * noise)
-    first, first_rise = aim(weakest, rise)
-    reach = xp.maximum(xp.abs(first), xp.abs(second))
+    reach = xp.max(xp.abs(steps), axis=0)
     inside = (context.x - reach >= context.lower) & (context.x + reach <= context.upper)
     near = state.progress.drift <= xp.where(own_level, _VOUCHING_DRIFT, _BORROWED_DRIFT)
-    vouches = xp.all((seen.positive & inside) | ~free) & near
-    bend = 2 * first_rise / length_of(first, size) ** 2
-    steepest = xp.max(xp.where(free, linalg.diagonal(scaled) * (weakest / size) ** 2, 0))
-    vouches &= is_little_at_stake(bend, state, context) | is_unturned(seen, steepest / bend, state)
-    vouches &= xp.any(free) & (first_rise >= rise / 2)
-    both = vouches & (own_level | state.noise.rough)
+    vouches = xp.all((seen.positive & inside) | ~free) & near & xp.all(rises >= wanted / 2)
+    vouches &= safe | is_unturned(seen, narrowness, state)
+    tried = xp.stack([vouches, vouches & (own_level | state.noise.rough)])
+    bracket = Bracket(xp.where(tried[:, None], steps, 0), xp.where(tried, rises, 0))
+    return masked(xp.any(seen.downward != 0), lambda _: _escape(seen.downward, size), bracket)
 
-    saddle = xp.any(seen.downward != 0)
-    escape = seen.downward * (_ESCAPE / length_of(seen.downward, size))
-    first_rise = xp.where(saddle, -1, xp.where(vouches, first_rise, 0))
-    steps = xp.stack([xp.where(saddle, escape, first), second])
-    return Bracket(xp.nan_to_num(steps), xp.stack([first_rise, xp.where(both, second_rise, 0)]))
+
+def _weakest(
+    hessian: Array, free: Array, state: SmoothState, context: Context
+) -> tuple[Array, Array]:
+    """The direction of least curvature, and how many times as much its variables have alone."""
+    size = state.size(context)
+    scaled = xp.where(outer(free, free), hessian * outer(size, size), 0)
+    alone = linalg.diagonal(scaled)
+    values, vectors = linalg.eigenpairs(
+        scaled + linalg.diagonal_matrix(xp.where(free, 0, 2 * xp.sum(alone)))
+    )
+    weakest = xp.where(free, vectors[:, 0], 0)
+    # Onwards, where a shelf would fall away.
+    backward = dot(weakest, (context.x - state.gradient_x) / size) < 0
+    return xp.where(backward, -weakest, weakest) * size, dot(alone, weakest**2) / xp.abs(values[0])
+
+
+def _escape(downward: Array, size: Array) -> Bracket:
+    step = downward * (_ESCAPE / length_of(downward, size))
+    return Bracket(xp.stack([step, 0 * step]), xp.asarray([-1, 0], size.dtype))
 
 
 def is_fresh(evidence: Evidence, state: SmoothState, context: Context) -> Array:
