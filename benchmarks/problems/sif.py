@@ -13,6 +13,10 @@ from jax.flatten_util import ravel_pytree
 
 from benchmarks.harness.cache import cached, fingerprint
 
+# sif2jax writes ten of HS108's inequalities the other way round from the rest of its collection.
+# Read as it stands, the problem is unbounded, and its own solution is infeasible.
+_SIGNS = {"HS108": np.array([-1] * 9 + [1] * 3 + [-1])}
+
 
 @dataclass(frozen=True)
 class SifProblem:
@@ -103,7 +107,7 @@ def _flatten(source) -> SifProblem:
         published = None
     eq, ineq = source.constraint(start) if hasattr(source, "constraint") else (None, None)
 
-    def constraint(index: int, sign: int) -> Callable:
+    def constraint(index: int, sign: int | np.ndarray) -> Callable:
         return lambda x: sign * ravel_pytree(source.constraint(unravel(x))[index])[0]
 
     return SifProblem(
@@ -115,5 +119,5 @@ def _flatten(source) -> SifProblem:
         published=None if published is None else float(published),
         eq=None if eq is None else constraint(0, 1),
         # sif2jax's inequalities are nonnegative where they hold.
-        ineq=None if ineq is None else constraint(1, -1),
+        ineq=None if ineq is None else constraint(1, -_SIGNS.get(source.name, 1)),
     )

@@ -52,6 +52,7 @@ class DenseDirections(NonsmoothMethod):
     radius: float = 0.25
 
     power: ClassVar[int] = 1
+    _patience: ClassVar[int] = 4
     _retreats: ClassVar[int] = 0
     _noise_margin: ClassVar[float] = 1.0
 

@@ -219,7 +219,7 @@ class Model(SmoothMethod):
 
         correlation = before / outer(old, old)
         if stencil.cross is not None:
-            whole = context.active & stencil.finished & (stencil.last_round > 1)
+            whole = context.active & stencil.finished & (stencil.last_round > min(len(old) - 1, 1))
             correlation, evidence = when(whole, measure, (correlation, evidence))
         scaled = dual * new[None, :]
         after = matmul(matmul(scaled, correlation), scaled.T)

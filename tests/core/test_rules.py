@@ -63,7 +63,8 @@ def test_is_done_with_level():
 
 def test_has_diverged():
     far, near = {"current.x": [1, -1e21]}, {"current.x": [1, -1e19]}
-    check_rule(lambda s: optimization.has_diverged(s.current), STATE, far, near)
+    tiny = {"space.scale": [1, 1e-16]}
+    check_rule(lambda s: optimization.has_diverged(s, s.current), STATE, far, near, tiny)
 
 
 def test_is_check_due():

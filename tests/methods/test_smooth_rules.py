@@ -86,10 +86,9 @@ def test_is_curvature_near():
     check(lambda s, c: rules.is_curvature_near(s), {"progress.drift": 0.1}, {"progress.drift": 1})
 
 
-def test_is_confirmed():
+def test_is_exact():
     holds = {"search.first_length": 1e-3, "stencil.last_round": 1}
-    fails = {"stencil.last_round": 0}, {"progress.drift": 1}
-    check(lambda s, c: rules.is_confirmed(s, c, NO), holds, *fails)
+    check(lambda s, c: rules.is_exact(s, c, NO), holds, {"stencil.last_round": 0})
 
 
 def test_is_harmless():

@@ -6,7 +6,7 @@ measured, and is then kicked. A lower point that a check finds is where the meth
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -34,6 +34,9 @@ class CheckedState(NamedTuple):
 
 class ConfirmedMethod(Method):
     """Subclasses descend, in `_init`, `_ask` and `_tell`, and say what they know at a verdict."""
+
+    # How many of the method's moves make about as much headway as one step of Newton's kind.
+    _patience: ClassVar[int] = 1
 
     @abstractmethod
     def _init(self, context: Context, seed: Array) -> Any: ...
@@ -98,7 +101,7 @@ class ConfirmedMethod(Method):
             heights = values[:, 0] if self.needs_gradients else values
             return polls.take_values(checks, context, heights)
 
-        ended = endings.has_ended(step) | ravine.is_stretch_over(checks.path)
+        ended = endings.has_ended(step) | ravine.is_stretch_over(checks.path, self._patience)
         ended |= checks.at(Phase.RETURN) & restart.has_returned(checks.restart, xp.false)
         outcome = when(told.active & ended, take_ending, (checks, step))
         checks, step = when(polled, take_poll, outcome)
@@ -111,7 +114,7 @@ def _follow(checks: Checks, context: Context, step: Step, before: Array) -> Chec
     """Note where the method now stands."""
     standing = masked(
         checks.at(*AWAY),
-        lambda r: restart.follow(r, context, step.x, step.value, checks.fall(context)),
+        lambda r: restart.follow(r, context, step.x, step.value),
         checks.restart,
     )
     path = checks.path._replace(moves=checks.path.moves + (step.value < before))

@@ -21,6 +21,8 @@ _AUDIBLE = 10
 _BEYOND_TOL = 3
 # Tuned. A valley slopes from this many times the noise.
 _SLOPING = 30
+# Tuned. Noise is slight below this share of f.
+_EXACT = 1e-5
 
 Outcome = tuple[Checks, Step]
 
@@ -33,7 +35,7 @@ def take_ending(checks: Checks, context: Context, step: Step, report: Report) ->
     x, value = select(step.value < context.value, (step.x, step.value), (context.x, context.value))
     here = replace(context, x=x, value=value)
     slight = restart.negligible(here, checks.fall(here)) + checks.restart.floor
-    report = report._replace(accuracy=report.accuracy + slight, rounding=report.rounding + slight)
+    report = report._replace(accuracy=report.accuracy + slight)
     checks = checks._replace(report=report)
     back = checks.at(Phase.RETURN) & restart.has_returned(checks.restart, has_ended(step))
     return choose(
@@ -49,7 +51,8 @@ def has_ended(step: Step) -> Array:
 
 def is_refuted(checks: Checks, step: Step) -> Array:
     """A return that has led clearly lower shows that the verdict was wrong."""
-    lower = step.value < checks.restart.home_value - checks.report.accuracy
+    clear = xp.maximum(checks.report.accuracy, checks.restart.slack)
+    lower = step.value < checks.restart.home_value - clear
     return checks.at(Phase.RETURN) & lower
 
 
@@ -60,9 +63,16 @@ def is_lost(checks: Checks, context: Context, step: Step) -> Array:
 
 
 def is_level(checks: Checks, step: Step) -> Array:
-    """Where minima form a line, a return ends at another one. Only exact values can show that."""
-    apart = xp.abs(step.value - checks.restart.home_value)
-    return has_ended(step) & (apart <= checks.report.rounding)
+    """Where minima form a line, a return ends at another one.
+
+    Noise must not be what makes them equal, unless it is slight or f has vanished in it.
+    """
+    report, home = checks.report, checks.restart.home_value
+    vanished = xp.abs(home) <= report.rounding + checks.restart.floor
+    exact = xp.minimum(report.accuracy, _EXACT * xp.abs(home))
+    return has_ended(step) & (
+        xp.abs(step.value - home) <= xp.where(vanished, report.accuracy, exact)
+    )
 
 
 def is_valley(checks: Checks, context: Context, step: Step, path: ravine.Path) -> Array:
@@ -79,7 +89,7 @@ def is_valley(checks: Checks, context: Context, step: Step, path: ravine.Path) -
 def is_beaten(checks: Checks, context: Context, x: Array, value: Array) -> Array:
     """A verdict does not hold beside a point that is clearly lower, and further off than `tol`."""
     far = xp.any(xp.abs(x - context.x) > _BEYOND_TOL * context.tol * context.size)
-    return far & (value < context.value - checks.report.accuracy)
+    return far & (value < context.value - xp.maximum(checks.report.accuracy, checks.restart.slack))
 
 
 def unless_beaten(outcome: Outcome, context: Context) -> Outcome:
@@ -100,13 +110,17 @@ def go_on(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:
     return following, Step(x, value, xp.int32(Verdict.WORKING))
 
 
-def begin_restart(checks: Checks, context: Context) -> Outcome:
-    """The check for a verdict that no bracket has confirmed. A stall needs none."""
+def next_check(checks: Checks, context: Context, restarts: Array) -> Outcome:
+    """A restart if it `restarts`, and else the sizes. A stall needs no restart."""
     seed = fold_in(checks.seed, checks.path.moves)
     first = restart.first_kick(context, seed, checks.origin, checks.report.blur)
-    fresh = restart.no_restart(context)._replace(first_kick=first)
-    kicked = kick(checks._replace(seed=seed, restart=fresh), context, first), stay(context)
-    due = context.full_precision & xp.isin(checks.verdict, Verdict.CONVERGED)
+    slack = restart.slack(context, checks.fall(context), checks.report.accuracy)
+    fresh = restart.no_restart(context)._replace(first_kick=first, slack=slack)
+    kicked = (
+        kick(checks._replace(seed=seed, restart=fresh), context, first, Phase.KICK),
+        stay(context),
+    )
+    due = restarts & context.full_precision & xp.isin(checks.verdict, Verdict.CONVERGED)
     return choose(due, lambda: kicked, lambda: measure_sizes(checks, context))
 
 
@@ -123,7 +137,7 @@ def measure_sizes(checks: Checks, context: Context) -> Outcome:
     )
 
 
-def kick(checks: Checks, context: Context, step: Array, phase: Phase = Phase.KICK) -> Checks:
+def kick(checks: Checks, context: Context, step: Array, phase: Phase | Array) -> Checks:
     aimed = checks.restart._replace(home=context.x, home_value=context.value, kick=step)
     return checks._replace(restart=aimed).poll(phase, xp.ones(1, bool))
 
@@ -164,19 +178,21 @@ def _begin_checks(checks: Checks, context: Context) -> Outcome:
     return choose(
         xp.where(context.full_precision, vouches, bracket.expected[0] < 0),
         lambda: (checks.poll(Phase.BRACKET, bracket.wanted), stay(context)),
-        lambda: begin_restart(checks, context),
+        lambda: next_check(checks, context, restarts=xp.true),
     )
 
 
 def _judge_return(checks: Checks, context: Context, step: Step, confirmed: Array) -> Outcome:
     kicks = checks.restart.kicks + 1
     counted = blame(checks._replace(restart=checks.restart._replace(kicks=kicks)), Cause.VALLEY)
-    verdict = xp.where(confirmed, Verdict.CONVERGED, Verdict.STALLED).astype(xp.int32)
+    stalled = ~confirmed & restart.is_last_kick(checks.restart, has_ended(step))
+    # A return to a shelf looks like one to a minimum, until a step goes on past it.
+    beyond, again = (
+        aim(checks.restart, context.size) for aim in (restart.mirrored, restart.next_kick)
+    )
+    phase = xp.where(confirmed, Phase.OVERSHOOT, Phase.KICK)
     return choose(
-        confirmed | restart.is_last_kick(checks.restart, has_ended(step)),
-        lambda: measure_sizes(counted._replace(verdict=verdict), context),
-        lambda: (
-            kick(counted, context, restart.next_kick(checks.restart, context.size)),
-            stay(context),
-        ),
+        stalled,
+        lambda: measure_sizes(counted._replace(verdict=xp.int32(Verdict.STALLED)), context),
+        lambda: (kick(counted, context, xp.where(confirmed, beyond, again), phase), stay(context)),
     )

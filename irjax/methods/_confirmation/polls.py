@@ -8,13 +8,11 @@ from irjax._status import Cause
 from irjax.methods._confirmation import endings, ravine, restart, sizing
 from irjax.methods._confirmation.bracket import bears_out
 from irjax.methods._confirmation.endings import Outcome, go_on, stay
-from irjax.methods._confirmation.state import Checks, Phase
+from irjax.methods._confirmation.state import JUMPING, Checks, Phase
 from irjax.methods._protocol import Context, Verdict
 from irjax.methods._rows import collect, next_rows
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, select
-
-_JUMPING = Phase.KICK, Phase.LEAP
 
 
 def begin_level(checks: Checks, context: Context) -> Checks:
@@ -39,7 +37,7 @@ def begin_level(checks: Checks, context: Context) -> Checks:
 
 def points(checks: Checks, context: Context, rows: Array) -> Array:
     """The given rows of the present poll."""
-    jumping = checks.at(*_JUMPING)
+    jumping = checks.at(*JUMPING)
 
     def kicked() -> Array:
         x = restart.kicked_point(checks.restart, replace(context, active=context.active & jumping))
@@ -63,28 +61,25 @@ def take_values(checks: Checks, context: Context, values: Array) -> Outcome:
     rises, pending = collect(checks.pending, checks.rises, values - context.value)
     checks = checks._replace(rises=rises, pending=pending)
 
+    def take_check() -> Outcome:
+        """A bracket that fails leads to a restart, and an overshoot to the last check."""
+        bracketed = checks.at(Phase.BRACKET)
+        return choose(
+            bracketed & bears_out(checks.report.bracket, checks.rises),
+            lambda: (checks, stay(context, checks.verdict)),
+            lambda: endings.next_check(checks, context, restarts=bracketed),
+        )
+
     def take_all() -> Outcome:
         return choose(
-            checks.at(*_JUMPING),
+            checks.at(Phase.KICK, Phase.LEAP),
             lambda: _take_jump(checks, context, x, value),
-            lambda: choose(
-                checks.at(Phase.SIZE),
-                lambda: _take_sizes(checks, context),
-                lambda: _take_bracket(checks, context),
-            ),
+            lambda: choose(checks.at(Phase.SIZE), lambda: _take_sizes(checks, context), take_check),
         )
 
     outcome = choose(xp.any(pending), lambda: (checks, stay(context)), take_all)
-    lower = checks.at(Phase.BRACKET) & endings.is_beaten(checks, context, x, value)
+    lower = checks.at(Phase.BRACKET, Phase.OVERSHOOT) & endings.is_beaten(checks, context, x, value)
     return masked(lower, lambda _: go_on(checks, context, x, value), outcome)
-
-
-def _take_bracket(checks: Checks, context: Context) -> Outcome:
-    return choose(
-        bears_out(checks.report.bracket, checks.rises),
-        lambda: (checks, stay(context, checks.verdict)),
-        lambda: endings.begin_restart(checks, context),
-    )
 
 
 def _take_sizes(checks: Checks, context: Context) -> Outcome:
@@ -118,7 +113,9 @@ def _take_jump(checks: Checks, context: Context, x: Array, value: Array) -> Outc
     def kick_again() -> Outcome:
         failures = checks.restart.failures + 1
         failed = checks._replace(restart=checks.restart._replace(failures=failures))
-        again = endings.kick(failed, context, restart.AFTER_FAILURE * checks.restart.kick)
+        again = endings.kick(
+            failed, context, restart.AFTER_FAILURE * checks.restart.kick, Phase.KICK
+        )
         verdict = xp.where(failures < restart.MOST_FAILURES, Verdict.WORKING, Verdict.STALLED)
         return endings.blame(again, Cause.FAILURES), stay(context, verdict)
 

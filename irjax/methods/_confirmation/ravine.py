@@ -52,8 +52,8 @@ def begin_path(x: Array, value: Array) -> Path:
     return Path(x, value, 0 * x, xp.zeros_like(value), moves=zero, misses=zero)
 
 
-def is_stretch_over(path: Path) -> Array:
-    return path.moves >= _MOVES + len(path.start)
+def is_stretch_over(path: Path, patience: int) -> Array:
+    return path.moves >= patience * (_MOVES + len(path.start))
 
 
 def is_crawling(path: Path, x: Array, size: Array) -> Array:

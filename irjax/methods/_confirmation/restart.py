@@ -33,8 +33,8 @@ _ON_FLOOR = 1e-3
 MOST_FAILURES = 4
 # A kick that the constraints cut to less than this share goes the other way.
 _BLOCKED = 0.3
-# A share of f is negligible below this many times the square of `tol`.
-_NEGLIGIBLE = 10
+# A share of f is negligible below this many times the square of `tol`, and slight below the next.
+_NEGLIGIBLE, _SLIGHT = 10, 1e-6
 # A method places a point to this many roundings; and the limits of their share of a kick's rise.
 _ULPS, _LEAST_FLOOR, _MOST_FLOOR = 4, 1e-15, 1e-6
 
@@ -42,12 +42,14 @@ _ULPS, _LEAST_FLOOR, _MOST_FLOOR = 4, 1e-15, 1e-6
 class Restart(NamedTuple):
     home: Array  # The supposed minimum.
     home_value: Array
+    slack: Array  # A value this close to `home_value` is as good as the same.
     first_rise: Array
     floor: Array  # If `home_value` is 0 but for rounding, the size of that rounding; else 0.
     first_kick: Array
     kick: Array
     x: Array  # Where the method stands.
     value: Array
+    approach: Array  # Where it last stood before it came near.
     near_moves: Array  # How many of its moves in a row have ended at `home`, or at its value.
     kicks: Array  # Earlier ones, after which it did not return.
     failures: Array
@@ -58,12 +60,14 @@ def no_restart(context: Context) -> Restart:
     return Restart(
         home=x,
         home_value=zero,
+        slack=zero,
         first_rise=zero,
         floor=zero,
         first_kick=0 * x,
         kick=0 * x,
         x=x,
         value=zero,
+        approach=x,
         near_moves=none,
         kicks=none,
         failures=none,
@@ -73,6 +77,12 @@ def no_restart(context: Context) -> Restart:
 def negligible(context: Context, total_decrease: Array) -> Array:
     """A move of `tol` at a minimum changes f by about this, relative to its size and its fall."""
     return _NEGLIGIBLE * context.tol**2 * xp.minimum(xp.abs(context.value), total_decrease)
+
+
+def slack(context: Context, total_decrease: Array, accuracy: Array) -> Array:
+    """A method is held to the `accuracy` that it claims, if that is a slight share of f."""
+    slight = _SLIGHT * xp.minimum(xp.abs(context.value), total_decrease)
+    return xp.maximum(negligible(context, total_decrease), xp.minimum(accuracy, slight))
 
 
 def first_kick(context: Context, seed: Array, origin: Array, blur: Array) -> Array:
@@ -93,12 +103,16 @@ def is_last_kick(restart: Restart, ended: Array) -> Array:
     return restart.kicks >= xp.where(on_floor, 1, 2)
 
 
+def mirrored(restart: Restart, size: Array) -> Array:
+    """A kick on past `home`, the way that the method came last, which is where f is flattest."""
+    way = restart.home - restart.approach
+    kick = way * xp.max(xp.abs(restart.first_kick) / size) / xp.max(xp.abs(way) / size)
+    return xp.where(xp.all(xp.isfinite(kick)), kick, -restart.first_kick)
+
+
 def next_kick(restart: Restart, size: Array) -> Array:
     """A method that stays higher has found a valley's floor, which may fall on the other side."""
-    back = restart.home - restart.x
-    mirrored = back * xp.max(xp.abs(restart.first_kick) / size) / xp.max(xp.abs(back) / size)
-    mirrors = (restart.kicks == 0) & xp.all(xp.isfinite(mirrored))
-    return xp.where(mirrors, mirrored, _LAST_KICK * restart.first_kick)
+    return xp.where(restart.kicks == 0, mirrored(restart, size), _LAST_KICK * restart.first_kick)
 
 
 def kicked_point(restart: Restart, context: Context) -> Array:
@@ -126,17 +140,20 @@ def set_out(restart: Restart, context: Context, x: Array, value: Array, extent: 
     floor = share * xp.minimum(rise, extent)
     floor = xp.where(xp.abs(restart.home_value) <= floor, floor, 0)
     rise = xp.where(restart.kicks == 0, rise, restart.first_rise)
-    return restart._replace(x=x, value=value, near_moves=xp.int32(0), first_rise=rise, floor=floor)
+    return restart._replace(
+        x=x, value=value, approach=x, near_moves=xp.int32(0), first_rise=rise, floor=floor
+    )
 
 
-def follow(restart: Restart, context: Context, x: Array, value: Array, fall: Array) -> Restart:
+def follow(restart: Restart, context: Context, x: Array, value: Array) -> Restart:
     """Note where the method now stands."""
     share = xp.where(restart.kicks == 1, _RETURNED_ALONG_VALLEY, _RETURNED)
     radius = xp.maximum(share * xp.max(xp.abs(restart.kick) / context.size), context.tol)
     near = xp.all(xp.abs(x - restart.home) <= radius * context.size)
-    near |= xp.abs(value - restart.home_value) <= negligible(context, fall) + restart.floor
+    near |= xp.abs(value - restart.home_value) <= restart.slack + restart.floor
     count = xp.where(near, restart.near_moves + (value < restart.value), 0)
-    return restart._replace(x=x, value=value, near_moves=count)
+    approach = xp.where(near, restart.approach, x)
+    return restart._replace(x=x, value=value, approach=approach, near_moves=count)
 
 
 def has_returned(restart: Restart, ended: Array) -> Array:

@@ -26,10 +26,12 @@ class Phase(enum.IntEnum):
     SIZE = 4  # Measure the distance over which each variable matters.
     KICK = 5  # Evaluate a point near the supposed minimum.
     LEAP = 6  # Evaluate a point further along a valley.
+    OVERSHOOT = 7  # Evaluate a point beyond the minimum, on the line of the return.
 
 
 AWAY = Phase.RETURN, Phase.LAND
-POLLING = Phase.BRACKET, Phase.SIZE, Phase.KICK, Phase.LEAP
+JUMPING = Phase.KICK, Phase.LEAP, Phase.OVERSHOOT
+POLLING = Phase.BRACKET, Phase.SIZE, *JUMPING
 
 
 class Report(NamedTuple):
@@ -37,7 +39,7 @@ class Report(NamedTuple):
 
     noise: Array  # How far values scatter, whatever the reason.
     accuracy: Array  # How far apart the values of two descents to one minimum may end.
-    rounding: Array  # How far apart they may end, and still be called equal.
+    rounding: Array  # What the rounding of the point does to f, if the method can tell.
     blur: Array  # The relative distance within which it cannot place the minimum.
     cause: Array  # The likely `Cause`, if it has stalled.
     bracket: Bracket  # What would bear out its Hessian, if it has one that can vouch.

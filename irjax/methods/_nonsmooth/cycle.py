@@ -30,9 +30,11 @@ from irjax_kernels.linalg import diagonal_matrix
 _LEVEL_GROWTH, _LEAST_RENEWED = 2.0, 1e-3
 
 # Tuned. The most by which a region that grows to a move stays longer than it is thin.
-_MOST_THINNESS = 100
+_MOST_THINNESS = 10
 
 _FIRST_DRAWS = 2
+# Tuned. The share of its region within which a method has placed the minimum.
+_BLUR = 0.1
 
 _PROBING = Phase.PROBE, Phase.REPROBE
 _SEARCHING = Phase.SEARCH, Phase.ESCAPE
@@ -164,8 +166,8 @@ class NonsmoothMethod(ConfirmedMethod):
         return Report(
             noise=noise,
             accuracy=accuracy,
-            rounding=accuracy,
-            blur=xp.max(extents(state.axes) / context.size),
+            rounding=stationarity.CLEAR_OF_NOISE * state.rounding(context),
+            blur=_BLUR * xp.max(extents(state.axes) / context.size),
             cause=state.cause,
             bracket=no_bracket(context.x),
         )

@@ -52,10 +52,15 @@ class NonsmoothState(NamedTuple):
     def key(self) -> Array:
         return fold_in(self.seed, self.draws)
 
+    def rounding(self, context: Context) -> Array:
+        """How far the rounding of the value and of the point can put f off."""
+        return xp.epsilon(self.noise) * (
+            xp.abs(context.value) + dot(self.slopes, xp.abs(context.x))
+        )
+
     def resolution(self, context: Context) -> Array:
         """The least change of the objective that means anything."""
-        rounding = xp.abs(context.value) + dot(self.slopes, xp.abs(context.x))
-        return xp.maximum(self.noise, xp.epsilon(rounding) * rounding)
+        return xp.maximum(self.noise, self.rounding(context))
 
     def at(self, *phases: Phase) -> Array:
         return xp.isin(self.phase, *phases)

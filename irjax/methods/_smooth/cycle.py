@@ -19,7 +19,6 @@ from irjax.methods._smooth.compass import begin_compass, compass_point, take_com
 from irjax.methods._smooth.level_entry import enter_level
 from irjax.methods._smooth.line_search import Trial, begin_search, judge, offer, rescaled
 from irjax.methods._smooth.noise import (
-    HARMLESS_NOISE,
     no_noise_yet,
     read_probe,
     real_noise,
@@ -222,7 +221,7 @@ class SmoothMethod(ConfirmedMethod):
         return Report(
             noise=self._noise(state, context),
             accuracy=rounding + scatter,
-            rounding=rounding + xp.minimum(scatter, HARMLESS_NOISE * xp.abs(context.value)),
+            rounding=rounding,
             blur=state.search.first_length,
             cause=xp.where(
                 state.complete, xp.where(noisy, Cause.NOISE, Cause.KINK), Cause.FAILURES

@@ -6,7 +6,7 @@
 from jax import Array
 
 from irjax.methods._protocol import Context
-from irjax.methods._smooth.noise import HARMLESS_NOISE
+from irjax.methods._smooth.noise import HARMLESS_NOISE, real_noise
 from irjax.methods._smooth.state import Noise, Progress, SmoothState
 from irjax_kernels import arrays as xp
 
@@ -26,9 +26,9 @@ _NEAR = 0.5
 _RESTART_PAYS = 1e-3
 # Tuned. The share of its progress that may be left on a level that costs as much as full precision.
 _LEFT_SHARE = 0.1
-# Tuned. Noise is real up to this many times its first estimate; a gradient is flat below this share
-# of the objective's size; and it pins a point from this many times the noise.
-_REAL_NOISE, _FLAT, _PINNING = 100, 1e-2, 1e3
+# Tuned. A gradient is flat below this share of the objective's size, and it pins a point from this
+# many times the noise.
+_FLAT, _PINNING = 1e-2, 1e3
 
 
 def is_step_short(state: SmoothState, context: Context, trusted: Array) -> Array:
@@ -82,15 +82,18 @@ def is_exact(state: SmoothState, context: Context, slight: Array) -> Array:
 def is_harmless(state: SmoothState, context: Context, noise: Array) -> Array:
     """Where noise hides the last decrease, the point is a minimum only if the noise is slight."""
     size, eps = xp.maximum(state.progress.total_decrease, xp.abs(context.value)), xp.epsilon(noise)
-    # A kink passes for noise too, but leaves a steep gradient. Real noise was there from the start.
-    real = noise <= _REAL_NOISE * xp.maximum(state.noise.initial, 10 * eps * xp.abs(context.value))
+    estimate = state.noise.estimate
+    # A kink passes for noise too, but leaves a steep gradient.
+    real = estimate <= real_noise(state.noise, context)
     slopes = xp.abs(state.gradient) * context.size
     flat = xp.max(xp.where(state.active_bounds(context), 0, slopes)) <= _FLAT * size
     flat |= context.constraints is not None
     # No amount of noise moves a point that its gradient pins into a corner.
     cornered = (state.search.first_length <= 10 * eps) & (xp.max(slopes) > _PINNING * noise)
-    slight = state.noise.estimate <= HARMLESS_NOISE * size
-    return (cornered & flat) | (slight & (real | flat | (size == 0)))
+    slight = (estimate <= HARMLESS_NOISE * size) & (real | flat)
+    only_rounding = estimate < noise
+    # A run that has never moved has nothing to compare the noise with, and leaves it to a restart.
+    return (cornered & flat) | slight | only_rounding | (state.progress.total_decrease == 0)
 
 
 def is_worth_restarting(known: Noise, value: Array, progress: Progress) -> Array:

@@ -69,8 +69,8 @@ def aim_bracket(
 
     safe = is_little_at_stake(bends[0], state, context)
     # A kink or a curved valley passes for a parabola on one scale, but not on two.
-    wanted = xp.stack([xp.where(safe & ~state.noise.rough, 1.0, _SECOND_SCALE), 1.0])
-    wanted = _ABOVE_NOISE * noise * xp.asarray(wanted, size.dtype)
+    least = _ABOVE_NOISE * noise
+    wanted = xp.stack([xp.where(safe & ~state.noise.rough, least, _SECOND_SCALE * least), least])
     lengths = xp.minimum(
         xp.maximum(xp.sqrt(2 * wanted / bends), _TOLERANCES * context.tol), _LONGEST
     )
