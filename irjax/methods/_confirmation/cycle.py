@@ -64,12 +64,12 @@ class ConfirmedMethod(Method):
         told, jump = checks.for_method(context), checks.jump
 
         def descend() -> tuple[CheckedState, Request]:
-            jumped, resized = told.active & (jump.distance > 0), told.active & checks.resized
+            jumped, forgets = told.active & (jump.distance > 0), told.active & checks.forgets
             own = when(jumped, lambda own: self._displace(own, told, jump), state.own)
-            own = when(resized, lambda _: self._init(told, checks.seed), own)
+            own = when(forgets, lambda _: self._init(told, checks.seed), own)
             own, request = self._ask(own, told)
             heard = jump._replace(distance=0 * jump.distance)
-            following = checks._replace(restarted=xp.false, resized=xp.false, jump=heard)
+            following = checks._replace(restarted=xp.false, forgets=xp.false, jump=heard)
             return CheckedState(own, following), request
 
         def poll() -> tuple[CheckedState, Request]:

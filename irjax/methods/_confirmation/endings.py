@@ -17,8 +17,8 @@ from irjax_kernels.lanes import choose, masked, select
 
 # Tuned. A variable has an effect from this many times the noise.
 _AUDIBLE = 10
-# Tuned. A point is another from this many times `tol` away.
-_BEYOND_TOL = 3
+# Tuned. A point is another from this many times `tol` away, and far off from this relative distance.
+_BEYOND_TOL, _FAR = 3, 0.2
 # Tuned. A valley slopes from this many times the noise.
 _SLOPING = 30
 # Tuned. Noise is slight below this share of f.
@@ -35,7 +35,13 @@ def take_ending(checks: Checks, context: Context, step: Step, report: Report) ->
     x, value = select(step.value < context.value, (step.x, step.value), (context.x, context.value))
     here = replace(context, x=x, value=value)
     slight = restart.negligible(here, checks.fall(here)) + checks.restart.floor
-    report = report._replace(accuracy=report.accuracy + slight)
+    # What a method finds far up a wall must not excuse the supposed minimum.
+    home = select(checks.at(Phase.RETURN), checks.report, report)
+    report = report._replace(
+        noise=xp.minimum(report.noise, home.noise),
+        rounding=xp.minimum(report.rounding, home.rounding),
+        accuracy=report.accuracy + slight,
+    )
     checks = checks._replace(report=report)
     back = checks.at(Phase.RETURN) & restart.has_returned(checks.restart, has_ended(step))
     return choose(
@@ -87,9 +93,14 @@ def is_valley(checks: Checks, context: Context, step: Step, path: ravine.Path) -
 
 
 def is_beaten(checks: Checks, context: Context, x: Array, value: Array) -> Array:
-    """A verdict does not hold beside a point that is clearly lower, and further off than `tol`."""
-    far = xp.any(xp.abs(x - context.x) > _BEYOND_TOL * context.tol * context.size)
-    return far & (value < context.value - xp.maximum(checks.report.accuracy, checks.restart.slack))
+    """A verdict does not hold beside a point that is clearly lower, and further off than `tol`.
+
+    One that is far off need only be audibly lower, since a plateau may begin to fall there.
+    """
+    distance, report = xp.max(xp.abs(x - context.x) / context.size), checks.report
+    clear = xp.maximum(report.accuracy, checks.restart.slack)
+    clear = xp.where(distance > _FAR, xp.minimum(clear, _AUDIBLE * report.noise), clear)
+    return (distance > _BEYOND_TOL * context.tol) & (value < context.value - clear)
 
 
 def unless_beaten(outcome: Outcome, context: Context) -> Outcome:
@@ -98,7 +109,13 @@ def unless_beaten(outcome: Outcome, context: Context) -> Outcome:
     if best is None:
         return outcome
     judged = replace(context, x=step.x, value=step.value)
-    return masked(is_beaten(checks, judged, *best), lambda _: go_on(checks, judged, *best), outcome)
+
+    def move(_: Outcome) -> Outcome:
+        moved, step = go_on(checks, judged, *best)
+        far = moved.jump.distance > _FAR
+        return moved._replace(forgets=far, restarted=moved.restarted | far), step
+
+    return masked(is_beaten(checks, judged, *best), move, outcome)
 
 
 def go_on(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:
@@ -128,7 +145,8 @@ def measure_sizes(checks: Checks, context: Context) -> Outcome:
     """The last check, which is not repeated until the value has fallen."""
     noise = _AUDIBLE * checks.report.noise
     # A run that noise has stalled would find every variable's effect hidden.
-    hidden = xp.where(xp.isin(checks.verdict, Verdict.CONVERGED), noise, 0)
+    slight = xp.maximum(noise, restart.negligible(context, checks.fall(context)))
+    hidden = xp.where(xp.isin(checks.verdict, Verdict.CONVERGED), slight, 0)
     begun = sizing.begin_sizing(checks.sizing, context, hidden)._replace(value=context.value)
     return select(
         context.full_precision & (context.value < checks.sizing.value - noise),
@@ -154,6 +172,7 @@ def _follow_path(checks: Checks, context: Context, step: Step) -> Outcome:
     target = ravine.leap_target(path, step.x, step.value, context.size, interpolate=landed)
     leaps = is_valley(checks, context, step, path)
     leaps &= ravine.is_worth_leaping(path, step.x, target, context)
+    checks = checks._replace(doubted=checks.doubted | refuted)
     missed = landed & (step.value > context.value)
     phase = xp.where(refuted | landed, Phase.DESCEND, checks.phase)
     walking = checks._replace(path=path.after(step.x, step.value), phase=phase)
@@ -183,8 +202,7 @@ def _begin_checks(checks: Checks, context: Context) -> Outcome:
 
 
 def _judge_return(checks: Checks, context: Context, step: Step, confirmed: Array) -> Outcome:
-    kicks = checks.restart.kicks + 1
-    counted = blame(checks._replace(restart=checks.restart._replace(kicks=kicks)), Cause.VALLEY)
+    counted = blame(checks._replace(restart=restart.count_kick(checks.restart)), Cause.VALLEY)
     stalled = ~confirmed & restart.is_last_kick(checks.restart, has_ended(step))
     # A return to a shelf looks like one to a minimum, until a step goes on past it.
     beyond, again = (

@@ -62,12 +62,16 @@ def take_values(checks: Checks, context: Context, values: Array) -> Outcome:
     checks = checks._replace(rises=rises, pending=pending)
 
     def take_check() -> Outcome:
-        """A bracket that fails leads to a restart, and an overshoot to the last check."""
+        """A bracket that fails leads to a restart, and an overshoot to the last check.
+
+        One kick in thirty misses a valley's direction, so after a wrong verdict it takes two.
+        """
         bracketed = checks.at(Phase.BRACKET)
+        cleared = checks._replace(doubted=checks.doubted & bracketed)
         return choose(
             bracketed & bears_out(checks.report.bracket, checks.rises),
             lambda: (checks, stay(context, checks.verdict)),
-            lambda: endings.next_check(checks, context, restarts=bracketed),
+            lambda: endings.next_check(cleared, context, restarts=bracketed | checks.doubted),
         )
 
     def take_all() -> Outcome:
@@ -91,7 +95,7 @@ def _take_sizes(checks: Checks, context: Context) -> Outcome:
     def finish() -> Outcome:
         descending = checks._replace(
             phase=xp.int32(Phase.DESCEND),
-            resized=taken.changed,
+            forgets=taken.changed,
             restarted=checks.restarted | taken.changed,
         )
         return descending, stay(context, xp.where(taken.changed, Verdict.WORKING, checks.verdict))

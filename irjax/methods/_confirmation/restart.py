@@ -22,6 +22,9 @@ _SHORTEST, _LONGEST, _TOLERANCES, _BLURS = 0.01, 0.1, 30, 300
 # The share of a kick that is left when the method has returned. One along a valley may keep more,
 # since it cannot have missed the valley's direction by chance.
 _RETURNED, _RETURNED_ALONG_VALLEY = 0.01, 0.03
+# After a return that ended higher, the share of that height within which the next must come. Its
+# old metric draws a method back along a valley's tangent, so that being near says little.
+_CLOSER = 1e-3
 # How many moves it must stay there.
 _STAYING = 3
 # The factor of `tol` on the way back, so that a gentle slope shows in the two final values.
@@ -52,6 +55,7 @@ class Restart(NamedTuple):
     approach: Array  # Where it last stood before it came near.
     near_moves: Array  # How many of its moves in a row have ended at `home`, or at its value.
     kicks: Array  # Earlier ones, after which it did not return.
+    missed_by: Array  # How far above `home_value` the lowest of those returns ended.
     failures: Array
 
 
@@ -70,6 +74,7 @@ def no_restart(context: Context) -> Restart:
         approach=x,
         near_moves=none,
         kicks=none,
+        missed_by=zero + xp.inf,
         failures=none,
     )
 
@@ -150,10 +155,16 @@ def follow(restart: Restart, context: Context, x: Array, value: Array) -> Restar
     share = xp.where(restart.kicks == 1, _RETURNED_ALONG_VALLEY, _RETURNED)
     radius = xp.maximum(share * xp.max(xp.abs(restart.kick) / context.size), context.tol)
     near = xp.all(xp.abs(x - restart.home) <= radius * context.size)
+    near &= value - restart.home_value <= _CLOSER * restart.missed_by
     near |= xp.abs(value - restart.home_value) <= restart.slack + restart.floor
     count = xp.where(near, restart.near_moves + (value < restart.value), 0)
     approach = xp.where(near, restart.approach, x)
     return restart._replace(x=x, value=value, approach=approach, near_moves=count)
+
+
+def count_kick(restart: Restart) -> Restart:
+    height = xp.abs(restart.value - restart.home_value)
+    return restart._replace(kicks=restart.kicks + 1, missed_by=xp.minimum(restart.missed_by, height))
 
 
 def has_returned(restart: Restart, ended: Array) -> Array:

@@ -18,11 +18,13 @@ _ORDINARY = 1e-4, 1e2
 _CHEAP = 0.03
 # The moves, relative to the size: the first, and the second if that had an effect.
 _FIRST, _SECOND = 0.25, 1e-3
-# The factors of a move that showed nothing, at first and later, and of one that did too much.
-_OTHER_SIDE, _LONGER, _SHORTER = -3.0, -100.0, 0.1
+# The factors of a move that showed nothing, at first and later, and of one that did too much. The
+# first takes a variable nearly to 0, and so off the plateau on which a large rate saturates.
+_OTHER_SIDE, _LONGER, _SHORTER = -3.9, -100.0, 0.1
 # A variable is given up as unused this far out, in sizes or in the user's units.
 _FARTHEST = 1e9
-_MOST_ROUNDS = 24
+# A move is shortened at most this often.
+_MOST_SHORTENINGS = 24
 # A short move is sharp if it has this share of the long one's effect, or of the objective's range.
 _SHARP = 0.3
 # A size is this many times the move that ended its search.
@@ -112,7 +114,7 @@ def take_round(
     room = (moves < _FARTHEST * xp.maximum(unit, context.size)) & (xp.abs(longer) > 2 * moves)
     representable = xp.abs(shorter) > 4 * xp.epsilon(moves) * xp.abs(context.x)
     threshold = xp.maximum(_SHARP * xp.minimum(responses, extent), sizing.invisible)
-    again = (mute & room) | ((sharp | (heard & first)) & representable)
+    closer = (sharp | (heard & first)) & representable & (sizing.round < _MOST_SHORTENINGS)
     following = sizing._replace(
         length=length,
         centre=xp.where(grows | shrinks, context.x, sizing.centre),
@@ -121,7 +123,7 @@ def take_round(
         sharp=xp.where(heard, threshold, sizing.sharp),
         changed=sizing.changed | xp.any(grows | shrinks),
     )
-    return following, again & (sizing.round < _MOST_ROUNDS)
+    return following, (mute & room) | closer
 
 
 def _within_bounds(moves: Array, context: Context) -> Array:

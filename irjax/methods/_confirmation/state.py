@@ -59,9 +59,10 @@ class Checks(NamedTuple):
     first_value: Array  # NaN until the method is first asked.
     verdict: Array  # The method's last, which the checks are about.
     report: Report
+    doubted: Array  # Whether a verdict has been refuted since the last return.
 
     restarted: Array  # Whether the method has yet to hear that the iteration has restarted it.
-    resized: Array  # Whether it must forget what it has learnt with other sizes.
+    forgets: Array  # Whether it must forget what it has learnt far off, or with other sizes.
     jump: Jump
 
     pending: Array  # The points of this poll that are still to be evaluated.
@@ -118,8 +119,9 @@ def first_checks(context: Context, seed: Array) -> Checks:
             cause=xp.int32(Cause.UNKNOWN),
             bracket=no_bracket(x),
         ),
+        doubted=xp.false,
         restarted=xp.true,
-        resized=xp.false,
+        forgets=xp.false,
         jump=Jump(distance=zero, change=zero),
         pending=xp.zeros(count, bool),
         rises=xp.zeros(count, x.dtype),

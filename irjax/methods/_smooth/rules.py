@@ -13,7 +13,7 @@ from irjax_kernels import arrays as xp
 # Theory. With a curvature error below this, Newton's steps at least halve.
 _CONTRACTING = 0.5
 # Tuned. A predicted decrease is hidden below this many times the noise; and below the second, if
-# even a central gradient has led to no decrease.
+# even a central gradient has led to no decrease beyond it.
 _HIDDEN, _HIDDEN_AFTER_FAILURE = 4.0, 30.0
 # Tuned. The share of the objective, and of its fall, that is negligible.
 _NEGLIGIBLE = 1e-9
@@ -46,7 +46,7 @@ def is_step_short(state: SmoothState, context: Context, trusted: Array) -> Array
 
 def is_hidden(state: SmoothState, noise: Array) -> Array:
     """A decrease within a few times the noise cannot be seen, so there is no use in seeking it."""
-    failed = (state.stencil.last_round > 0) & (state.search.decrease == 0)
+    failed = (state.stencil.last_round > 0) & (state.search.decrease <= noise)
     return state.search.first_linear <= xp.where(failed, _HIDDEN_AFTER_FAILURE, _HIDDEN) * noise
 
 
