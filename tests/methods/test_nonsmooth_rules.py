@@ -20,7 +20,7 @@ SCENE = changed(
     Scene(
         _FIRST.method_state.own,
         _FIRST.context(np.True_),
-        stationarity.Finding(np.zeros(2), _ZERO, np.True_, np.float64(1e-6), walled=np.False_),
+        stationarity.Finding(np.zeros(2), _ZERO, np.True_, np.float64(1e-6), np.False_, _ZERO),
     ),
     {"c.value": 1, "c.level": 2, "s.line.value": 1, "s.variation": 1, "s.slopes": [1, 1]},
 )
@@ -77,6 +77,12 @@ def test_is_still_descending():
 def test_is_jump():
     inner, outer = np.array([1, 0.1, 1e-3, np.inf]), np.array([1.1, 1, 1e-3, 1])
     assert stationarity.is_jump(inner, outer, 1e-3).tolist() == [True, False, False, False]
+
+
+def test_is_kink():
+    # The slopes of |x|, x² and x² + |x| / 100, out to 1e-3 and to 1e-2.
+    inner, outer = np.array([1, 1e-3, 0.011]), np.array([1, 1e-2, 0.02])
+    assert stationarity.is_kink(inner, outer).tolist() == [True, False, True]
 
 
 def test_is_blocked():

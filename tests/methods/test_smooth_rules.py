@@ -12,6 +12,7 @@ from irjax.methods._smooth import (
     noise,
     probe,
     rules,
+    weak_direction,
 )
 from irjax.methods._smooth.state import Phase
 from tests.support.states import changed, check_rule, first_state
@@ -63,8 +64,53 @@ def test_is_hidden():
         {"search.first_linear": 2e-7, "stencil.last_round": 1},
         {"search.first_linear": 1e-6},
         {"stencil.last_round": 0},
-        {"search.decrease": 1e-8},
+        {"search.decrease": 2e-8},
     )
+
+
+def test_is_negligible():
+    check(
+        lambda s, c: rules.is_negligible(s, s.progress, c),
+        {"search.backtracked": True, "search.trial.linear": 1e-10},
+        {"search.backtracked": False},
+        {"c.value": 1e-3},
+        {"progress.total_decrease": 1e-3},
+    )
+
+
+def test_is_fresh():
+    def fresh(s, c):
+        return weak_direction.is_fresh(s.curvature.evidence, s, c)
+
+    check(fresh, {"progress.drift": 1e-5}, {"progress.drift": 0.01})
+    planned = {"curvature.evidence.borne_out": True, "progress.drift": 0.01}
+    check(fresh, planned, {"progress.drift": 0.1})
+
+
+def test_is_little_at_stake():
+    def little(s, c):
+        return weak_direction.is_little_at_stake(5.0, s, c)
+
+    check(little, {}, {"c.value": 0.1}, {"progress.total_decrease": 0.1})
+
+
+def test_is_unturned():
+    check(
+        lambda s, c: weak_direction.is_unturned(s.curvature.evidence, 1e4, s),
+        {"curvature.evidence.borne_out": True, "search.curvature_error": 0.1},
+        {"curvature.evidence.borne_out": False},
+        {"search.curvature_error": 0.9},
+        {"progress.drift": 0.02},
+    )
+
+
+def test_is_held():
+    def held(s, c):
+        return weak_direction.is_held(np.eye(2), s, c, NOISE)[0]
+
+    pressed = {"c.lower": [1, 0], "gradient": [1, 1]}
+    check(held, pressed, {"gradient": [-1, 1]}, {"gradient": [1e-5, 1]}, {"c.lower": [0, 0]})
+    check(held, {"c.lower": [1, 0], "c.upper": [1, 2]}, {"c.upper": [2, 2]})
 
 
 def test_is_crawling():

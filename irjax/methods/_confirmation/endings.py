@@ -17,7 +17,7 @@ from irjax_kernels.lanes import choose, masked, select
 
 # Tuned. A variable has an effect from this many times the noise.
 _AUDIBLE = 10
-# Tuned. A point is another from this many times `tol` away, and far off from this relative distance.
+# Tuned. A point is another from this many times `tol` away, and far off from this many sizes.
 _BEYOND_TOL, _FAR = 3, 0.2
 # Tuned. A valley slopes from this many times the noise.
 _SLOPING = 30
@@ -93,14 +93,16 @@ def is_valley(checks: Checks, context: Context, step: Step, path: ravine.Path) -
 
 
 def is_beaten(checks: Checks, context: Context, x: Array, value: Array) -> Array:
-    """A verdict does not hold beside a point that is clearly lower, and further off than `tol`.
+    """A verdict does not hold beside a point that is clearly lower, and differs by more than `tol`.
 
     One that is far off need only be audibly lower, since a plateau may begin to fall there.
     """
     distance, report = xp.max(xp.abs(x - context.x) / context.size), checks.report
     clear = xp.maximum(report.accuracy, checks.restart.slack)
     clear = xp.where(distance > _FAR, xp.minimum(clear, _AUDIBLE * report.noise), clear)
-    return (distance > _BEYOND_TOL * context.tol) & (value < context.value - clear)
+    gain = context.value - value
+    other = xp.maximum(distance, gain / checks.extent(context)) > _BEYOND_TOL * context.tol
+    return other & (gain > clear)
 
 
 def unless_beaten(outcome: Outcome, context: Context) -> Outcome:
@@ -131,7 +133,8 @@ def next_check(checks: Checks, context: Context, restarts: Array) -> Outcome:
     """A restart if it `restarts`, and else the sizes. A stall needs no restart."""
     seed = fold_in(checks.seed, checks.path.moves)
     first = restart.first_kick(context, seed, checks.origin, checks.report.blur)
-    slack = restart.slack(context, checks.fall(context), checks.report.accuracy)
+    report = checks.report
+    slack = restart.slack(context, checks.fall(context), report.accuracy, report.negligible)
     fresh = restart.no_restart(context)._replace(first_kick=first, slack=slack)
     kicked = (
         kick(checks._replace(seed=seed, restart=fresh), context, first, Phase.KICK),

@@ -84,10 +84,14 @@ def negligible(context: Context, total_decrease: Array) -> Array:
     return _NEGLIGIBLE * context.tol**2 * xp.minimum(xp.abs(context.value), total_decrease)
 
 
-def slack(context: Context, total_decrease: Array, accuracy: Array) -> Array:
-    """A method is held to the `accuracy` that it claims, if that is a slight share of f."""
-    slight = _SLIGHT * xp.minimum(xp.abs(context.value), total_decrease)
-    return xp.maximum(negligible(context, total_decrease), xp.minimum(accuracy, slight))
+def slack(context: Context, total_decrease: Array, accuracy: Array, unmissed: Array) -> Array:
+    """A method is held to the `accuracy` that it claims, if that is a slight share of f.
+
+    A change that it calls `unmissed` counts however small f is, if that is slight beside f's fall.
+    """
+    claimed = xp.maximum(xp.minimum(accuracy, _SLIGHT * xp.abs(context.value)), unmissed)
+    slight = xp.minimum(claimed, _SLIGHT * total_decrease)
+    return xp.maximum(negligible(context, total_decrease), slight)
 
 
 def first_kick(context: Context, seed: Array, origin: Array, blur: Array) -> Array:
@@ -163,8 +167,8 @@ def follow(restart: Restart, context: Context, x: Array, value: Array) -> Restar
 
 
 def count_kick(restart: Restart) -> Restart:
-    height = xp.abs(restart.value - restart.home_value)
-    return restart._replace(kicks=restart.kicks + 1, missed_by=xp.minimum(restart.missed_by, height))
+    height = xp.minimum(restart.missed_by, xp.abs(restart.value - restart.home_value))
+    return restart._replace(kicks=restart.kicks + 1, missed_by=height)
 
 
 def has_returned(restart: Restart, ended: Array) -> Array:

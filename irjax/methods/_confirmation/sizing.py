@@ -18,15 +18,18 @@ _ORDINARY = 1e-4, 1e2
 _CHEAP = 0.03
 # The moves, relative to the size: the first, and the second if that had an effect.
 _FIRST, _SECOND = 0.25, 1e-3
-# The factors of a move that showed nothing, at first and later, and of one that did too much. The
-# first takes a variable nearly to 0, and so off the plateau on which a large rate saturates.
-_OTHER_SIDE, _LONGER, _SHORTER = -3.9, -100.0, 0.1
+# The share of a variable, or of its start, that lies off the plateau on which a rate saturates.
+_NEAR_ZERO = 0.025
+# The factors of a move that showed nothing, at first and later, and of one that did too much.
+_OTHER_SIDE, _LONGER, _SHORTER = -3.0, -100.0, 0.1
 # A variable is given up as unused this far out, in sizes or in the user's units.
 _FARTHEST = 1e9
 # A move is shortened at most this often.
 _MOST_SHORTENINGS = 24
 # A short move is sharp if it has this share of the long one's effect, or of the objective's range.
 _SHARP = 0.3
+# A response has ended all at once if it falls to this many times less than a sharp one.
+_AT_ONCE = 1e3
 # A size is this many times the move that ended its search.
 _SIZE_PER_MOVE = 30
 
@@ -87,11 +90,11 @@ def begin_sizing(sizing: Sizing, context: Context, noise: Array) -> Sizing:
 
 
 def take_round(
-    sizing: Sizing, context: Context, rises: Array, extent: Array
+    sizing: Sizing, context: Context, rises: Array, extent: Array, origin: Array
 ) -> tuple[Sizing, Array]:
     """Take the `rises` of the variables that were moved, NaN for the rest. Says which move again.
 
-    `extent` is the range of the objective's values.
+    `extent` is the range of the objective's values, and `origin` the start of the run.
     """
     responses, moves, first = xp.abs(rises), xp.abs(sizing.moves), sizing.round == 0
     growing = sizing.sharp == 0
@@ -104,12 +107,15 @@ def take_round(
     unit = 1 / context.scale
     linear = moves * xp.abs(context.value) / responses
     grown = xp.minimum(xp.maximum(linear, moves), xp.maximum(unit, _SIZE_PER_MOVE * moves))
+    # Tiny variables may mute each other, so one is first tried at the size of the user's unit.
+    grown = xp.where(context.size <= _ORDINARY[0] * unit, xp.minimum(grown, unit), grown)
     grows = heard & (sizing.round > 1) & (grown > _SIZE_PER_MOVE * context.size)
     # A response that ends all at once was a jump, or rounding.
-    shrinks = blunt & (sizing.round > 1) & (responses > sizing.invisible)
+    shrinks = blunt & (sizing.round > 1) & (_AT_ONCE * responses > sizing.sharp)
     length = xp.where(grows, grown, xp.where(shrinks, _SIZE_PER_MOVE * moves, sizing.length))
 
-    longer = _within_bounds(sizing.moves * xp.where(first, _OTHER_SIDE, _LONGER), context)
+    other_side = _other_side(sizing.moves, context, origin)
+    longer = _within_bounds(xp.where(first, other_side, _LONGER * sizing.moves), context)
     shorter = sizing.moves * xp.where(first, _SECOND / _FIRST, _SHORTER)
     room = (moves < _FARTHEST * xp.maximum(unit, context.size)) & (xp.abs(longer) > 2 * moves)
     representable = xp.abs(shorter) > 4 * xp.epsilon(moves) * xp.abs(context.x)
@@ -124,6 +130,13 @@ def take_round(
         changed=sizing.changed | xp.any(grows | shrinks),
     )
     return following, (mute & room) | closer
+
+
+def _other_side(moves: Array, context: Context, origin: Array) -> Array:
+    """Nearly to 0 for a variable whose size is its magnitude, and else against the first move."""
+    x = context.x
+    inward = _NEAR_ZERO * xp.sign(x) * xp.minimum(xp.abs(x), xp.abs(origin)) - x
+    return xp.where(xp.abs(x) == context.size, inward, _OTHER_SIDE * moves)
 
 
 def _within_bounds(moves: Array, context: Context) -> Array:

@@ -40,6 +40,7 @@ class Report(NamedTuple):
     noise: Array  # How far values scatter, whatever the reason.
     accuracy: Array  # How far apart the values of two descents to one minimum may end.
     rounding: Array  # What the rounding of the point does to f, if the method can tell.
+    negligible: Array  # A change of f that no one would miss, however small f is.
     blur: Array  # The relative distance within which it cannot place the minimum.
     cause: Array  # The likely `Cause`, if it has stalled.
     bracket: Bracket  # What would bear out its Hessian, if it has one that can vouch.
@@ -115,6 +116,7 @@ def first_checks(context: Context, seed: Array) -> Checks:
             noise=zero,
             accuracy=zero,
             rounding=zero,
+            negligible=zero,
             blur=zero,
             cause=xp.int32(Cause.UNKNOWN),
             bracket=no_bracket(x),

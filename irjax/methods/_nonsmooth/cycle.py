@@ -33,8 +33,8 @@ _LEVEL_GROWTH, _LEAST_RENEWED = 2.0, 1e-3
 _MOST_THINNESS = 10
 
 _FIRST_DRAWS = 2
-# Tuned. The share of its region within which a method has placed the minimum.
-_BLUR = 0.1
+# Tuned. A method has placed the minimum within this many times its region.
+_BLUR = 3
 
 _PROBING = Phase.PROBE, Phase.REPROBE
 _SEARCHING = Phase.SEARCH, Phase.ESCAPE
@@ -51,9 +51,8 @@ class NonsmoothMethod(ConfirmedMethod):
 
     radius: float
     _retreats: ClassVar[int]  # How often a line search may shorten its step.
-    _noise_margin: ClassVar[
-        float
-    ]  # The least `variation` that can be worked with, in noise levels.
+    # The least `variation` that can be worked with, in noise levels.
+    _noise_margin: ClassVar[float]
     # The power of `tol` that the region must shrink to. More than 1 leaves a margin for a region
     # that is slow to lengthen along a narrow valley.
     _strictness: ClassVar[float] = 1.5
@@ -104,6 +103,7 @@ class NonsmoothMethod(ConfirmedMethod):
             slopes=xp.zeros_like(x),
             noise=zero,
             flat=xp.false,
+            kink_rise=zero,
             cause=xp.int32(Cause.UNKNOWN),
             reference_value=zero,
             own=self._initial_own(x),
@@ -167,6 +167,7 @@ class NonsmoothMethod(ConfirmedMethod):
             noise=noise,
             accuracy=accuracy,
             rounding=stationarity.CLEAR_OF_NOISE * state.rounding(context),
+            negligible=state.kink_rise,
             blur=_BLUR * xp.max(extents(state.axes) / context.size),
             cause=state.cause,
             bracket=no_bracket(context.x),
@@ -285,6 +286,7 @@ def _judge_polls(state: NonsmoothState, context: Context) -> Outcome:
     verdict = xp.where(rules.is_minimum(state, finding), Verdict.CONVERGED, verdict)
     verdict = xp.where((finding.decrease > 0) | further, Verdict.WORKING, verdict)
     cause = xp.where(state.noise > finding.rounding, Cause.NOISE, Cause.KINK)
-    state = state._replace(cause=xp.where(finding.walled, Cause.FAILURES, cause))
+    cause = xp.where(finding.walled, Cause.FAILURES, cause)
+    state = state._replace(cause=cause, kink_rise=finding.kink_rise)
     wider = state.enter(Phase.POLL, far)._replace(attempt=xp.int32(1))
     return select(further, wider, state.search(line, Phase.ESCAPE)), verdict

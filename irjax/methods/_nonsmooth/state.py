@@ -44,6 +44,7 @@ class NonsmoothState(NamedTuple):
     slopes: Array  # The size of the gradient along each variable.
     noise: Array
     flat: Array  # Whether even the widest probe saw no change.
+    kink_rise: Array  # What a negligible move does to f, by the last polls.
     cause: Array  # A `Cause`, should the last polls end in a stall.
     reference_value: Array  # The value from which the decrease on this level is counted.
     own: Any

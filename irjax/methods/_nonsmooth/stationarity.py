@@ -31,6 +31,8 @@ _OUTER_RING = 0.7
 _FAR_RINGS = 1e3, 1e5, 1e7
 _IS_NEAR = (np.arange(_RINGS + len(_FAR_RINGS)) < _RINGS)[:, None, None]
 _SINGLE_ROUNDING = 4 * 2.0**-23
+# A kink keeps this share of its slope at the next ring in. No one would miss the second move.
+_KINK_SHARE, _UNMISSED_MOVE = 0.3, 1e-8
 
 
 class Finding(NamedTuple):
@@ -41,6 +43,7 @@ class Finding(NamedTuple):
     continuous: Array
     rounding: Array  # The most noise that single precision would explain.
     walled: Array  # Whether every poll on some side failed.
+    kink_rise: Array  # What a negligible move does to f, by the kinks that are here.
 
 
 def probe_points(centre: Array, widenings: Array, rows: Array, context: Context) -> Array:
@@ -111,10 +114,17 @@ def read_polls(centre: Array, value: Array, known: Array, noise: Array, c: Conte
     room = xp.abs(steps[1]) > 2 * xp.abs(steps[0])
     wall = xp.all(xp.isinf(rises), axis=0) & room
     jump = is_jump(rises[0], rises[1], noise) & room
-    slopes = xp.abs(rises[2] / steps[2])
-    slopes = xp.max(xp.where(xp.isfinite(slopes), slopes, 0), axis=0)
-    rounding = _SINGLE_ROUNDING * (xp.abs(value) + dot(slopes, xp.abs(centre) + c.size))
-    return Finding(step, falls[best], ~xp.any(wall | jump), rounding, xp.any(wall))
+    slopes = xp.abs(rises[:3] / steps[:3])
+    inner, middle, outer = xp.max(xp.where(xp.isfinite(slopes), slopes, 0), axis=1)
+    rounding = _SINGLE_ROUNDING * (xp.abs(value) + dot(outer, xp.abs(centre) + c.size))
+    kinks = xp.where(is_kink(inner, middle), xp.minimum(inner, middle), 0)
+    kink_rise = xp.minimum(_UNMISSED_MOVE, c.tol) * dot(kinks, c.size)
+    return Finding(step, falls[best], ~xp.any(wall | jump), rounding, xp.any(wall), kink_rise)
+
+
+def is_kink(inner: Array, outer: Array) -> Array:
+    """The slope to a poll shrinks with its distance at a smooth minimum, and not at a kink."""
+    return inner > _KINK_SHARE * outer
 
 
 def is_jump(inner: Array, outer: Array, noise: Array) -> Array:

@@ -222,6 +222,7 @@ class SmoothMethod(ConfirmedMethod):
             noise=self._noise(state, context),
             accuracy=rounding + scatter,
             rounding=rounding,
+            negligible=xp.zeros_like(rounding),
             blur=state.search.first_length,
             cause=xp.where(
                 state.complete, xp.where(noisy, Cause.NOISE, Cause.KINK), Cause.FAILURES
