@@ -14,12 +14,22 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
-def jax_defaults():
-    """What users have: float32, and XLA's optimisations."""
+def optimised():
+    """XLA's optimisations, for a test that spends its time in the objective."""
     jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def float32():
     with jax.enable_x64(False):
         yield
-    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def jax_defaults(optimised, float32):
+    """What users have."""
 
 
 @pytest.fixture

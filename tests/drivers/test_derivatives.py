@@ -6,6 +6,10 @@ import numpy as np
 import pytest
 
 import irjax
+from tests.support.drivers import Compass
+
+# A derivative does not depend on the method, and this one compiles quickly.
+QUICK = {"method": Compass(), "tol": 1e-8}
 
 
 def family(x, a, kind):
@@ -14,22 +18,22 @@ def family(x, a, kind):
     return jnp.array([smooth, jnp.abs(x - a), jnp.round(x - a) ** 2])[kind], a * x**2
 
 
-def solve(a, upper=np.inf, kind=0, max_cost=500):
+def solve(a, upper=np.inf, kind=0, max_cost=500, **options):
     bounds = irjax.Bounds(upper=upper)
     return irjax.minimize(
-        family, 1.0, args=(a, kind), bounds=bounds, max_cost=max_cost, has_aux=True
+        family, 1.0, args=(a, kind), bounds=bounds, max_cost=max_cost, has_aux=True, **options
     )
 
 
-def outputs(a, upper):
-    result = solve(a, upper)
+def outputs(a, upper, **options):
+    result = solve(a, upper, **options)
     return jnp.array([result.x, result.fun, result.aux])
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
-def test_an_interior_minimum(jacobian):
+@pytest.mark.parametrize(("jacobian", "options"), [(jax.jacfwd, QUICK), (jax.jacrev, {})])
+def test_an_interior_minimum(jacobian, options):
     # x = 6 / a, f = a ** 3 and aux = 36 / a.
-    by_a, by_upper = jacobian(outputs, (0, 1))(2.0, 10.0)
+    by_a, by_upper = jacobian(outputs, (0, 1))(2.0, 10.0, **options)
     np.testing.assert_allclose(by_a, [-1.5, 12, -9], rtol=1e-6)
     np.testing.assert_allclose(by_upper, 0)
 
@@ -54,7 +58,7 @@ def test_closed_over_values_and_levels_under_jit_and_vmap():
         def fun(x, level):
             return jnp.where(flat, 0, x @ matrix @ x / 2 - b @ x * (1 + 1 / level))
 
-        return irjax.minimize(fun, [0.0, 0.0], levels=(1, 10)).x
+        return irjax.minimize(fun, [0.0, 0.0], levels=(1, 10), **QUICK).x
 
     derivative = jax.jit(jax.vmap(jax.jacrev(solution)))(np.ones((2, 2)), np.array([False, True]))
     np.testing.assert_allclose(derivative[0], 1.1 * np.linalg.inv(matrix), rtol=1e-6)

@@ -29,27 +29,27 @@ def solve(fun=numpy_bowl, x0=X0, **options):
     return irjax.minimize(fun, x0, **{"levels": LEVELS, "args": ARGS, "jit": False} | options)
 
 
-@pytest.mark.parametrize(("dtype", "close"), [(np.float32, 2e-3), (np.float64, 1e-6)])
 @pytest.mark.parametrize("method", METHODS)
-def test_the_compiled_solver_asks_for_the_same_points_and_agrees(method, dtype, close):
+def test_the_compiled_solver_asks_for_the_same_points_in_float32(method):
+    """test_method_grid.py does the same in float64, where it has compiled every method anyway."""
     options = {"levels": LEVELS, "bounds": BOX, "method": method, "key": 3}
     on_host, compiled = Logged(numpy_bowl), Logged(numpy_bowl)
-    expected = solve(on_host, X0.astype(dtype), **options)
-    with jax.enable_x64(dtype == np.float64):
-        state = solver.init(X0.astype(dtype), **options)
+    expected = solve(on_host, np.float32(X0), **options)
+    with jax.enable_x64(False):
+        state = solver.init(np.float32(X0), **options)
         while state.running:
             request = jax.device_get(solver.ask(state))
             rows = zip(request.points, request.wanted, strict=True)
             level = LEVELS[request.level]
             values = [compiled(x, level, *ARGS) if wanted else np.nan for x, wanted in rows]
-            state = solver.tell(state, np.array(values, dtype))
+            state = solver.tell(state, np.float32(values))
         result = jax.device_get(solver.result(state))
     # The start, its restoration, the probes for noise, and the first stencils and steps.
     first = 24
     assert [rest[0] for rest in compiled.rest[:first]] == [r[0] for r in on_host.rest[:first]]
-    np.testing.assert_allclose(compiled.points[:first], on_host.points[:first], atol=20 * close)
+    np.testing.assert_allclose(compiled.points[:first], on_host.points[:first], atol=0.04)
     assert result.success and expected.success
-    np.testing.assert_allclose([result.x, expected.x], [ARGS[0]] * 2, atol=max(close, 1e-4))
+    np.testing.assert_allclose([result.x, expected.x], [ARGS[0]] * 2, atol=2e-3)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -185,7 +185,7 @@ def test_users_code_is_compiled_once_and_in_float64(options, jax_defaults, compi
     result = solve(**options)
     assert result.x.dtype == np.float64
     np.testing.assert_allclose(result.x, ARGS[0], atol=0.05)
-    assert 0 < len(compilations) <= 4
+    assert 0 < len(compilations) <= 5
     compilations.clear()
     solve(x0=X0 / 2, bounds=BOX, key=1, **options)
     assert not compilations

@@ -10,6 +10,7 @@ from jax.custom_batching import custom_vmap
 
 import irjax
 from irjax import solver
+from tests.support.drivers import Compass
 from tests.support.problems import LEVELS, bowl, numpy_bowl
 
 X0 = np.array([4.0, 3.0])
@@ -95,7 +96,7 @@ def test_compiled_plain_and_hand_written_loops_agree():
 
 
 def test_the_two_phases_make_up_a_step_and_steps_make_up_a_run():
-    start = solver.init(X0, levels=LEVELS, bounds=BOX)
+    start = solver.init(X0, levels=LEVELS, bounds=BOX, method=Compass())
     assert solver.optimize(start, bowl, ARGS).cost == 0
     restored = solver.restore(start, bowl, ARGS)
     assert list(restored.nfev) == [1, 1, 0]
@@ -105,7 +106,7 @@ def test_the_two_phases_make_up_a_step_and_steps_make_up_a_run():
     assert_same_run(solver.result(state), solver.result(solver.step(start, bowl, ARGS)))
     while state.running:
         state = solver.step(state, bowl, ARGS)
-    assert_same_run(solver.result(state), solve())
+    assert_same_run(solver.result(state), solve(method=Compass()))
 
 
 def test_a_lane_agrees_with_its_solo_run_beside_a_lane_that_starts_at_nan():

@@ -16,7 +16,7 @@ def test_mixed_logit_agrees_with_autodiff():
     assert plots.draw_mixed_logit(result, exact, value).axes[0].lines
 
 
-def test_heston_recovers_the_parameters_behind_the_quotes():
+def test_heston_recovers_the_parameters_behind_the_quotes(optimised):
     result = heston.main(paths=(1024, 4096))
     tolerance = {"variance": 0.01, "long_variance": 0.015, "vol_of_vol": 0.2, "correlation": 0.2}
     for name, value in heston.TRUE.items():
@@ -38,7 +38,7 @@ def test_digits_improves_on_the_defaults():
     assert plots.draw_digits(result, untuned).axes[0].lines
 
 
-def test_dam_break():
+def test_dam_break(optimised):
     fit, bobyqa_values, barrier = dam_break.main(cells=(32, 64))
     assert fit.fun < 1.02 * min(bobyqa_values)
     # The highest barrier uses all the earth at the steepest slope.

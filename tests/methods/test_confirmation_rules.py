@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+from irjax._status import Cause
 from irjax.methods import Step, Verdict
 from irjax.methods._confirmation import bracket, endings, ravine, restart, sizing
 from irjax.methods._confirmation.state import Phase
@@ -60,6 +61,11 @@ def test_is_level():
     check(level, {"step.value": 1 + 1e-7, "k.report.accuracy": 1}, {"step.value": 1.01})
     vanished = {"k.restart.home_value": 1e-9, "step.value": 1e-7, "k.report.rounding": 1e-8}
     check(level, vanished, {"k.report.rounding": 1e-10})
+
+
+def test_is_miss_noise():
+    noisy, fails = {"k.report.cause": Cause.NOISE}, {"k.report.cause": Cause.KINK}
+    check(lambda k, c, step: endings.is_miss_noise(k, step), noisy, fails, {"step.value": 2})
 
 
 def test_is_valley():

@@ -1,4 +1,4 @@
-"""Every method on the same problems, under every driver. Each method compiles twice."""
+"""Every method on the same problems, under every driver. Each method compiles once."""
 
 import functools
 import re
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.custom_batching import custom_vmap
 
 import irjax
 from tests.support.problems import METHODS, SMOOTH_METHODS
@@ -16,6 +17,7 @@ NONSMOOTH_METHODS = [method for method in METHODS if method not in SMOOTH_METHOD
 LEVELS = 1, 8, 64
 START = np.array([1.5, -1.0, 0.5])
 CENTRE = np.array([0.7, 0.4, -0.6])
+FIRST = 24  # Calls: the start, its restoration, the probes for noise, the first stencils and steps.
 BOWL, VALLEY, RIDGE, NARROW_RIDGE, PEAK = range(5)
 
 
@@ -62,9 +64,9 @@ SOLVABLE = [
 ]
 
 
-def solve(method, case):
+def solve(method, case, fun=objective):
     return irjax.minimize(
-        objective,
+        fun,
         jnp.asarray(START, case.lower.dtype),
         levels=LEVELS,
         args=(case.kind, case.factor),
@@ -80,9 +82,30 @@ def stacked(dtype):
 
 
 @functools.cache
+def lanes(method):
+    """A compiled `vmap` over cases, and its first lane's calls at the cheap levels."""
+    calls = []
+
+    def watched(x, level, *args):
+        def record(points):
+            # Lanes lead, and a single point has no axis of rows.
+            calls.extend((point, level) for point in np.asarray(points)[0].reshape(-1, len(START)))
+
+        @custom_vmap
+        def watch(points):
+            jax.debug.callback(record, points)
+            return points
+
+        watch.def_vmap(lambda size, batched, points: (watch(points), batched[0]))
+        return objective(watch(x) if level < LEVELS[-1] else x, level, *args)
+
+    return jax.jit(jax.vmap(functools.partial(solve, method, fun=watched))), calls
+
+
+@functools.cache
 def batch(method):
     """All cases as the lanes of one compiled `vmap`."""
-    results = jax.device_get(jax.jit(jax.vmap(functools.partial(solve, method)))(stacked(float)))
+    results = jax.device_get(lanes(method)[0](stacked(float)))
     return {name: jax.tree.map(lambda a, i=i: a[i], results) for i, name in enumerate(CASES)}
 
 
@@ -90,17 +113,17 @@ def least_value(case):
     return objective(np.array(case.solution, float), LEVELS[-1], case.kind, 1, np)
 
 
-def on_host(method, case):
-    """A run in plain Python and float32, with every call that it made."""
+def on_host(method, case, dtype=np.float32):
+    """A run in plain Python, with every call that it made."""
     calls = []
 
     def recorded(x, level):
         calls.append((x, level))
         return objective(x, level, case.kind, case.factor, np)
 
-    bounds = irjax.Bounds(np.float32(case.lower), np.float32(case.upper))
+    bounds = irjax.Bounds(dtype(case.lower), dtype(case.upper))
     options = {"levels": LEVELS, "method": method, "max_cost": case.max_cost, "jit": False}
-    return irjax.minimize(recorded, np.float32(START), bounds=bounds, **options), calls
+    return irjax.minimize(recorded, dtype(START), bounds=bounds, **options), calls
 
 
 @pytest.mark.parametrize(("method", "name"), SOLVABLE)
@@ -111,6 +134,23 @@ def test_solves_under_vmap(method, name):
     assert result.fun == pytest.approx(objective(result.x, LEVELS[-1], case.kind, 1, np), rel=1e-12)
     np.testing.assert_allclose(result.x, case.solution, atol=1e-2)
     assert np.all(result.nfev > 0)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_compiled_solver_asks_for_the_same_points_in_float64(method):
+    expected, on_the_host = on_host(method, CASES["bowl"], np.float64)
+    run, calls = lanes(method)
+    jax.effects_barrier()
+    calls.clear()
+    # Equal lanes never wait for one another, and so evaluate nothing that they did not ask for.
+    bowls = jax.tree.map(lambda column: column[[0] * len(CASES)], stacked(float))
+    result = jax.device_get(run(bowls))
+    jax.effects_barrier()
+    points, levels = zip(*calls[:FIRST], strict=True)
+    assert list(levels) == [level for _, level in on_the_host[:FIRST]]
+    np.testing.assert_allclose(points, [point for point, _ in on_the_host[:FIRST]], atol=2e-5)
+    assert result.success[0] and expected.success
+    np.testing.assert_allclose([result.x[0], expected.x], [CENTRE] * 2, atol=1e-4)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -149,7 +189,6 @@ def test_solves_in_plain_python_and_float32(method, name):
 
 
 def in_float32(method, fun):
-    """A run that shares its compilation with `on_host`."""
     bounds = irjax.Bounds(*np.float32([CASES["bowl"].lower, CASES["bowl"].upper]))
     options = {"levels": LEVELS, "bounds": bounds, "method": method, "jit": False}
     return irjax.minimize(lambda x, _: fun(x), np.float32(START), **options)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import optimize
 
 import irjax
 from benchmarks.cost import trust
@@ -172,7 +173,8 @@ def test_a_stall_names_its_cause(fun, x0, method, words):
 def test_generated_traps(family):
     trap = trust.draw(family, seed=1)
     outcomes = [trust.run(method, trap) for method in SMOOTH_METHODS]
-    outcomes += trust.run("model", trap, np.float32), trust.run("model", trap, levels=True)
+    if not trap.eq:  # Constraints would be compiled for each.
+        outcomes += trust.run("model", trap, np.float32), trust.run("model", trap, levels=True)
     assert not any(each.success and not each.minimum for each in outcomes if each)
     assert outcomes[0].minimum or family is traps.kinked_valley
 
@@ -180,5 +182,7 @@ def test_generated_traps(family):
 def test_the_referee_tells_a_minimum_from_a_saddle_and_a_valley():
     saddle = traps.Trap(product, np.array([0.5, -0.5]))
     assert is_minimum(saddle, np.array([2, 0.5])) and not is_minimum(saddle, np.zeros(2))
-    valley = trust.draw(traps.power_law, seed=0)
-    assert trust.run("Nelder-Mead", valley)[:2] != (True, True)
+    valley = traps._fit(*POWER_LAW[:2], np.array(POWER_LAW[2]), np.array([1500, 40, 0.85]))
+    floor = optimize.least_squares(lambda x: valley.residuals(np.append(2000, x)), [40, 1]).x
+    assert is_minimum(valley, np.array(POWER_LAW[2]))
+    assert not is_minimum(valley, np.append(2000, floor))

@@ -31,7 +31,9 @@ class Compass(Method):
 
     def ask(self, step, context):
         step = jnp.where(context.restarted, 0.25, step)
-        return step, Request(self._poll(step, context), jnp.ones(4, bool), context.level)
+        return step, Request(
+            self._poll(step, context), jnp.ones(2 * len(context.x), bool), context.level
+        )
 
     def tell(self, step, context, values):
         x, value = self._poll(step, context)[jnp.argmin(values)], jnp.min(values)

@@ -81,6 +81,12 @@ def is_level(checks: Checks, step: Step) -> Array:
     )
 
 
+def is_miss_noise(checks: Checks, step: Step) -> Array:
+    """A return that ends at another value need not have found a valley, if values scatter."""
+    close = xp.abs(step.value - checks.restart.home_value) <= checks.report.accuracy
+    return close & xp.isin(checks.report.cause, Cause.NOISE)
+
+
 def is_valley(checks: Checks, context: Context, step: Step, path: ravine.Path) -> Array:
     """A crawl, a landing and a refuted verdict each give two points on the floor of a valley.
 
@@ -163,8 +169,8 @@ def kick(checks: Checks, context: Context, step: Array, phase: Phase | Array) ->
     return checks._replace(restart=aimed).poll(phase, xp.ones(1, bool))
 
 
-def blame(checks: Checks, cause: Cause) -> Checks:
-    return checks._replace(report=checks.report._replace(cause=xp.int32(cause)))
+def blame(checks: Checks, cause: Cause | Array) -> Checks:
+    return checks._replace(report=checks.report._replace(cause=xp.asarray(cause, xp.int32)))
 
 
 def _follow_path(checks: Checks, context: Context, step: Step) -> Outcome:
@@ -205,7 +211,8 @@ def _begin_checks(checks: Checks, context: Context) -> Outcome:
 
 
 def _judge_return(checks: Checks, context: Context, step: Step, confirmed: Array) -> Outcome:
-    counted = blame(checks._replace(restart=restart.count_kick(checks.restart)), Cause.VALLEY)
+    cause = xp.where(is_miss_noise(checks, step), Cause.NOISE, Cause.VALLEY)
+    counted = blame(checks._replace(restart=restart.count_kick(checks.restart)), cause)
     stalled = ~confirmed & restart.is_last_kick(checks.restart, has_ended(step))
     # A return to a shelf looks like one to a minimum, until a step goes on past it.
     beyond, again = (

@@ -89,8 +89,7 @@ def take_values(checks: Checks, context: Context, values: Array) -> Outcome:
 def _take_sizes(checks: Checks, context: Context) -> Outcome:
     moved = checks.sizing.moves != 0
     rises = xp.where(moved, checks.rises[: len(moved)], xp.nan)
-    extent = checks.extent(context)
-    taken, again = sizing.take_round(checks.sizing, context, rises, extent, checks.origin)
+    taken, again = sizing.take_round(checks.sizing, context, rises, checks.extent(context))
     checks = checks._replace(sizing=taken._replace(moves=xp.where(again, taken.moves, 0)))
 
     def finish() -> Outcome:

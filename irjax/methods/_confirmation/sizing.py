@@ -18,8 +18,8 @@ _ORDINARY = 1e-4, 1e2
 _CHEAP = 0.03
 # The moves, relative to the size: the first, and the second if that had an effect.
 _FIRST, _SECOND = 0.25, 1e-3
-# The share of a variable, or of its start, that lies off the plateau on which a rate saturates.
-_NEAR_ZERO = 0.025
+# A variable without effect is first tried at this many tenths, as a rate that has saturated.
+_MOST_TENTHS = 7
 # The factors of a move that showed nothing, at first and later, and of one that did too much.
 _OTHER_SIDE, _LONGER, _SHORTER = -3.0, -100.0, 0.1
 # A variable is given up as unused this far out, in sizes or in the user's units.
@@ -90,11 +90,11 @@ def begin_sizing(sizing: Sizing, context: Context, noise: Array) -> Sizing:
 
 
 def take_round(
-    sizing: Sizing, context: Context, rises: Array, extent: Array, origin: Array
+    sizing: Sizing, context: Context, rises: Array, extent: Array
 ) -> tuple[Sizing, Array]:
     """Take the `rises` of the variables that were moved, NaN for the rest. Says which move again.
 
-    `extent` is the range of the objective's values, and `origin` the start of the run.
+    `extent` is the range of the objective's values.
     """
     responses, moves, first = xp.abs(rises), xp.abs(sizing.moves), sizing.round == 0
     growing = sizing.sharp == 0
@@ -109,15 +109,13 @@ def take_round(
     grown = xp.minimum(xp.maximum(linear, moves), xp.maximum(unit, _SIZE_PER_MOVE * moves))
     # Tiny variables may mute each other, so one is first tried at the size of the user's unit.
     grown = xp.where(context.size <= _ORDINARY[0] * unit, xp.minimum(grown, unit), grown)
-    grows = heard & (sizing.round > 1) & (grown > _SIZE_PER_MOVE * context.size)
+    grows = heard & (moves > context.size) & (grown > _SIZE_PER_MOVE * context.size)
     # A response that ends all at once was a jump, or rounding.
     shrinks = blunt & (sizing.round > 1) & (_AT_ONCE * responses > sizing.sharp)
     length = xp.where(grows, grown, xp.where(shrinks, _SIZE_PER_MOVE * moves, sizing.length))
 
-    other_side = _other_side(sizing.moves, context, origin)
-    longer = _within_bounds(xp.where(first, other_side, _LONGER * sizing.moves), context)
+    longer, room = _longer_moves(sizing, context)
     shorter = sizing.moves * xp.where(first, _SECOND / _FIRST, _SHORTER)
-    room = (moves < _FARTHEST * xp.maximum(unit, context.size)) & (xp.abs(longer) > 2 * moves)
     representable = xp.abs(shorter) > 4 * xp.epsilon(moves) * xp.abs(context.x)
     threshold = xp.maximum(_SHARP * xp.minimum(responses, extent), sizing.invisible)
     closer = (sharp | (heard & first)) & representable & (sizing.round < _MOST_SHORTENINGS)
@@ -132,11 +130,17 @@ def take_round(
     return following, (mute & room) | closer
 
 
-def _other_side(moves: Array, context: Context, origin: Array) -> Array:
-    """Nearly to 0 for a variable whose size is its magnitude, and else against the first move."""
-    x = context.x
-    inward = _NEAR_ZERO * xp.sign(x) * xp.minimum(xp.abs(x), xp.abs(origin)) - x
-    return xp.where(xp.abs(x) == context.size, inward, _OTHER_SIDE * moves)
+def _longer_moves(sizing: Sizing, context: Context) -> tuple[Array, Array]:
+    """What follows a move that showed nothing, and whether there is room for it."""
+    x, unit, moves = context.x, 1 / context.scale, xp.abs(sizing.moves)
+    factor = xp.where(sizing.round == 0, _OTHER_SIDE, _LONGER)
+    longer = _within_bounds(sizing.moves * factor, context)
+    room = (moves < _FARTHEST * xp.maximum(unit, context.size)) & (xp.abs(longer) > 2 * moves)
+
+    tenth = x * 0.1 ** (sizing.round + 1).astype(x.dtype)
+    inward = (xp.abs(x) == context.size) & (context.size > _ORDINARY[0] * unit)
+    inward &= (sizing.round < _MOST_TENTHS) & (tenth >= context.lower) & (tenth <= context.upper)
+    return xp.where(inward, tenth - x, longer), inward | room
 
 
 def _within_bounds(moves: Array, context: Context) -> Array:
