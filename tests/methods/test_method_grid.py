@@ -227,7 +227,7 @@ def test_exports_for_accelerators(method):
 
 def test_gradient_sampling_by_autodiff():
     method = irjax.methods.GradientSampling(autodiff=True)
-    run = jax.jit(functools.partial(solve, method))
+    run = functools.partial(solve, method)
     for index, (name, case) in enumerate(list(CASES.items())[:8]):
         result = run(jax.tree.map(lambda column, i=index: column[i], stacked(float)))
         assert result.success, name

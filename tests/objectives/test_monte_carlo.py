@@ -12,6 +12,7 @@ import pytest
 
 import irjax
 from irjax_kernels import chunked_mean
+from tests.support.drivers import Compass
 
 KEY = jax.random.key(0)
 SIZES = (10, 150, 400)
@@ -233,7 +234,7 @@ def solves():
         objective = irjax.MonteCarlo(
             square, (64, 256, 1024, 4096), key=key, chunk_size=64, stop_at_sampling_error=True
         )
-        return irjax.minimize(objective, 3.0)
+        return irjax.minimize(objective, 3.0, method=Compass(), tol=1e-3)
 
     return jax.jit(jax.vmap(solve))(jax.random.split(KEY, 64))
 
