@@ -193,7 +193,7 @@ def _follow_path(checks: Checks, context: Context, step: Step) -> Outcome:
         return go_on(checks, replace(context, x=step.x, value=step.value), context.x, context.value)
 
     def check() -> Outcome:
-        return _begin_checks(checks._replace(verdict=step.verdict), context)
+        return _begin_checks(checks._replace(verdict=xp.asarray(step.verdict, xp.int32)), context)
 
     outcome = masked(has_ended(step), lambda _: check(), (walking, stay(context)))
     return masked(leaps, lambda _: leap(), masked(missed, lambda _: come_back(), outcome))
