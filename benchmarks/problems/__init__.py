@@ -1,6 +1,6 @@
 """Problems whose precision is real. Each is built from a random generator, in float64."""
 
-from benchmarks.problems import dynamics, fields, samples, simulation
+from benchmarks.problems import dynamics, fields, samples, simulation, valleys
 
 TUNING = (
     samples.logistic,
@@ -16,6 +16,10 @@ TUNING = (
     dynamics.throw,
     fields.transport,
     fields.equilibrium,
+    valleys.rosenbrock,
+    valleys.banana,
+    valleys.decays,
+    valleys.kinetics,
 )
 # Not to be looked at while the solver's defaults are chosen.
 HELD_OUT = (
@@ -26,4 +30,6 @@ HELD_OUT = (
     simulation.local_volatility,
     dynamics.crane,
     fields.aquifer,
+    valleys.epidemic,
+    valleys.enzyme,
 )

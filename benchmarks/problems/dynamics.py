@@ -6,41 +6,14 @@ from jax import lax
 
 import irjax
 from benchmarks.problems.base import Problem, fourfold, guess
-
-
-def _euler(field, y, dt):
-    return y + dt * field(y)
-
-
-def _midpoint(field, y, dt):
-    return y + dt * field(y + dt / 2 * field(y))
-
-
-def _runge_kutta(field, y, dt):
-    k1 = field(y)
-    k2 = field(y + dt / 2 * k1)
-    k3 = field(y + dt / 2 * k2)
-    return y + dt / 6 * (k1 + 2 * k2 + 2 * k3 + field(y + dt * k3))
-
-
-def _integrate(stepper, field, y0, inputs, interval, steps):
-    """The state after each interval, over which `field(y, input)` holds one of the inputs."""
-
-    def advance(y, held):
-        def step(_, y):
-            return stepper(lambda y: jnp.stack(field(y, held)), y, interval / steps)
-
-        y = lax.fori_loop(0, steps, step, y)
-        return y, y
-
-    return lax.scan(advance, y0, inputs)[1]
+from benchmarks.problems.integration import euler, integrate, midpoint, runge_kutta
 
 
 def _log_populations(x, steps):
     def field(y, _):
         return x[0] - x[1] * jnp.exp(y[1]), x[3] * jnp.exp(y[0]) - x[2]
 
-    return _integrate(_euler, field, jnp.log(x[4:]), jnp.zeros(12), 1.0, steps)
+    return integrate(euler, field, jnp.log(x[4:]), jnp.zeros(12), 1.0, steps)
 
 
 def _predator_prey_loss(x, steps, observed):
@@ -60,7 +33,7 @@ def _voltages(x, steps):
     def field(y, _):
         return x[2] * (y[0] - y[0] ** 3 / 3 + y[1]), -(y[0] - x[0] + x[1] * y[1]) / x[2]
 
-    return _integrate(_runge_kutta, field, jnp.array([-1.0, 1.0]), jnp.zeros(60), 0.25, steps)
+    return integrate(runge_kutta, field, jnp.array([-1.0, 1.0]), jnp.zeros(60), 0.25, steps)
 
 
 def _neuron_loss(x, steps, observed):
@@ -80,7 +53,7 @@ def _van_der_pol_cost(controls, steps, start):
     def field(y, u):
         return (1 - y[1] ** 2) * y[0] - y[1] + u, y[0], y[0] ** 2 + y[1] ** 2 + u**2
 
-    return _integrate(_euler, field, start, controls, 5 / len(controls), steps)[-1, 2]
+    return integrate(euler, field, start, controls, 5 / len(controls), steps)[-1, 2]
 
 
 def van_der_pol(rng):
@@ -96,7 +69,7 @@ def _crane_cost(pushes, steps, distance):
         swing = -4 * jnp.sin(angle) - push * jnp.cos(angle)
         return speed, push, spin, swing, angle**2 + 0.3 * push**2
 
-    end = _integrate(_midpoint, field, jnp.zeros(5), pushes, 6 / len(pushes), steps)[-1]
+    end = integrate(midpoint, field, jnp.zeros(5), pushes, 6 / len(pushes), steps)[-1]
     return end[4] + (end[0] - distance) ** 2 + jnp.sum(end[1:4] ** 2)
 
 
@@ -142,7 +115,7 @@ def _throw_cost(x, steps, target):
         return y[2], y[3], -drag * y[2], -drag * y[3] - 9.81
 
     start = x[0] * jnp.array([0, 0, jnp.cos(x[1]), jnp.sin(x[1])])
-    end = _integrate(_euler, field, start, jnp.zeros(1), 4.0, steps)[-1]
+    end = integrate(euler, field, start, jnp.zeros(1), 4.0, steps)[-1]
     return jnp.sum((end[:2] - target) ** 2) + 0.01 * x[0] ** 2
 
 
