@@ -35,7 +35,7 @@ def share_budget(state: State) -> State:
     affordable = _LEAST_GRADIENTS * (len(state.origin) + 1) * state.prices <= left
     above = xp.sum(affordable & (xp.arange(len(affordable)) > state.current.level))
     budget = xp.where(above > 0, state.cost + left / (2 * above + 1).astype(left.dtype), xp.inf)
-    return state._replace(level_budget=budget, entry_value=state.current.value)
+    return state._replace(level_budget=budget)
 
 
 def enforce_budget(state: State) -> State:

@@ -2,7 +2,8 @@
 
 The step of an iteration is the sum of many steps of the method. Now and then the point reached on
 the trial level is checked at the restored level. If it is no better there, the cheap level has
-begun to mislead, and the method goes back to the best checked point.
+begun to mislead, and the method goes back to the best checked point. A run that has come down
+several levels goes back up through each of them.
 """
 
 from jax import Array
@@ -12,6 +13,7 @@ from irjax._core.budget import schedule_check
 from irjax._core.restoration import begin_restoration
 from irjax._core.stages import Stage
 from irjax._core.state import Point, State
+from irjax._core.trial_level import count_step, may_come_down
 from irjax._status import Status
 from irjax.methods import _calls as calls
 from irjax.methods._protocol import Verdict
@@ -26,10 +28,10 @@ _FARTHEST = 1e20  # What solvers commonly take for an infinite bound.
 
 
 def take_entry_value(state: State, value: Array) -> State:
-    """Start on a trial level at which the iterate had no value yet."""
+    """Start on a trial level at which the point had no value yet."""
 
     def enter() -> State:
-        point = Point(state.iterate.x, value, state.trial_level)
+        point = Point(state.current.x, value, state.trial_level)
         return state._replace(checked_trial_value=value).move_to(point).go_to(Stage.TRIAL)
 
     return choose(xp.isfinite(value), enter, lambda: _fall_back(state))
@@ -41,6 +43,7 @@ def take_method_values(state: State, values: Array, negligible: Array, active: A
     moved = step.value < state.current.value
     point = select(moved, Point(step.x, step.value, state.current.level), state.current)
     done = is_done_with_level(state, point, step.verdict)
+    state = count_step(state, point) if may_come_down(state) else state
     state = state._replace(method_state=own, current=point, exhausted=done, restarted=done)
 
     def on_restored_level() -> State:
@@ -142,4 +145,8 @@ def _end_level(state: State, verdict: Array | Verdict, negligible: Array) -> Sta
 
 
 def _fall_back(state: State) -> State:
-    return schedule_check(state.move_to(state.best_checked).go_to(Stage.FALLBACK))
+    above = state.trial_level + 1
+    climbs = above < state.restored.level if may_come_down(state) else xp.false
+    state = masked(climbs, lambda s: s._replace(trial_level=above), state)
+    following = xp.where(climbs, Stage.ENTER, Stage.FALLBACK)
+    return schedule_check(state.move_to(state.best_checked).go_to(following))

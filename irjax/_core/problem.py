@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irjax._core.restoration import stay_until_exhausted
 from irjax._core.state import Settings, State, initial_state
+from irjax._core.trial_level import stay_until_exhausted
 from irjax._inputs.arguments import SolverOptions
 from irjax._inputs.bounds import read_bounds
 from irjax._inputs.constraints import read_constraints

@@ -32,9 +32,15 @@ def nearest_feasible(state: State, x: Array) -> tuple[Array, Array]:
 
 def _ask_method(state: State, active: Array) -> State:
     if state.settings.top > 0:
-        state = masked(state.restarted, share_budget, state)
+        state = masked(state.restarted, _enter_level, state)
     own, request = calls.ask(state.settings.method, state.method_state, state.context(active))
     return state._replace(method_state=own, restarted=xp.false, request=_confined(request, state))
+
+
+def _enter_level(state: State) -> State:
+    value = state.current.value
+    walk = state.walk._replace(last_gain=xp.full_like(value, xp.inf), long_steps=xp.int32(0))
+    return share_budget(state._replace(entry_value=value, walk=walk))
 
 
 def _ask_one_point(state: State, active: Array) -> State:

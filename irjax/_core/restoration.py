@@ -6,17 +6,11 @@ from irjax._core.algorithm import penalty_update, restoration
 from irjax._core.budget import schedule_check
 from irjax._core.retries import try_again
 from irjax._core.stages import Stage
-from irjax._core.state import LevelChoice, Point, State
-from irjax._inputs.trees import Static
+from irjax._core.state import Point, State
+from irjax._core.trial_level import choose_trial_level
 from irjax._status import Status
-from irjax.methods._needs_jax import needs_jax
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, select
-
-
-def stay_until_exhausted(choice: LevelChoice) -> Array:
-    """The default trial level: that of the iterate, until the method has finished with it."""
-    return xp.where(choice.exhausted, choice.restored_level, choice.level)
 
 
 def begin_restoration(state: State) -> State:
@@ -49,7 +43,7 @@ def open_iteration(state: State) -> State:
         if state.settings.top == 0:
             return opened.move_to(state.restored).go_to(Stage.FALLBACK)
         penalised = opened._replace(theta=penalty_update(opened), beta=_least_beta(opened))
-        return _go_to_trial_level(penalised)
+        return _go_to_trial_level(choose_trial_level(penalised))
 
     opened = masked(xp.isnan(state.alpha + state.h_unit), _set_units, state)
     opened = opened._replace(best_checked=state.restored, checked_trial_value=state.iterate.value)
@@ -79,19 +73,7 @@ def _least_beta(state: State) -> Array:
 
 
 def _go_to_trial_level(state: State) -> State:
-    iterate, restored = state.iterate, state.restored
-    choice = LevelChoice(
-        state.history.total, iterate.level, restored.level, state.exhausted, state.theta
-    )
-    rule = state.settings.trial_level
-    chosen = rule(choice) if rule is stay_until_exhausted else _apply_own_rule(Static(rule), choice)
-    trial = xp.clip(xp.asarray(chosen, xp.int32), 0, restored.level)
+    iterate, restored, trial = state.iterate, state.restored, state.trial_level
     below = xp.where(trial == iterate.level, Stage.TRIAL, Stage.ENTER)
     state = state.go_to(xp.where(trial == restored.level, Stage.FALLBACK, below))
-    state = state.move_to(select(state.at(Stage.TRIAL), iterate, restored))
-    return schedule_check(state._replace(trial_level=trial))
-
-
-@needs_jax
-def _apply_own_rule(rule: Static, choice: LevelChoice) -> Array:
-    return xp.asarray(rule.value(choice), xp.int32)
+    return schedule_check(state.move_to(select(state.at(Stage.TRIAL), iterate, restored)))

@@ -8,7 +8,7 @@ class Stage(enum.IntEnum):
 
     RESTORE = 0  # The iterate is evaluated one level up.
     OPEN = 1  # The penalty parameter is updated, and the trial level chosen.
-    ENTER = 2  # The iterate is evaluated on a trial level where it has no value yet.
+    ENTER = 2  # The point is evaluated on a trial level where it has no value yet.
     TRIAL = 3  # The method descends on the trial level.
     CHECK = 4  # The method's point is evaluated at the restored level.
     FALLBACK = 5  # The method descends on the restored level.
@@ -23,8 +23,8 @@ SUCCESSORS = {
     Stage.RESTORE: {Stage.OPEN},
     Stage.OPEN: {Stage.ENTER, Stage.TRIAL, Stage.FALLBACK},
     Stage.ENTER: {Stage.TRIAL, Stage.FALLBACK},
-    Stage.TRIAL: {Stage.CHECK, Stage.FALLBACK},
-    Stage.CHECK: {Stage.TRIAL, Stage.FALLBACK, Stage.CLOSE},
+    Stage.TRIAL: {Stage.CHECK, Stage.ENTER, Stage.FALLBACK},
+    Stage.CHECK: {Stage.TRIAL, Stage.ENTER, Stage.FALLBACK, Stage.CLOSE},
     Stage.FALLBACK: {Stage.CLOSE},
     Stage.CLOSE: {Stage.RESTORE, Stage.OPEN},
 }

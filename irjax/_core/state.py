@@ -21,8 +21,7 @@ from irjax.methods._protocol import Context, Method, Request
 from irjax_kernels import arrays as xp
 
 _INITIAL_THETA = 0.9  # Theory allows any value in (0, 1).
-
-
+_LONG_STEPS = 2  # Tuned. How many show at first that the way is long.
 _DONE = int(Stage.DONE)
 
 
@@ -80,6 +79,14 @@ class Point(NamedTuple):
     level: Array
 
 
+class Walk(NamedTuple):
+    """The method's steps since it entered its level."""
+
+    last_gain: Array  # Infinite before the first.
+    long_steps: Array
+    patience: Array  # After this many long steps, the run comes down to a cheap level.
+
+
 class State(NamedTuple):
     """The state of one solve. `running`, `cost` and `nfev` are public; the rest may change."""
 
@@ -117,6 +124,7 @@ class State(NamedTuple):
     next_check: Array  # The cost at which the trial level is next checked.
     level_budget: Array  # The cost at which the method must leave its level.
     entry_value: Array  # The value with which the method entered its level.
+    walk: Walk
 
     history: Ring
 
@@ -142,6 +150,7 @@ class State(NamedTuple):
         return xp.where(level == self.settings.top, 0, self.h_unit * xp.take(profile, level))
 
     def context(self, active: Array) -> Context:
+        known = xp.isfinite(self.iterate.value)
         return Context(
             *self.current,
             restarted=self.restarted,
@@ -156,6 +165,7 @@ class State(NamedTuple):
             to_user=Partial(Space.to_user, self.space),
             constraints=flat_constraints(self.settings.constraints, self.space),
             best=(self.best.x, self.best.value),
+            discrepancy=xp.abs(self.restored.value - xp.where(known, self.iterate.value, 0)),
         )
 
     def move_to(self, point: Point) -> "State":
@@ -219,6 +229,7 @@ def initial_state(
         next_check=zero,
         level_budget=infinity,
         entry_value=infinity,
+        walk=Walk(last_gain=infinity, long_steps=xp.int32(0), patience=xp.int32(_LONG_STEPS)),
         history=empty_ring(settings.history, x),
     )
     return state._replace(method_state=calls.init(settings.method, state.context(xp.true), key))

@@ -42,6 +42,7 @@ class Context:
         to_user: Maps a point to the pytree that the objective sees.
         constraints: Maps a point to the vectors `(eq, ineq)`. None without constraints.
         best: The lowest point evaluated at full precision, stencils included, and its value.
+        discrepancy: By how much the last restoration changed f.
     """
 
     x: Array
@@ -59,6 +60,7 @@ class Context:
     to_user: Callable[[Array], Any] = field(metadata={"static": True})
     constraints: Callable[[Array], tuple[Array, Array]] | None = field(metadata={"static": True})
     best: tuple[Array, Array] | None = None
+    discrepancy: Array | float = xp.inf
 
     @property
     def full_precision(self) -> Array:
@@ -112,6 +114,8 @@ class Method(ABC):
 
     power: ClassVar[int] = 2
     takes_constraints: ClassVar[bool] = False
+    # Whether its steps shrink fast near a minimum, so that long ones call for a cheaper level.
+    _comes_down: ClassVar[bool] = False
 
     @property
     def needs_gradients(self) -> bool:

@@ -13,6 +13,8 @@ from irjax.methods._smooth.general_step import absorb_remainder, general_trial, 
 from irjax.methods._smooth.hessian_source import (
     MAX_OWN_LEVEL,
     HessianSource,
+    is_borrowed_from_afar,
+    is_hessian_owed,
     is_trusted,
     no_source,
     plan_hessian,
@@ -107,13 +109,8 @@ class Model(SmoothMethod):
     def _trusts_curvature(self, state: SmoothState, context: Context) -> Array:
         return is_trusted(state.curvature.source, state)
 
-    def _is_near(self, state: SmoothState, context: Context) -> Array:
-        """A small Hessian is cheaper than the restart that an ending needs without one."""
-        near, (*_, source, evidence, _) = super()._is_near(state, context), state.curvature
-        if context.constraints is not None or len(context.x) > MAX_OWN_LEVEL:
-            return near
-        own = (source.level == context.level) & context.full_precision & ~state.noise.rough
-        return near & (~own | is_fresh(evidence, state, context))
+    def _owes_curvature(self, state: SmoothState, context: Context) -> Array:
+        return is_hessian_owed(state.curvature.source, state, context)
 
     def _report(self, state: SmoothState, context: Context) -> Report:
         hessian, rows, _, source, evidence, _ = state.curvature
@@ -121,7 +118,10 @@ class Model(SmoothMethod):
         if context.constraints is not None or not self._pairs(len(context.x)):
             return report
         bracket = aim_bracket(hessian, evidence, rows, own_level, state, context, report.noise)
-        return report._replace(bracket=bracket)
+        small = len(context.x) <= MAX_OWN_LEVEL
+        improvable = ~(own_level & is_fresh(evidence, state, context)) & small
+        improvable |= is_borrowed_from_afar(source, state, context)
+        return report._replace(bracket=bracket, improvable=improvable)
 
     def _displace(self, state: SmoothState, context: Context, jump: Jump) -> SmoothState:
         evidence = state.curvature.evidence
@@ -190,8 +190,7 @@ class Model(SmoothMethod):
         slips = xp.rounded(context.x[None, :] + steps) - context.x[None, :] - steps
         rough = matvec(dual, xp.where(xp.isfinite(one_sided), one_sided, 0))
         one_sided -= matvec(slips, rough) / stencil.first
-        central = choose(stencil.last_round > 0, stencil.tilted_slopes, lambda: one_sided)
-        along = xp.where(xp.isfinite(stencil.slopes), central, one_sided)
+        along = xp.where(xp.isfinite(stencil.slopes), stencil.slopes, one_sided)
         return matvec(dual, xp.where(xp.isfinite(along), along, 0))
 
     def _absorb(self, state: SmoothState, context: Context) -> Curvature:
@@ -223,9 +222,6 @@ class Model(SmoothMethod):
             correlation, evidence = when(whole, measure, (correlation, evidence))
         scaled = dual * new[None, :]
         after = matmul(matmul(scaled, correlation), scaled.T)
-        # Where the objective is nearly linear, this keeps the first step to the variable's size.
-        least = xp.where(state.has_curvature, 0, xp.abs(state.gradient) / state.size(context))
-        after += linalg.diagonal_matrix(xp.maximum(least - linalg.diagonal(after), 0))
         hessian = xp.where(xp.all(xp.isfinite(after)), (after + after.T) / 2, hessian)
         if remainder is not None:
             remainder = absorb_remainder(remainder, seen, rows, dual, self.surrogate, context)

@@ -72,9 +72,7 @@ class SimplexGradient(SmoothMethod):
             state.has_curvature, diagonal * step / 2, 0
         )
         one_sided = xp.where(stencil.first_rises == 0, 0, one_sided)
-        gradient = xp.where(
-            xp.isfinite(stencil.slopes), stencil.tilted_slopes() / spacing, one_sided
-        )
+        gradient = xp.where(xp.isfinite(stencil.slopes), stencil.slopes / spacing, one_sided)
         return xp.where(xp.isfinite(gradient), gradient, 0)
 
     def _absorb(self, state: SmoothState, context: Context) -> Curvature:

@@ -136,18 +136,22 @@ def go_on(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:
 
 
 def next_check(checks: Checks, context: Context, restarts: Array) -> Outcome:
-    """A restart if it `restarts`, and else the sizes. A stall needs no restart."""
+    """A restart if it `restarts`, and else the sizes. A stall needs no restart.
+
+    A better Hessian costs less than a restart, so a method that can measure one does that first.
+    """
     seed = fold_in(checks.seed, checks.path.moves)
     first = restart.first_kick(context, seed, checks.origin, checks.report.blur)
     report = checks.report
     slack = restart.slack(context, checks.fall(context), report.accuracy, report.negligible)
     fresh = restart.no_restart(context)._replace(first_kick=first, slack=slack)
-    kicked = (
-        kick(checks._replace(seed=seed, restart=fresh), context, first, Phase.KICK),
-        stay(context),
+    kicked = kick(checks._replace(seed=seed, restart=fresh), context, first, Phase.KICK)
+    measuring = checks._replace(phase=xp.int32(Phase.DESCEND))
+    following = select(
+        report.improvable & checks.at(Phase.DESCEND, Phase.BRACKET), measuring, kicked
     )
     due = restarts & context.full_precision & xp.isin(checks.verdict, Verdict.CONVERGED)
-    return choose(due, lambda: kicked, lambda: measure_sizes(checks, context))
+    return choose(due, lambda: (following, stay(context)), lambda: measure_sizes(checks, context))
 
 
 def measure_sizes(checks: Checks, context: Context) -> Outcome:

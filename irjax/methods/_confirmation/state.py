@@ -44,6 +44,7 @@ class Report(NamedTuple):
     blur: Array  # The relative distance within which it cannot place the minimum.
     cause: Array  # The likely `Cause`, if it has stalled.
     bracket: Bracket  # What would bear out its Hessian, if it has one that can vouch.
+    improvable: Array  # Whether it would measure a better Hessian if it went on.
 
 
 class Jump(NamedTuple):
@@ -120,6 +121,7 @@ def first_checks(context: Context, seed: Array) -> Checks:
             blur=zero,
             cause=xp.int32(Cause.UNKNOWN),
             bracket=no_bracket(x),
+            improvable=xp.false,
         ),
         doubted=xp.false,
         restarted=xp.true,

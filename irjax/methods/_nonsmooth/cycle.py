@@ -171,6 +171,7 @@ class NonsmoothMethod(ConfirmedMethod):
             blur=_BLUR * xp.max(extents(state.axes) / context.size),
             cause=state.cause,
             bracket=no_bracket(context.x),
+            improvable=xp.false,
         )
 
     def _displace(self, state: NonsmoothState, context: Context, jump: Jump) -> NonsmoothState:

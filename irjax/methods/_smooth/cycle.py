@@ -5,7 +5,7 @@ near the end. A subclass says how curvature is kept and how it turns a gradient 
 """
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -17,7 +17,15 @@ from irjax.methods._protocol import Context, Request, Step, Verdict, single_requ
 from irjax.methods._rows import next_rows
 from irjax.methods._smooth.compass import begin_compass, compass_point, take_compass_value
 from irjax.methods._smooth.level_entry import enter_level
-from irjax.methods._smooth.line_search import Trial, begin_search, judge, offer, rescaled
+from irjax.methods._smooth.line_search import (
+    LineSearch,
+    Trial,
+    begin_search,
+    judge,
+    needs_new_direction,
+    offer,
+    rescaled,
+)
 from irjax.methods._smooth.noise import (
     no_noise_yet,
     read_probe,
@@ -25,7 +33,6 @@ from irjax.methods._smooth.noise import (
     rounding_error,
 )
 from irjax.methods._smooth.probe import begin_probe, probe_points, take_probe_values
-from irjax.methods._smooth.rules import is_curvature_near
 from irjax.methods._smooth.state import Phase, Progress, SmoothState, StencilPlan
 from irjax.methods._smooth.stencil import Reach, begin_stencil, take_stencil_values
 from irjax.methods._smooth.termination import conclude
@@ -33,10 +40,8 @@ from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, select, when
 
 # All the thresholds here are tuned, but the powers in `_begin_stencil` follow from theory.
-# No row of a stencil is longer than this, relative to each variable's size; but the first stencil
-# may grow to the second length, while its rows rise by less than that many times the noise.
+# No row of a stencil is longer than this, relative to each variable's size.
 WIDEST_ROW = 0.25
-_FARTHEST_ROW, _FLAT_RISE = 1e4, 100
 # Differences turn central when a step gains less than this many times n times the noise.
 _CENTRAL_BELOW = 10
 # A stencil rises at least this far above the noise: one-sided, and central so as to show curvature.
@@ -55,6 +60,8 @@ _HIDDEN_BY_NOISE = 10
 
 class SmoothMethod(ConfirmedMethod):
     """A method that steps along gradients from finite differences."""
+
+    _comes_down: ClassVar[bool] = True
 
     @abstractmethod
     def _initial_curvature(self, diagonal: Array, context: Context) -> Any:
@@ -106,9 +113,9 @@ class SmoothMethod(ConfirmedMethod):
         """Whether the curvature is known in every direction, and not only along past steps."""
         return xp.false
 
-    def _is_near(self, state: SmoothState, context: Context) -> Array:
-        """Whether the curvature was measured close enough to support an ending."""
-        return is_curvature_near(state)
+    def _owes_curvature(self, state: SmoothState, context: Context) -> Array:
+        """Whether this cheap level is not to be left before its curvature has been measured."""
+        return xp.false
 
     def _init(self, context: Context, seed: Array) -> SmoothState:
         x, zero, ones = context.x, xp.zeros_like(context.tol), xp.ones_like(context.x)
@@ -118,7 +125,6 @@ class SmoothMethod(ConfirmedMethod):
             center=zero,
             last_round=context.level,
             noise=zero,
-            flat=zero,
             paired=x > 0,
             pairs=self._pairs(len(x)),
         )
@@ -170,7 +176,7 @@ class SmoothMethod(ConfirmedMethod):
 
         def end_search(pair: tuple[SmoothState, Step]) -> tuple[SmoothState, Step]:
             noise, trusted = self._noise(state, context), self._trusts_curvature(state, context)
-            return conclude(pair[0], context, noise, trusted, self._is_near(pair[0], context))
+            return conclude(pair[0], context, noise, trusted, self._owes_curvature(state, context))
 
         asked, first = state, values[0]
         direct = context.active & asked.at(Phase.EXTRAPOLATE, Phase.COMPASS)
@@ -228,6 +234,7 @@ class SmoothMethod(ConfirmedMethod):
                 state.complete, xp.where(noisy, Cause.NOISE, Cause.KINK), Cause.FAILURES
             ),
             bracket=no_bracket(context.x),
+            improvable=xp.false,
         )
 
     def _displace(self, state: SmoothState, context: Context, jump: Jump) -> SmoothState:
@@ -282,25 +289,18 @@ class SmoothMethod(ConfirmedMethod):
         # Each balances the error from noise against the error from the next term of the series.
         narrow = xp.maximum(_ONE_SIDED_RISE * noise, eps**0.75 * decrease)
         wide = xp.maximum(4 * xp.sqrt(noise) * xp.sqrt(decrease), eps**0.5 * decrease)
-        rounds = xp.where(needs_central_differences(state, noise), 1, 0).astype(xp.int32)
+        central = needs_central_differences(state, noise, self._trusts_curvature(state, context))
+        rounds = xp.where(central, 1, 0).astype(xp.int32)
         plan = StencilPlan(context.level, rounds, xp.maximum(wide, _CENTRAL_RISE * noise))
         plan, curvature = self._revise(plan, state, context)
         rise = xp.where(plan.last_round > 0, plan.rise, narrow)
         curvature, reach, lengths = self._frame(state._replace(curvature=curvature), context, rise)
-
-        exploring = may_explore(state) if unconstrained else xp.false
-        longest = choose(
-            exploring,
-            lambda: _FARTHEST_ROW * xp.maximum(1, 1 / context.scale / context.size),
-            lambda: xp.full_like(lengths, WIDEST_ROW),
-        )
         stencil = begin_stencil(
-            reach._replace(widest=longest / lengths),
+            reach._replace(widest=WIDEST_ROW / lengths),
             plan.level,
             center=xp.where(plan.level == context.level, context.value, xp.nan),
             last_round=plan.last_round,
             noise=noise,
-            flat=xp.where(exploring, _FLAT_RISE * noise, 0),
             paired=~state.active_bounds(context) | (not unconstrained),
             pairs=self._pairs(len(context.x)),
         )
@@ -332,18 +332,14 @@ class SmoothMethod(ConfirmedMethod):
         )
 
     def _take_curvature(self, state: SmoothState, context: Context) -> SmoothState:
-        stencil, local = state.stencil, state.stencil.level == context.level
-        resolved = xp.abs(stencil.first_rises) > stencil.flat
-        widened = xp.where(resolved & (xp.abs(stencil.first) > 1), xp.abs(stencil.first), 0)
-        first = ~state.has_curvature & (stencil.flat > 0)
-        state = state._replace(least_size=xp.where(first, widened * context.size, state.least_size))
+        local = state.stencil.level == context.level
         curvature = self._absorb(state, context)
 
         def from_curvature() -> Array:
             # A start near 0 by chance makes a variable look small. Its curvature shows otherwise.
             logs = xp.log(self._diagonal(curvature) * context.size * context.size)
             natural = context.size * xp.exp((xp.mean(logs) - logs) / 2)
-            return xp.maximum(state.least_size, xp.minimum(natural, 1 / context.scale))
+            return xp.minimum(natural, 1 / context.scale)
 
         drift = xp.where(is_curvature_renewed(state), 0, state.progress.drift)
         return state._replace(
@@ -352,14 +348,18 @@ class SmoothMethod(ConfirmedMethod):
             progress=state.progress._replace(drift=drift),
             least_size=choose(state.has_curvature, lambda: state.least_size, from_curvature),
             has_curvature=xp.true,
-            remeasure=state.remeasure & ~local,
+            remeasure=xp.false,
         )
 
     def _propose(self, state: SmoothState, context: Context) -> SmoothState:
         search, solving = state.search, context.active & state.at(Phase.PROPOSE)
         if self._steps_straight(state):
-            first = solving & (search.tries == 0)
-            search = when(first, lambda s: s._replace(first=self._minimise(state, context)), search)
+
+            def minimise(search: LineSearch) -> LineSearch:
+                first = self._minimise(state, context)
+                return search._replace(first=first, step_scale=xp.ones_like(search.step_scale))
+
+            search = when(solving & needs_new_direction(search), minimise, search)
             trial = rescaled(search, context, state.gradient)
         else:
             trial = self._minimise(state, context)
@@ -370,15 +370,13 @@ class SmoothMethod(ConfirmedMethod):
         return state._replace(phase=xp.int32(Phase.SEARCH), search=search)
 
 
-def needs_central_differences(state: SmoothState, noise: Array) -> Array:
-    """Near the end, the error of one-sided differences would swamp what is left to gain."""
+def needs_central_differences(state: SmoothState, noise: Array, trusted: Array) -> Array:
+    """Near the end, the bias of one-sided differences would swamp what is left to gain.
+
+    Trusted curvature corrects that bias.
+    """
     little = state.progress.last_decrease < _CENTRAL_BELOW * len(state.gradient) * noise
-    return state.remeasure | little
-
-
-def may_explore(state: SmoothState) -> Array:
-    """Without noise, the first stencil may go far to find a size that the start conceals."""
-    return ~state.has_curvature & (state.noise.estimate == 0)
+    return state.remeasure | (little & ~trusted)
 
 
 def is_secant_telling(state: SmoothState) -> Array:

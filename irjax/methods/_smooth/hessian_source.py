@@ -13,14 +13,15 @@ from irjax_kernels.lanes import select
 # The largest n for which a whole Hessian is measured on the method's own level, whatever it costs,
 # to confirm convergence or to get out of trouble.
 MAX_OWN_LEVEL = 20
-# What a Hessian may cost, in gradients on the method's level: at first, more for each gradient
-# spent there, and when there is no Hessian yet. Any may cost the last share of one at full
-# precision.
-_SHARE_OF_GRADIENT = 0.5
-_SHARE_PER_GRADIENT = 0.3
-_MOST_GRADIENTS = 3
-_SHARE_OF_FULL_GRADIENT = 0.02
+# What a Hessian may cost, in gradients on the method's level: this many, and as much again for each
+# gradient spent there; the factor of that while there is none, since BFGS would need about n
+# gradients to learn one; and what it may cost to confirm an ending.
+_SHARE_OF_GRADIENT, _FIRST_FACTOR, _CONFIRMING_GRADIENTS = 0.5, 3, 2
+# In gradients at full precision: what any Hessian may cost, and the last one of a cheap level.
+_SHARE_OF_FULL_GRADIENT, _PARTING_SHARE = 0.02, 0.3
 # Relative distances from where a Hessian was measured.
+_SAME_PLACE = 1e-3
+_PARTING_DRIFT = 0.05
 _STALE_DRIFT = 0.3
 _TRUSTED_DRIFT = 1.0
 # Relative errors of the curvature along a step: one that still serves, and one that misleads.
@@ -53,13 +54,17 @@ def plan_hessian(
 ) -> tuple[HessianSource, StencilPlan]:
     """Turn `plan` into a whole Hessian if one is needed, or a better one has become cheap."""
     source = _tested(source, state)
-    cheap = affordable_level(source, context)
-    chosen = ~state.remeasure & (cheap >= 0) & is_worth_replacing(source, cheap, state, context)
+    confirming = is_confirming(source, state, context)
+    cheap = affordable_level(source, context, confirming)
+    replacing = ~state.remeasure & is_worth_replacing(source, cheap, state, context)
+    chosen = (cheap >= 0) & (replacing | confirming)
     whole = chosen | is_hessian_needed(state)
     level = xp.where(chosen, cheap, context.level)
 
     wide = (level < context.level) | (chosen & state.noise.rough)
     rise = _rise(state) * context.prices[context.level] / context.prices[level]
+    # Where f vanishes, so does its noise; but not that of a cheaper level.
+    rise = xp.maximum(rise, xp.epsilon(rise) ** 0.75 * state.progress.total_decrease)
     measured = source._replace(
         gradients=xp.int32(0), level=level, x=context.x, untried=level < context.level
     )
@@ -80,6 +85,28 @@ def is_hessian_needed(state: SmoothState) -> Array:
     return state.has_curvature & state.remeasure & (len(state.gradient) <= MAX_OWN_LEVEL)
 
 
+def is_hessian_owed(source: HessianSource, state: SmoothState, context: Context) -> Array:
+    """A cheap level is left with its own Hessian, measured at its own minimum.
+
+    Dearer levels borrow it. At their points it would be taken up the wall of this level's valley,
+    where the curvature along the floor is all wrong.
+    """
+    n = len(context.x)
+    affordable = _gradients_per_hessian(n) * context.prices[context.level] <= _PARTING_SHARE
+    lacking = (source.level != context.level) | (state.progress.drift > _PARTING_DRIFT)
+    return affordable & lacking & ~state.noise.rough & (n <= MAX_OWN_LEVEL)
+
+
+def is_confirming(source: HessianSource, state: SmoothState, context: Context) -> Array:
+    """For an ending, a borrowed Hessian is measured again on the spot before a dear one is."""
+    ending = state.remeasure & state.has_curvature & (state.rechecks == 0) & context.full_precision
+    return ending & is_borrowed_from_afar(source, state, context)
+
+
+def is_borrowed_from_afar(source: HessianSource, state: SmoothState, context: Context) -> Array:
+    return (source.level < context.level) & (state.progress.drift > _SAME_PLACE)
+
+
 def is_worth_replacing(
     source: HessianSource, level: Array, state: SmoothState, context: Context
 ) -> Array:
@@ -97,7 +124,7 @@ def has_misled(state: SmoothState) -> Array:
     return state.search.curvature_error > _MISLEADS
 
 
-def affordable_level(source: HessianSource, context: Context) -> Array:
+def affordable_level(source: HessianSource, context: Context, confirming: Array) -> Array:
     """The dearest level whose whole Hessian is worth its price, or -1.
 
     The allowance grows with the gradients already spent on this level, since their number shows
@@ -105,14 +132,16 @@ def affordable_level(source: HessianSource, context: Context) -> Array:
     """
     n, prices = len(context.x), context.prices
     levels, here = xp.arange(len(prices)), prices[context.level]
-    in_gradients = (n * (n + 3) / 2 + 1) / (n + 1) * prices
-    share = _SHARE_OF_GRADIENT + _SHARE_PER_GRADIENT * xp.asarray(source.gradients, here.dtype)
-    cheap = in_gradients <= xp.maximum(share * here, _SHARE_OF_FULL_GRADIENT)
-    # A first Hessian is worth more, since BFGS would need about n gradients to learn it.
-    first = (levels == source.lowest) & (levels < context.level) & (source.level < levels)
-    cheap |= first & (in_gradients <= _MOST_GRADIENTS * here)
+    share = _SHARE_OF_GRADIENT * (1 + xp.asarray(source.gradients, here.dtype))
+    share = xp.where(source.level < source.lowest, _FIRST_FACTOR * share, share)
+    share = xp.where(confirming, xp.maximum(share, _CONFIRMING_GRADIENTS), share)
+    cheap = _gradients_per_hessian(n) * prices <= xp.maximum(share * here, _SHARE_OF_FULL_GRADIENT)
     usable = cheap & (levels >= source.lowest) & (levels <= context.level)
     return xp.max(xp.where(usable, levels, -1))
+
+
+def _gradients_per_hessian(n: int) -> float:
+    return (n * (n + 3) / 2 + 1) / (n + 1)
 
 
 def _tested(source: HessianSource, state: SmoothState) -> HessianSource:

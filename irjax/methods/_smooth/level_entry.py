@@ -6,7 +6,7 @@ from irjax.methods._protocol import Context
 from irjax.methods._smooth.compass import begin_compass
 from irjax.methods._smooth.line_search import length_of
 from irjax.methods._smooth.noise import HARMLESS_NOISE, seek_kinks
-from irjax.methods._smooth.state import Phase, Progress, SmoothState
+from irjax.methods._smooth.state import Noise, Phase, Progress, SmoothState
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select
 from irjax_kernels.linalg import dot
@@ -18,6 +18,9 @@ _ALIGNED, _SHRINKING = 0.8, 0.8
 _ENTRY_RADIUS = 0.3
 # Tuned. How many gradients a noisy level needs to make headway.
 _NOISY_GRADIENTS = 10
+# Tuned. Noise matters from this share of what the last level gained, or of this many times what a
+# step of `tol` would.
+_AUDIBLE, _TOLERANCES = 1e-4, 100
 
 
 def enter_level(state: SmoothState, context: Context) -> SmoothState:
@@ -31,13 +34,11 @@ def enter_level(state: SmoothState, context: Context) -> SmoothState:
     phase = xp.where(extrapolates, Phase.EXTRAPOLATE, Phase.PLAN)
     phase = xp.where(is_too_noisy_for_gradients(state, context) & free, Phase.COMPASS, phase)
     drift = progress.drift + xp.where(extrapolates, length_of(guess - context.x, size), 0)
-    noise = state.noise
-    quieter = noise._replace(estimate=xp.fmin(noise.estimate, noise.initial), up_to_date=xp.false)
     return state._replace(
         phase=phase.astype(xp.int32),
         compass=begin_compass(context),
         search=state.search._replace(trial=state.search.trial._replace(x=guess)),
-        noise=select(state.has_curvature, seek_kinks(quieter, context), noise),
+        noise=select(state.has_curvature, _noise_on_new_level(state, context), state.noise),
         progress=_on_new_level(progress._replace(drift=drift), context),
         has_secant=xp.false,
         rechecks=xp.int32(0),
@@ -57,6 +58,25 @@ def is_too_noisy_for_gradients(state: SmoothState, context: Context) -> Array:
     harmful = state.noise.estimate > HARMLESS_NOISE * state.progress.total_decrease
     noisy = (state.has_curvature & harmful) | state.at(Phase.COMPASS)
     return noisy & (affordable < _NOISY_GRADIENTS)
+
+
+def is_noise_audible(noise: Noise, progress: Progress, context: Context) -> Array:
+    """Each level has noise of its own, which is worth a probe if the gains are about to reach it.
+
+    An adaptive solver gets quieter from level to level, and a long sum in float32 louder.
+    """
+    least = _TOLERANCES * context.tol**2 * progress.total_decrease
+    expected = xp.maximum(noise.estimate, xp.epsilon(context.x) * xp.abs(context.value))
+    return expected > _AUDIBLE * xp.maximum(progress.level_decrease, least)
+
+
+def _noise_on_new_level(state: SmoothState, context: Context) -> Noise:
+    old = state.noise
+    # What passed for noise on a rough level were its kinks, of which dearer ones have finer.
+    estimate = xp.where(old.rough, xp.fmin(old.estimate, old.initial), old.estimate)
+    noise = seek_kinks(old._replace(estimate=estimate, up_to_date=xp.false), context)
+    due = is_noise_audible(noise, state.progress, context) & ~noise.seeking_kinks
+    return noise._replace(next_probe=xp.where(due, 0, noise.next_probe))
 
 
 def _on_new_level(progress: Progress, context: Context) -> Progress:

@@ -27,6 +27,8 @@ _PROPORTIONAL = 0.2
 # Tuned. A trial this close to the best one, relative to the step, tells nothing new.
 _SAME_POINT = 1e-3
 _MAX_TRIES = 12
+# Tuned. A Newton step has equal linear and quadratic terms. Beyond this ratio it was cut short.
+_CUT_SHORT = 1.2
 
 
 class Trial(NamedTuple):
@@ -81,6 +83,12 @@ def begin_search(context: Context, radius: Array) -> LineSearch:
 
 def length_of(step: Array, size: Array) -> Array:
     return xp.max(xp.abs(step) / size)
+
+
+def needs_new_direction(search: LineSearch) -> Array:
+    """A step that the radius has cut short turns towards the Newton step as it is lengthened."""
+    cut = search.first.linear > _CUT_SHORT * search.first.quadratic
+    return (search.tries == 0) | (cut & (search.step_scale > 1))
 
 
 def rescaled(search: LineSearch, context: Context, gradient: Array) -> Trial:

@@ -14,6 +14,9 @@ HARMLESS_NOISE = 1e-5
 # Tuned. Levels cheaper than this are tested for kinks, with a probe of this relative length.
 _TESTING_PRICE = 0.04
 _TESTING_LENGTH = 0.1
+# Tuned. The same after a rough level: a shorter probe, on which bends cannot pass for kinks.
+_RETESTING_PRICE = 0.5
+_RETESTING_LENGTH = 0.01
 # Tuned. Kinks show as fourth differences that keep this share of the second, and stand this many
 # times above rounding. A smooth function would have to oscillate along the probe to do that.
 _KINKED = 0.3
@@ -28,6 +31,8 @@ _STRAIGHT = 0.05
 _STILL_FALLING = 4
 # Tuned. Noise is real up to this many times its first estimate.
 _REAL_NOISE = 100
+# Tuned. The share of what a step of `tol` does to f that is always taken for rounding.
+_BELOW_TOL = 1e-4
 
 
 def no_noise_yet(context: Context) -> Noise:
@@ -40,7 +45,6 @@ def no_noise_yet(context: Context) -> Noise:
         seeking_kinks=xp.false,
         straight=xp.false,
         rough=xp.false,
-        restart_value=zero + xp.inf,
     )
 
 
@@ -51,13 +55,21 @@ def rounding_error(state: SmoothState, context: Context, curvatures: Array) -> A
     # Where the value vanishes, this keeps stencils wider than the spacing of the floats.
     spacing = eps**0.9 * xp.maximum(x, eps**0.25 * context.size)
     floor = xp.where(state.has_curvature, xp.max(curvatures * spacing * spacing), 0)
+    # A long computation rounds many times. It costs nothing to allow for that far below `tol`.
+    unit = xp.minimum(xp.abs(context.value), state.progress.total_decrease)
+    floor += _BELOW_TOL * context.tol**2 * unit
     return xp.maximum(2 * rounding + floor, xp.finfo(x.dtype).tiny / eps)
+
+
+def value_rounding(value: Array) -> Array:
+    """Noise up to this is the rounding of a sum, and no finer probe will find less."""
+    return _NOISE_ABOVE_ROUNDING * xp.epsilon(value) * xp.abs(value)
 
 
 def real_noise(noise: Noise, context: Context) -> Array:
     """A kink passes for noise too. Real noise was there from the start, or is that of rounding."""
-    rounding = _NOISE_ABOVE_ROUNDING * xp.epsilon(context.x) * xp.abs(context.value)
-    return xp.minimum(noise.estimate, _REAL_NOISE * xp.maximum(noise.initial, rounding))
+    least = xp.maximum(noise.initial, value_rounding(context.value))
+    return xp.minimum(noise.estimate, _REAL_NOISE * least)
 
 
 def read_probe(state: SmoothState, context: Context, rounding: Array) -> Noise:
@@ -65,7 +77,8 @@ def read_probe(state: SmoothState, context: Context, rounding: Array) -> Noise:
     probe, noise, first = state.probe, state.noise, xp.isnan(state.noise.initial)
     fourth, second, steepness = probe.noise(), probe.noise(order=2), probe.steepness(context.size)
     rounding += xp.epsilon(rounding) * steepness * xp.maximum(length_of(context.x, context.size), 1)
-    no_probe, kinked = -xp.ones_like(fourth), is_kinked(fourth, second, rounding, noise.straight)
+    keen = noise.straight | (context.prices[context.level] >= _TESTING_PRICE)
+    no_probe, kinked = -xp.ones_like(fourth), is_kinked(fourth, second, rounding, keen)
     tested = noise._replace(next_probe=no_probe, seeking_kinks=xp.false, rough=kinked)
 
     believed = state.has_curvature | (fourth > _NOISE_ABOVE_ROUNDING * rounding)
@@ -86,12 +99,12 @@ def read_probe(state: SmoothState, context: Context, rounding: Array) -> Noise:
     return select(noise.seeking_kinks, tested, measured)
 
 
-def is_kinked(fourth: Array, second: Array, rounding: Array, straight: Array) -> Array:
+def is_kinked(fourth: Array, second: Array, rounding: Array, keen: Array) -> Array:
     """High differences cancel a smooth function, but not a kink.
 
-    An objective that is `straight`, without curvature of its own, needs a tenth of the evidence.
+    A `keen` test needs a tenth of the evidence. It suits a short probe, or a straight objective.
     """
-    share = xp.where(straight, _KINKED / 10, _KINKED)
+    share = xp.where(keen, _KINKED / 10, _KINKED)
     return fourth > xp.maximum(share * second, _KINK_ABOVE_ROUNDING * rounding)
 
 
@@ -100,11 +113,14 @@ def is_worth_seeking_kinks(noise: Noise, context: Context) -> Array:
 
     That is needless if kinks are all that the objective has.
     """
-    return ~(noise.rough & noise.straight) & (context.prices[context.level] < _TESTING_PRICE)
+    dearest = xp.where(noise.rough, _RETESTING_PRICE, _TESTING_PRICE)
+    return ~(noise.rough & noise.straight) & (context.prices[context.level] < dearest)
 
 
 def seek_kinks(noise: Noise, context: Context) -> Noise:
     """Take a long probe next, if that is worth its price."""
     seeking = is_worth_seeking_kinks(noise, context)
-    length = xp.asarray(xp.where(seeking, _TESTING_LENGTH, -1.0), noise.next_probe.dtype)
+    cheap = context.prices[context.level] < _TESTING_PRICE
+    length = xp.where(seeking, xp.where(cheap, _TESTING_LENGTH, _RETESTING_LENGTH), -1.0)
+    length = xp.asarray(length, noise.next_probe.dtype)
     return noise._replace(seeking_kinks=seeking, next_probe=length)

@@ -6,26 +6,26 @@
 from jax import Array
 
 from irjax.methods._protocol import Context
-from irjax.methods._smooth.noise import HARMLESS_NOISE, real_noise
+from irjax.methods._smooth.noise import HARMLESS_NOISE, real_noise, value_rounding
 from irjax.methods._smooth.state import Noise, Progress, SmoothState
 from irjax_kernels import arrays as xp
 
 # Theory. With a curvature error below this, Newton's steps at least halve.
 _CONTRACTING = 0.5
 # Tuned. A predicted decrease is hidden below this many times the noise; and below the second, if
-# even a central gradient has led to no decrease beyond it.
+# even an accurate gradient has led to no decrease beyond it.
 _HIDDEN, _HIDDEN_AFTER_FAILURE = 4.0, 30.0
-# Tuned. The share of the objective, and of its fall, that is negligible.
-_NEGLIGIBLE = 1e-9
 # Tuned. A step crawls below this share of the first trial's length; or on a rough objective, below
 # this share of `tol` times the decrease so far.
 _CRAWLING_LENGTH, _CRAWLING_DECREASE = 1e-3, 0.01
 # Tuned. Curvature that was measured further away than this cannot vouch for convergence.
 _NEAR = 0.5
-# Tuned. Starting over must have gained this share of all progress to be tried again.
-_RESTART_PAYS = 1e-3
 # Tuned. The share of its progress that may be left on a level that costs as much as full precision.
 _LEFT_SHARE = 0.1
+# Tuned. The longest step with which a level is left: a factor, and a power of the level's price.
+_LAST_STEP, _LAST_STEP_POWER = 8, 1.5
+# Tuned. The share of the discrepancy between levels that this step may gain at most.
+_BELOW_DISCREPANCY = 0.1
 # Tuned. A gradient is flat below this share of the objective's size, and it pins a point from this
 # many times the noise.
 _FLAT, _PINNING = 1e-2, 1e3
@@ -36,24 +36,29 @@ def is_step_short(state: SmoothState, context: Context, trusted: Array) -> Array
     search, progress = state.search, state.progress
     # With trusted curvature steps shrink steadily, which spares a gradient just to see the next.
     rate = xp.maximum(search.first_length / progress.last_length, search.curvature_error)
-    steady = trusted & (search.tries == 1) & (search.decrease > 0) & (rate < _CONTRACTING)
-    length = search.first_length * xp.where(steady, 2 * rate, 1)
+    steady = _is_steady(state, trusted, rate)
+    length = search.first_length * xp.where(steady, rate / (1 - rate), 1)
     short = (length <= context.tol) & (length < progress.trust_radius / 4)
     # The decrease matters too, since a start at 0 says nothing about how small a variable is.
     slight = search.decrease <= context.tol * (progress.total_decrease + search.decrease)
     return short & slight & (search.curvature_error <= _CONTRACTING)
 
 
-def is_hidden(state: SmoothState, noise: Array) -> Array:
-    """A decrease within a few times the noise cannot be seen, so there is no use in seeking it."""
-    failed = (state.stencil.last_round > 0) & (state.search.decrease <= noise)
-    return state.search.first_linear <= xp.where(failed, _HIDDEN_AFTER_FAILURE, _HIDDEN) * noise
+def is_hidden(state: SmoothState, noise: Array, trusted: Array) -> Array:
+    """A decrease within a few times the noise cannot be seen, so there is no use in seeking it.
+
+    With trusted curvature, that of the next step is foreseen.
+    """
+    search, progress = state.search, state.progress
+    rate = xp.maximum(xp.sqrt(search.decrease / progress.last_decrease), search.curvature_error)
+    promised = search.first_linear * xp.where(_is_steady(state, trusted, rate), rate * rate, 1)
+    failed = ((state.stencil.last_round > 0) | trusted) & (search.decrease <= noise)
+    return promised <= xp.where(failed, _HIDDEN_AFTER_FAILURE, _HIDDEN) * noise
 
 
-def is_negligible(state: SmoothState, progress: Progress, context: Context) -> Array:
-    """A search that was cut back to a decrease that no one would miss has met tiny kinks."""
-    unit = xp.minimum(xp.abs(context.value), progress.total_decrease)
-    return state.search.backtracked & (state.search.trial.linear <= _NEGLIGIBLE * unit)
+def _is_steady(state: SmoothState, trusted: Array, rate: Array) -> Array:
+    search, follows = state.search, state.progress.last_length > 0
+    return trusted & follows & (search.tries == 1) & (search.decrease > 0) & (rate < _CONTRACTING)
 
 
 def is_crawling(state: SmoothState, progress: Progress, context: Context) -> Array:
@@ -64,19 +69,14 @@ def is_crawling(state: SmoothState, progress: Progress, context: Context) -> Arr
     return (search.decrease > 0) & search.backtracked & (tiny | (state.noise.rough & slight))
 
 
-def is_noise_stale(known: Noise, noise: Array) -> Array:
+def is_noise_stale(known: Noise, noise: Array, value: Array) -> Array:
     """Noise that was measured elsewhere, or on a wider scale, may be no obstacle here."""
-    return (known.estimate >= noise) & ~known.up_to_date
+    return (known.estimate >= noise) & ~known.up_to_date & (noise > value_rounding(value))
 
 
 def is_curvature_near(state: SmoothState) -> Array:
     """A step is short only by the curvature that sets it, so that must be from close by."""
     return state.progress.drift <= _NEAR
-
-
-def is_exact(state: SmoothState, context: Context, slight: Array) -> Array:
-    """An ending needs a central gradient, unless the step is too slight for that to matter."""
-    return slight | (state.stencil.last_round > 0) | (state.search.first_length <= context.tol)
 
 
 def is_harmless(state: SmoothState, context: Context, noise: Array) -> Array:
@@ -96,20 +96,15 @@ def is_harmless(state: SmoothState, context: Context, noise: Array) -> Array:
     return (cornered & flat) | slight | only_rounding | (state.progress.total_decrease == 0)
 
 
-def is_worth_restarting(known: Noise, value: Array, progress: Progress) -> Array:
-    """A wide stencil sees past small ripples, so it is tried for as long as that pays."""
-    return known.restart_value - value > _RESTART_PAYS * progress.total_decrease
-
-
 def is_noise_to_blame(state: SmoothState, progress: Progress, trusted: Array) -> Array:
     """With good curvature and next to nothing left to gain, a first failure is the noise's."""
     slight = state.search.first_linear < HARMLESS_NOISE * progress.total_decrease
     return trusted & is_curvature_near(state) & slight & (state.rechecks == 0)
 
 
-def is_little_left(state: SmoothState, progress: Progress) -> Array:
-    """On a cheap level, failing near the end is no reason to look closer."""
-    return state.search.first_linear < _LEFT_SHARE * progress.level_decrease
+def has_looked_closer(state: SmoothState) -> Array:
+    """A cheap level on which a search fails even after a closer look is not worth another."""
+    return (state.stencil.last_round > 0) & (state.progress.level_decrease > 0)
 
 
 def is_level_spent(state: SmoothState, context: Context, trusted: Array) -> Array:
@@ -122,3 +117,14 @@ def is_level_spent(state: SmoothState, context: Context, trusted: Array) -> Arra
     share = _LEFT_SHARE * xp.sqrt(context.prices[context.level])
     small = left <= share * xp.where(progress.level_decrease == 0, search.decrease, earlier)
     return (search.decrease > 0) & (search.tries == 1) & small
+
+
+def is_safe_to_leave(state: SmoothState, context: Context) -> Array:
+    """One good step may only have reached the floor of a valley, which costs far more one level up.
+
+    So the step must be short, the more so the less it costs to stay. And a level that agrees with
+    the next to within what its steps still gain has nothing to learn from that one.
+    """
+    longest = _LAST_STEP * context.prices[context.level] ** _LAST_STEP_POWER
+    slight = state.search.decrease <= _BELOW_DISCREPANCY * context.discrepancy
+    return (state.search.first_length <= longest) & slight

@@ -43,7 +43,6 @@ class Noise(NamedTuple):
     seeking_kinks: Array  # Whether the next probe looks for kinks, and not for noise.
     straight: Array  # Whether the first probe found next to no curvature.
     rough: Array  # Whether kinks or jumps have been met.
-    restart_value: Array  # The value at which the method last started over with a wide stencil.
 
 
 class Progress(NamedTuple):

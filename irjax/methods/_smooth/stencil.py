@@ -17,13 +17,10 @@ from irjax_kernels.stencil import three_point
 
 CENTER = -1  # The round that asks for the point itself, on a level where it has no value.
 # Tuned. How often a row is tried again; by what factors a failed row is shortened, twice and then
-# further; and by what factors a flat one is lengthened, as a rule and in the first stencil.
+# further; and by what factor a flat one is lengthened.
 _RETRIES = 6
 _NEARER, _MUCH_NEARER = 0.7, 0.03
-_WIDER, _MUCH_WIDER = 10.0, 100.0
-# Tuned. Curvature is negative from this many times the noise, and then counts as a slope over this
-# many rows.
-_NEGATIVE, _TILT = 20, 10
+_WIDER = 10.0
 
 
 class Reach(NamedTuple):
@@ -42,7 +39,6 @@ class Stencil(NamedTuple):
     level: Array
     center: Array
     noise: Array
-    flat: Array  # A first rise no larger than this shows nothing.
     paired: Array  # The rows whose cross terms are wanted.
     round: Array
     last_round: Array
@@ -59,13 +55,6 @@ class Stencil(NamedTuple):
     @property
     def finished(self) -> Array:
         return self.round > self.last_round
-
-    def tilted_slopes(self) -> Array:
-        """The central slopes, made steep where the objective curves down, to leave a saddle."""
-        downhill = self.curvatures < -_NEGATIVE * self.noise / self.first**2
-        least = xp.where(downhill, -_TILT * self.curvatures * xp.abs(self.first), 0)
-        sign = xp.where(self.slopes == 0, -xp.sign(self.first), xp.sign(self.slopes))
-        return sign * xp.maximum(xp.abs(self.slopes), least)
 
     def bounded_curvatures(self, expected: Array) -> Array:
         """Positive curvatures. One that noise hides is at most what noise could hide."""
@@ -96,7 +85,6 @@ def begin_stencil(
     center: Array,
     last_round: Array,
     noise: Array,
-    flat: Array,
     paired: Array,
     pairs: bool,
 ) -> Stencil:
@@ -109,7 +97,6 @@ def begin_stencil(
         level=level,
         center=center,
         noise=noise,
-        flat=flat,
         paired=paired,
         round=xp.where(xp.isnan(center), CENTER, 0).astype(xp.int32),
         last_round=last_round.astype(xp.int32),
@@ -130,7 +117,7 @@ def take_stencil_values(stencil: Stencil, values: Array) -> Stencil:
     taken = stencil._replace(rises=rises, pending=pending)
 
     def end_round() -> Stencil:
-        doubtful = xp.any(~xp.isfinite(rises) | (xp.abs(rises) <= stencil.flat))
+        doubtful = xp.any(~xp.isfinite(rises) | (rises == 0))
         again = masked(doubtful & (stencil.round <= 1), _retry, taken)
         return choose(xp.any(again.pending), lambda: again, lambda: _advance(taken))
 
@@ -157,10 +144,9 @@ def _retry(stencil: Stencil) -> Stencil:
     # The other side first, since the point may lie at the edge of the objective's domain.
     nearer = multiples * xp.where(stencil.retries < 2, _NEARER, _MUCH_NEARER)
     nearer = xp.where(reach.fits(-nearer), -nearer, nearer)
-    growth = xp.where(stencil.flat > 0, _MUCH_WIDER, _WIDER)
     room = xp.minimum(xp.where(multiples > 0, reach.ahead, reach.behind) / 2, reach.widest)
-    wider = xp.sign(multiples) * xp.minimum(xp.abs(multiples) * growth, room)
-    flat = opening & (xp.abs(stencil.rises) <= stencil.flat) & (wider / multiples >= 2)
+    wider = xp.sign(multiples) * xp.minimum(xp.abs(multiples) * _WIDER, room)
+    flat = opening & (stencil.rises == 0) & (wider / multiples >= 2)
     return stencil._replace(
         multiples=xp.where(failed, nearer, xp.where(flat, wider, multiples)),
         pending=(failed | flat) & (stencil.retries < _RETRIES),

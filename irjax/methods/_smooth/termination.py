@@ -17,70 +17,67 @@ from irjax_kernels.lanes import choose
 _LEAST_RADIUS = 1e-2
 # Tuned. After a decrease this many times the noise, the noise may be another.
 _NOISE_OUTDATED = 100
-# The values of `SmoothState.rechecks`.
-_NOISE_RECHECKED, _ALL_RECHECKED = 1, 2
+# `SmoothState.rechecks` when both noise and curvature have been measured anew.
+_ALL_RECHECKED = 2
 
 
 def conclude(
-    state: SmoothState, context: Context, noise: Array, trusted: Array, near: Array
+    state: SmoothState, context: Context, noise: Array, trusted: Array, owed: Array
 ) -> tuple[SmoothState, Step]:
     """`trusted` says that the curvature is known in every direction, not only along past steps.
 
-    `near` says that it was measured close enough to support an ending.
+    `owed` says that a cheap level is not to be left before its curvature has been measured.
     """
     search, progress = state.search, _advanced(state, context)
     moved = search.decrease > 0
     value = xp.where(moved, search.best_value, context.value)
 
-    short, hidden = rules.is_step_short(state, context, trusted), rules.is_hidden(state, noise)
-    slight = short | rules.is_negligible(state, progress, context)
-    ended = (slight | hidden) & state.complete
+    short = rules.is_step_short(state, context, trusted)
+    ended = (short | rules.is_hidden(state, noise, trusted)) & state.complete
+    suspect = ended & ~short & rules.is_noise_stale(state.noise, noise, value)
     stuck = ~(moved | ended)
     failing = stuck | rules.is_crawling(state, progress, context)
-    suspect = hidden & ~slight & rules.is_noise_stale(state.noise, noise)
-    settled = ended & ~suspect
-    confirmed = settled & near & rules.is_exact(state, context, slight)
-    over = confirmed | (stuck & (state.rechecks >= _ALL_RECHECKED))
-    converged = choose(
-        over & ended, lambda: short | rules.is_harmless(state, context, noise), lambda: xp.false
-    )
-    wide = over & ~converged & rules.is_worth_restarting(state.noise, value, progress)
-    verdict = xp.where(over & ~wide, Verdict.STALLED, Verdict.WORKING)
-    verdict = xp.where(converged, Verdict.CONVERGED, verdict)
+    settled, given_up = ended & ~suspect, stuck & (state.rechecks >= _ALL_RECHECKED)
 
-    def on_cheap_level() -> Array:
-        spent = settled | rules.is_level_spent(state, context, trusted)
-        stalled = over | (failing & rules.is_little_left(state, progress))
-        return xp.where(spent, Verdict.CONVERGED, xp.where(stalled, Verdict.STALLED, verdict))
+    def at_full_precision() -> tuple[Array, Array]:
+        over = settled & rules.is_curvature_near(state)
+        converged = over & (short | rules.is_harmless(state, context, noise))
+        # If the method is asked to go on after an ending, that is for better curvature.
+        return _verdict(converged, stalled=over | given_up), settled
 
+    def on_cheap_level() -> tuple[Array, Array]:
+        spent = rules.is_level_spent(state, context, trusted)
+        spent = settled | (spent & rules.is_safe_to_leave(state, context))
+        stalled = given_up | (failing & rules.has_looked_closer(state))
+        return _verdict(spent & ~owed, stalled), spent & owed
+
+    verdict, measuring = choose(context.full_precision, at_full_precision, on_cheap_level)
     troubled, blamed = failing | suspect, rules.is_noise_to_blame(state, progress, trusted)
-    rechecks = xp.where(blamed, _NOISE_RECHECKED, _ALL_RECHECKED)
-    rechecks = xp.where(stuck, rechecks, xp.where(moved, 0, state.rechecks))
+    rechecks = xp.maximum(xp.where(moved, 0, state.rechecks), troubled.astype(xp.int32))
     following = state._replace(
         phase=xp.int32(Phase.PLAN),
-        noise=_next_probe(state, context, noise, troubled, wide, value),
+        noise=_next_probe(state, noise, troubled),
         progress=progress,
         has_secant=moved,
-        has_curvature=~(wide & context.full_precision),
-        remeasure=(troubled & ~blamed) | wide | (ended & ~near),
-        rechecks=xp.where(wide, 0, rechecks),
+        remeasure=(troubled & ~blamed) | measuring,
+        rechecks=xp.where(stuck & ~blamed, _ALL_RECHECKED, rechecks),
     )
-    told = choose(context.full_precision, lambda: verdict, on_cheap_level)
-    return following, Step(search.best_x, value, told)
+    return following, Step(search.best_x, value, verdict)
 
 
-def _next_probe(
-    state: SmoothState, context: Context, noise: Array, troubled: Array, wide: Array, value: Array
-) -> Noise:
+def _verdict(converged: Array, stalled: Array) -> Array:
+    unfinished = xp.where(stalled, Verdict.STALLED, Verdict.WORKING)
+    return xp.where(converged, Verdict.CONVERGED, unfinished)
+
+
+def _next_probe(state: SmoothState, noise: Array, troubled: Array) -> Noise:
     known, search = state.noise, state.search
     # Smooth bends would pass for noise on a long probe, so it is as short as can be, unless
     # the objective is known to be rough. Then the roughness on the scale of the step matters.
     length = xp.where(known.rough, xp.minimum(xp.nan_to_num(search.first_length), LONGEST_PROBE), 0)
     return known._replace(
-        next_probe=xp.where(wide, LONGEST_PROBE, xp.where(troubled, length, -1)),
-        up_to_date=known.up_to_date & ~wide & (search.decrease <= _NOISE_OUTDATED * noise),
-        rough=known.rough | wide,
-        restart_value=xp.where(wide & context.full_precision, value, known.restart_value),
+        next_probe=xp.where(troubled, length, -1),
+        up_to_date=known.up_to_date & (search.decrease <= _NOISE_OUTDATED * noise),
     )
 
 
