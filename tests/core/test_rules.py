@@ -6,11 +6,11 @@ import pytest
 from scipy.optimize import rosen
 
 import irjax
-from irjax._core import algorithm, budget, optimization
+from irjax._core import algorithm, budget, optimization, trial_level
 from irjax._core.stages import SUCCESSORS, Stage
 from irjax._core.state import State
 from irjax.methods import Verdict
-from tests.support.problems import LEVELS, numpy_bowl
+from tests.support.problems import LEVELS, VALLEY_LEVELS, numpy_bowl, pitted_valley
 from tests.support.states import changed, check_rule, first_state
 
 # With these prices h is 1, 0.24 and 0, and r is 1/2.
@@ -91,6 +91,17 @@ def test_request_fits_if_it_leaves_one_evaluation_at_full_precision():
     check_rule(budget.request_fits, STATE, holds, *fails)
 
 
+def test_is_step_long():
+    holds = {"current.x": [1, 1], "walk.last_gain": 1, "best.x": [1.1, 1], "best.value": 9.5}
+    fails = {"best.x": [1.01, 1]}, {"best.value": 9.9}, {"walk.last_gain": np.inf}
+    check_rule(lambda s: trial_level.is_step_long(s, s.best), STATE, holds, *fails)
+
+
+def test_is_way_long():
+    fails = {"walk.long_steps": 1}, {"walk.patience": 4}, {"restarted": True}
+    check_rule(trial_level.is_way_long, STATE, {"walk.long_steps": 2, "restarted": False}, *fails)
+
+
 def test_runs_make_the_moves_in_the_table_and_no_others(monkeypatch):
     def noted(state, stage):
         moves.add((Stage(state.stage), Stage(stage)))
@@ -113,5 +124,14 @@ def test_runs_make_the_moves_in_the_table_and_no_others(monkeypatch):
         solve(fun, trial_level=cheapest)
     solve(lambda x, level, *_: rosen(x) + 1e6 / level, (-1.2, 1) * 9, max_cost=30)
     solve(lambda x, level, *args: 1.0)
+    for floor in -np.inf, 1e3:
+        irjax.minimize(
+            lambda x, level, floor=floor: max(
+                pitted_valley(x, level), floor if level == 256 else -np.inf
+            ),
+            (-1.2, 1),
+            levels=VALLEY_LEVELS,
+            jit=False,
+        )
     made = {(a, b) for a, b in moves if a != b and b not in (Stage.FINAL, Stage.DONE)}
     assert made == {(stage, following) for stage in SUCCESSORS for following in SUCCESSORS[stage]}

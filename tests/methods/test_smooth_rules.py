@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from irjax._status import Cause
 from irjax.methods._smooth import (
-    cycle,
     hessian_source,
     level_entry,
     line_search,
     noise,
     probe,
     rules,
+    termination,
     weak_direction,
 )
 from irjax.methods._smooth.state import Phase
@@ -60,7 +61,7 @@ def test_is_step_short_foresees_the_next_step_with_trusted_curvature():
 
 def test_is_hidden():
     check(
-        lambda s, c: rules.is_hidden(s, NOISE),
+        lambda s, c: rules.is_hidden(s, NOISE, NO),
         {"search.first_linear": 2e-7, "stencil.last_round": 1},
         {"search.first_linear": 1e-6},
         {"stencil.last_round": 0},
@@ -68,13 +69,15 @@ def test_is_hidden():
     )
 
 
-def test_is_negligible():
+def test_is_hidden_foresees_the_next_decrease_with_trusted_curvature():
+    holds = {"search.first_linear": 2e-6, "search.decrease": 1e-6, "search.tries": 1}
+    holds |= {"search.curvature_error": 0.1, "progress.last_length": 1}
     check(
-        lambda s, c: rules.is_negligible(s, s.progress, c),
-        {"search.backtracked": True, "search.trial.linear": 1e-10},
-        {"search.backtracked": False},
-        {"c.value": 1e-3},
-        {"progress.total_decrease": 1e-3},
+        lambda s, c: rules.is_hidden(s, NOISE, YES) & ~rules.is_hidden(s, NOISE, NO),
+        holds | {"progress.last_decrease": 1e-4},
+        {"progress.last_decrease": 1e-5},
+        {"progress.last_length": 0},
+        {"search.curvature_error": 0.3},
     )
 
 
@@ -124,17 +127,46 @@ def test_is_crawling():
 
 
 def test_is_noise_stale():
-    fails = {"noise.up_to_date": True}, {"noise.estimate": 1e-9}
-    check(lambda s, c: rules.is_noise_stale(s.noise, NOISE), {"noise.estimate": 1e-8}, *fails)
+    def stale(s, c):
+        return rules.is_noise_stale(s.noise, NOISE, c.value)
+
+    fails = {"noise.up_to_date": True}, {"noise.estimate": 1e-9}, {"c.value": 1e7}
+    check(stale, {"noise.estimate": 1e-8}, *fails)
+
+
+def test_is_noise_audible():
+    check(
+        lambda s, c: level_entry.is_noise_audible(s.noise, s.progress, c),
+        {"noise.estimate": 1e-8, "progress.level_decrease": 1e-5},
+        {"progress.level_decrease": 1e-3},
+        {"c.tol": 1e-2},
+        {"noise.estimate": 0, "progress.level_decrease": 0},
+    )
+
+
+def test_more_is_ignored_of_a_rough_objective_and_nothing_without_a_tolerance():
+    check(
+        lambda s, c: noise.ignored_change(s, c) > 1e-9,
+        {"noise.rough": True},
+        {"noise.rough": False},
+        {"c.tol": 0},
+        {"c.value": 1e-3},
+        {"progress.total_decrease": 1e-3},
+    )
+
+
+def test_likely_cause():
+    check(
+        lambda s, c: termination.likely_cause(s, c) == Cause.NOISE,
+        {"complete": True, "noise.estimate": 1e-3, "noise.initial": 1e-3},
+        {"search.first_linear": 100},
+        {"noise.initial": 0},
+        {"complete": False},
+    )
 
 
 def test_is_curvature_near():
     check(lambda s, c: rules.is_curvature_near(s), {"progress.drift": 0.1}, {"progress.drift": 1})
-
-
-def test_is_exact():
-    holds = {"search.first_length": 1e-3, "stencil.last_round": 1}
-    check(lambda s, c: rules.is_exact(s, c, NO), holds, {"stencil.last_round": 0})
 
 
 def test_is_harmless():
@@ -148,14 +180,6 @@ def test_is_harmless():
     check(harmless, cornered, {"c.lower": [1, 0]}, {"noise.estimate": 0.1})
 
 
-def test_is_worth_restarting():
-    check(
-        lambda s, c: rules.is_worth_restarting(s.noise, c.value, s.progress),
-        {"noise.restart_value": 1.1},
-        {"noise.restart_value": 1.0001},
-    )
-
-
 def test_is_noise_to_blame():
     check(
         lambda s, c: rules.is_noise_to_blame(s, s.progress, YES),
@@ -166,9 +190,26 @@ def test_is_noise_to_blame():
     )
 
 
-def test_is_little_left():
-    holds = {"search.first_linear": 0.01, "progress.level_decrease": 1}
-    check(lambda s, c: rules.is_little_left(s, s.progress), holds, {"search.first_linear": 0.5})
+def test_has_looked_closer():
+    holds = {"stencil.last_round": 1, "progress.level_decrease": 1}
+    fails = {"stencil.last_round": 0}, {"progress.level_decrease": 0}
+    check(lambda s, c: rules.has_looked_closer(s), holds, *fails)
+
+
+def test_is_safe_to_leave():
+    holds = {"search.first_length": 0.1, "search.decrease": 1e-3, "c.discrepancy": 1, "c.level": 1}
+    fails = {"c.level": 0}, {"search.first_length": 1}, {"c.discrepancy": 1e-3}
+    check(rules.is_safe_to_leave, holds, *fails)
+
+
+def test_needs_new_direction():
+    def needed(s, c):
+        return line_search.needs_new_direction(s.search)
+
+    check(needed, {}, {"search.tries": 1})
+    cut = {"search.first.linear": 2, "search.first.quadratic": 1, "search.step_scale": 2}
+    fails = {"search.first.quadratic": 2}, {"search.step_scale": 0.5}
+    check(needed, cut | {"search.tries": 1}, *fails)
 
 
 def test_is_level_spent():
@@ -217,8 +258,11 @@ def test_is_kinked():
 
 
 def test_is_worth_seeking_kinks():
-    fails = {"c.level": 1}, {"noise.straight": True}
-    check(lambda s, c: noise.is_worth_seeking_kinks(s.noise, c), {"noise.rough": True}, *fails)
+    def worth(s, c):
+        return noise.is_worth_seeking_kinks(s.noise, c)
+
+    check(worth, {}, {"c.level": 1})
+    check(worth, {"noise.rough": True, "c.level": 1}, {"c.level": 2}, {"noise.straight": True})
 
 
 def test_a_probe_is_too_short_or_lost():
@@ -274,29 +318,55 @@ def test_has_misled():
 
 
 def test_affordable_level():
+    def level(s, c, confirming=NO):
+        return hessian_source.affordable_level(s.curvature.source, c, confirming)
+
     # A Hessian of two variables costs two gradients, so a fifth of one at the next level up.
     check(
-        lambda s, c: hessian_source.affordable_level(s.curvature.source, c) == 1,
-        {"c.level": 2},
+        lambda s, c: level(s, c) == 1,
+        {"c.level": 2, "curvature.source.level": 0},
         {"curvature.source.lowest": 2},
-        {"curvature.source.gradients": 6},
+        {"curvature.source.gradients": 3},
         {"c.prices": [0.01, 0.5, 1]},
+    )
+    dear = {"c.level": 2, "c.prices": [0.01, 0.5, 1]}
+    check(lambda s, c: level(s, c) == 1, dear, {"curvature.source.level": 0})
+    check(lambda s, c: level(s, c, YES) > level(s, c), dear | {"curvature.source.level": 0})
+
+
+def test_is_hessian_owed():
+    def owed(s, c):
+        return hessian_source.is_hessian_owed(s.curvature.source, s, c)
+
+    holds = {"c.level": 1, "curvature.source.level": 0}
+    check(owed, holds, {"curvature.source.level": 1}, {"c.level": 2}, {"noise.rough": True})
+    check(owed, {"curvature.source.level": 0, "progress.drift": 0.1}, {"progress.drift": 0.01})
+
+
+def test_is_confirming():
+    check(
+        lambda s, c: hessian_source.is_confirming(s.curvature.source, s, c),
+        {"c.level": 2, "curvature.source.level": 0, "has_curvature": True, "progress.drift": 0.1},
+        {"remeasure": False},
+        {"rechecks": 1},
+        {"c.level": 1},
+        {"progress.drift": 1e-4},
+        {"curvature.source.level": 2},
     )
 
 
 def test_needs_central_differences():
+    def central(s, c):
+        return [rules.needs_central_differences(s, NOISE, trusted) for trusted in (NO, YES)]
+
     holds = {"remeasure": False, "progress.last_decrease": 1e-7}
-    fails = {"progress.last_decrease": 1e-6}
-    check(lambda s, c: cycle.needs_central_differences(s, NOISE), holds, fails)
-
-
-def test_may_explore():
-    check(lambda s, c: cycle.may_explore(s), {}, {"has_curvature": True}, {"noise.estimate": 1e-9})
+    fails = {"progress.last_decrease": 1e-6}, {"remeasure": True}
+    check(lambda s, c: central(s, c) == [True, False], holds, *fails)
 
 
 def test_is_secant_telling():
     check(
-        lambda s, c: cycle.is_secant_telling(s),
+        lambda s, c: rules.is_secant_telling(s),
         {"has_secant": True, "progress.last_decrease": 1},
         {"has_secant": False},
         {"stencil.noise": 0.5},
@@ -306,5 +376,5 @@ def test_is_secant_telling():
 
 def test_is_curvature_renewed():
     fails = {"has_curvature": False}, {"remeasure": False}
-    check(lambda s, c: cycle.is_curvature_renewed(s), {"has_curvature": True}, *fails)
-    check(lambda s, c: cycle.is_curvature_renewed(s), {"gradient": [0]}, {"gradient": [0, 0]})
+    check(lambda s, c: rules.is_curvature_renewed(s), {"has_curvature": True}, *fails)
+    check(lambda s, c: rules.is_curvature_renewed(s), {"gradient": [0]}, {"gradient": [0, 0]})

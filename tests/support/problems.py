@@ -2,10 +2,12 @@
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import rosen
 
 METHODS = ["model", "simplex-gradient", "dense-directions", "quasisecant", "gradient-sampling"]
 SMOOTH_METHODS = METHODS[:2]
 LEVELS = (4, 32, 256)
+VALLEY_LEVELS = (16, 64, 256, 1024, 4096)
 
 
 def bowl(x, level, center, bias, unit, xp=jnp):
@@ -17,6 +19,12 @@ def bowl(x, level, center, bias, unit, xp=jnp):
 
 def numpy_bowl(x, level, *args):
     return bowl(x, level, *args, xp=np)
+
+
+def pitted_valley(x, level):
+    """Rosenbrock's. All cheap levels have a narrow pit at its usual start, which holds a run."""
+    pit = 100 * np.exp(-400 * np.sum((x - (-1.2, 1)) ** 2))
+    return rosen(x + 1 / level) - pit * (level < VALLEY_LEVELS[-1])
 
 
 class Logged:

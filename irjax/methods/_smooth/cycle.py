@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from irjax._status import Cause
 from irjax.methods._confirmation.bracket import no_bracket
 from irjax.methods._confirmation.cycle import ConfirmedMethod
 from irjax.methods._confirmation.state import Jump, Report
@@ -27,31 +26,33 @@ from irjax.methods._smooth.line_search import (
     rescaled,
 )
 from irjax.methods._smooth.noise import (
+    ignored_change,
     no_noise_yet,
     read_probe,
     real_noise,
     rounding_error,
 )
 from irjax.methods._smooth.probe import begin_probe, probe_points, take_probe_values
+from irjax.methods._smooth.rules import (
+    is_curvature_renewed,
+    is_secant_telling,
+    needs_central_differences,
+)
 from irjax.methods._smooth.state import Phase, Progress, SmoothState, StencilPlan
 from irjax.methods._smooth.stencil import Reach, begin_stencil, take_stencil_values
-from irjax.methods._smooth.termination import conclude
+from irjax.methods._smooth.termination import conclude, likely_cause
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, select, when
 
 # All the thresholds here are tuned, but the powers in `_begin_stencil` follow from theory.
 # No row of a stencil is longer than this, relative to each variable's size.
 WIDEST_ROW = 0.25
-# Differences turn central when a step gains less than this many times n times the noise.
-_CENTRAL_BELOW = 10
 # A stencil rises at least this far above the noise: one-sided, and central so as to show curvature.
 _ONE_SIDED_RISE, _CENTRAL_RISE = 25, 400
 # A probe spans at least this many widths of the narrowest stencil.
 _PROBE_WIDTHS = 30
 # A first guess at the curvature is at least this many times the noise.
 _GUESS_ABOVE_NOISE = 1e3
-# A secant needs a step that gained this many times the noise.
-_SECANT_ABOVE_NOISE = 3
 # A first trial must promise this share of the noise, after one-sided and after central differences.
 _ONE_SIDED_PROMISE, _CENTRAL_PROMISE = 0.5, 0.05
 # Two descents to one minimum end within this many times the noise of each other.
@@ -222,17 +223,14 @@ class SmoothMethod(ConfirmedMethod):
     def _report(self, state: SmoothState, context: Context) -> Report:
         real = real_noise(state.noise, context)
         rounding = _HIDDEN_BY_NOISE * xp.epsilon(context.x) * xp.abs(context.value)
-        scatter = _HIDDEN_BY_NOISE * real
-        noisy = (state.noise.estimate > 0) & (state.noise.estimate <= real)
+        scatter = _HIDDEN_BY_NOISE * (real + ignored_change(state, context))
         return Report(
             noise=self._noise(state, context),
             accuracy=rounding + scatter,
             rounding=rounding,
             negligible=xp.zeros_like(rounding),
             blur=state.search.first_length,
-            cause=xp.where(
-                state.complete, xp.where(noisy, Cause.NOISE, Cause.KINK), Cause.FAILURES
-            ),
+            cause=likely_cause(state, context),
             bracket=no_bracket(context.x),
             improvable=xp.false,
         )
@@ -368,33 +366,6 @@ class SmoothMethod(ConfirmedMethod):
         least = state.stencil.noise * xp.where(search.tries > 0, 1.0, share)
         search = offer(search, trial, context, state.size(context), least)
         return state._replace(phase=xp.int32(Phase.SEARCH), search=search)
-
-
-def needs_central_differences(state: SmoothState, noise: Array, trusted: Array) -> Array:
-    """Near the end, the bias of one-sided differences would swamp what is left to gain.
-
-    Trusted curvature corrects that bias.
-    """
-    little = state.progress.last_decrease < _CENTRAL_BELOW * len(state.gradient) * noise
-    return state.remeasure | (little & ~trusted)
-
-
-def is_secant_telling(state: SmoothState) -> Array:
-    """Over a step that gained little more than noise, the change of the gradient is noise too.
-
-    A stencil that measures a whole Hessian needs no secant.
-    """
-    clear = state.progress.last_decrease > _SECANT_ABOVE_NOISE * state.stencil.noise
-    return state.has_secant & clear & (state.stencil.last_round <= 1)
-
-
-def is_curvature_renewed(state: SmoothState) -> Array:
-    """A stencil vouches for the curvature if it was made for that, with its widths informed.
-
-    With one variable, every central stencil is a whole Hessian.
-    """
-    meant = state.remeasure | (state.stencil.last_round > 1)
-    return (meant & state.has_curvature) | (len(state.gradient) == 1)
 
 
 def _take_trial(state: SmoothState, context: Context, value: Array) -> SmoothState:

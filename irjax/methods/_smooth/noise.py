@@ -31,8 +31,9 @@ _STRAIGHT = 0.05
 _STILL_FALLING = 4
 # Tuned. Noise is real up to this many times its first estimate.
 _REAL_NOISE = 100
-# Tuned. The share of what a step of `tol` does to f that is always taken for rounding.
-_BELOW_TOL = 1e-4
+# Tuned. The share of f that is ignored, in units of the square of `tol`: on a smooth objective and
+# on a rough one; and the most.
+_IGNORED, _IGNORED_IF_ROUGH, _MOST_IGNORED = 1e-4, 1e2, 1e-6
 
 
 def no_noise_yet(context: Context) -> Noise:
@@ -55,10 +56,18 @@ def rounding_error(state: SmoothState, context: Context, curvatures: Array) -> A
     # Where the value vanishes, this keeps stencils wider than the spacing of the floats.
     spacing = eps**0.9 * xp.maximum(x, eps**0.25 * context.size)
     floor = xp.where(state.has_curvature, xp.max(curvatures * spacing * spacing), 0)
-    # A long computation rounds many times. It costs nothing to allow for that far below `tol`.
-    unit = xp.minimum(xp.abs(context.value), state.progress.total_decrease)
-    floor += _BELOW_TOL * context.tol**2 * unit
+    floor += ignored_change(state, context)
     return xp.maximum(2 * rounding + floor, xp.finfo(x.dtype).tiny / eps)
+
+
+def ignored_change(state: SmoothState, context: Context) -> Array:
+    """A change of f that counts as noise unprobed, since chasing it costs more than it is worth.
+
+    A long computation rounds many times over, and an average of kinks has them on every scale.
+    """
+    share = xp.where(state.noise.rough, _IGNORED_IF_ROUGH * context.tol, _IGNORED * context.tol)
+    unit = xp.minimum(xp.abs(context.value), state.progress.total_decrease)
+    return xp.minimum(share * context.tol, _MOST_IGNORED) * unit
 
 
 def value_rounding(value: Array) -> Array:
@@ -95,6 +104,7 @@ def read_probe(state: SmoothState, context: Context, rounding: Array) -> Noise:
         next_probe=no_probe,
         up_to_date=state.has_curvature & (estimate > noise.estimate / _STILL_FALLING),
     )
+    measured = measured._replace(rough=noise.rough | (estimate > real_noise(measured, context)))
     measured = select(first, seek_kinks(measured, context), measured)
     return select(noise.seeking_kinks, tested, measured)
 

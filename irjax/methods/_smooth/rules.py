@@ -1,6 +1,6 @@
-"""The questions that a smooth method asks of a finished line search.
+"""The questions that a smooth method asks of a stencil and of a finished line search.
 
-`state` is as the search left it, and `progress` already counts its step.
+`state` is as the search left it. Where `progress` is given too, it already counts the step.
 """
 
 from jax import Array
@@ -29,6 +29,10 @@ _BELOW_DISCREPANCY = 0.1
 # Tuned. A gradient is flat below this share of the objective's size, and it pins a point from this
 # many times the noise.
 _FLAT, _PINNING = 1e-2, 1e3
+# Tuned. Differences turn central when a step gains less than this many times n times the noise.
+_CENTRAL_BELOW = 10
+# Tuned. A secant needs a step that gained this many times the noise.
+_SECANT_ABOVE_NOISE = 3
 
 
 def is_step_short(state: SmoothState, context: Context, trusted: Array) -> Array:
@@ -128,3 +132,30 @@ def is_safe_to_leave(state: SmoothState, context: Context) -> Array:
     longest = _LAST_STEP * context.prices[context.level] ** _LAST_STEP_POWER
     slight = state.search.decrease <= _BELOW_DISCREPANCY * context.discrepancy
     return (state.search.first_length <= longest) & slight
+
+
+def needs_central_differences(state: SmoothState, noise: Array, trusted: Array) -> Array:
+    """Near the end, the bias of one-sided differences would swamp what is left to gain.
+
+    Trusted curvature corrects that bias.
+    """
+    little = state.progress.last_decrease < _CENTRAL_BELOW * len(state.gradient) * noise
+    return state.remeasure | (little & ~trusted)
+
+
+def is_secant_telling(state: SmoothState) -> Array:
+    """Over a step that gained little more than noise, the change of the gradient is noise too.
+
+    A stencil that measures a whole Hessian needs no secant.
+    """
+    clear = state.progress.last_decrease > _SECANT_ABOVE_NOISE * state.stencil.noise
+    return state.has_secant & clear & (state.stencil.last_round <= 1)
+
+
+def is_curvature_renewed(state: SmoothState) -> Array:
+    """A stencil vouches for the curvature if it was made for that, with its widths informed.
+
+    With one variable, every central stencil is a whole Hessian.
+    """
+    meant = state.remeasure | (state.stencil.last_round > 1)
+    return (meant & state.has_curvature) | (len(state.gradient) == 1)

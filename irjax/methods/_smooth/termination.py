@@ -5,9 +5,11 @@
 
 from jax import Array
 
+from irjax._status import Cause
 from irjax.methods._protocol import Context, Step, Verdict
 from irjax.methods._smooth import rules
 from irjax.methods._smooth.line_search import length_of
+from irjax.methods._smooth.noise import real_noise
 from irjax.methods._smooth.probe import LONGEST_PROBE
 from irjax.methods._smooth.state import Noise, Phase, Progress, SmoothState
 from irjax_kernels import arrays as xp
@@ -17,6 +19,8 @@ from irjax_kernels.lanes import choose
 _LEAST_RADIUS = 1e-2
 # Tuned. After a decrease this many times the noise, the noise may be another.
 _NOISE_OUTDATED = 100
+# Tuned. Noise can spoil a gradient so that it promises up to this many times as much.
+_EXPLAINED_BY_NOISE = 1e4
 # `SmoothState.rechecks` when both noise and curvature have been measured anew.
 _ALL_RECHECKED = 2
 
@@ -63,6 +67,14 @@ def conclude(
         rechecks=xp.where(stuck & ~blamed, _ALL_RECHECKED, rechecks),
     )
     return following, Step(search.best_x, value, verdict)
+
+
+def likely_cause(state: SmoothState, context: Context) -> Array:
+    """Noise can stop only a step that promised little more than it. A kink stops any."""
+    estimate = state.noise.estimate
+    real = estimate <= real_noise(state.noise, context)
+    noisy = real & (state.search.first_linear < _EXPLAINED_BY_NOISE * estimate)
+    return xp.where(state.complete, xp.where(noisy, Cause.NOISE, Cause.KINK), Cause.FAILURES)
 
 
 def _verdict(converged: Array, stalled: Array) -> Array:
