@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
+from irjax.methods._confirmation.bracket import Bracket
 from irjax.methods._confirmation.state import Jump, Report
 from irjax.methods._protocol import Context
 from irjax.methods._smooth.cycle import WIDEST_ROW, SmoothMethod
@@ -117,7 +118,11 @@ class Model(SmoothMethod):
         report, own_level = super()._report(state, context), source.level == context.level
         if context.constraints is not None or not self._pairs(len(context.x)):
             return report
-        bracket = aim_bracket(hessian, evidence, rows, own_level, state, context, report.noise)
+
+        def aim(_: Bracket) -> Bracket:
+            return aim_bracket(hessian, evidence, rows, own_level, state, context, report.noise)
+
+        bracket = when(context.active, aim, report.bracket)
         small = len(context.x) <= MAX_OWN_LEVEL
         improvable = ~(own_level & is_fresh(evidence, state, context)) & small
         improvable |= is_borrowed_from_afar(source, state, context)
@@ -182,7 +187,7 @@ class Model(SmoothMethod):
 
     def _gradient(self, state: SmoothState, context: Context) -> Array:
         stencil, (hessian, rows, dual, *_) = state.stencil, state.curvature
-        bends = xp.sum(matmul(rows, hessian) * rows, axis=1)
+        bends = linalg.quadratic_forms(rows, hessian)
         one_sided = stencil.first_rises / stencil.first
         one_sided -= xp.where(state.has_curvature & (one_sided != 0), bends * stencil.first / 2, 0)
         # The points were rounded, so they are not quite where the rows say.

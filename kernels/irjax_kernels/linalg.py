@@ -23,7 +23,13 @@ def dot(a: Array, b: Array) -> Array:
 def matvec(matrix: Array, vector: Array) -> Array:
     if type(matrix) is type(vector) is np.ndarray:
         return matrix.dot(vector)
-    return xp.sum(matrix * vector[None, :], axis=1)
+    # As a product and a sum, a batch of small ones would take XLA's CPU back end far longer.
+    return matmul(matrix, vector)
+
+
+def quadratic_forms(rows: Array, matrix: Array) -> Array:
+    """`row @ matrix @ row` for each row."""
+    return matvec(matmul(rows, matrix) * rows, xp.ones_like(matrix[0]))
 
 
 def outer(a: Array, b: Array) -> Array:
@@ -56,7 +62,7 @@ def _kept_identity(size: int, dtype: Any) -> Any:
 def diagonal(matrix: Array) -> Array:
     if type(matrix) is np.ndarray:
         return matrix.diagonal()
-    return xp.sum(xp.where(identity(matrix, bool), matrix, 0), axis=1)
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def diagonal_matrix(vector: Array) -> Array:

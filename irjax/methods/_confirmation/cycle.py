@@ -52,7 +52,8 @@ class ConfirmedMethod(Method):
         """The state after a move to `context` that the method did not make."""
 
     @abstractmethod
-    def _report(self, state: Any, context: Context) -> Report: ...
+    def _report(self, state: Any, context: Context) -> Report:
+        """What the method knows. A bracket is of use only where `context.active`."""
 
     def init(self, context: Context, key: Array) -> CheckedState:
         seed = two_words(key)
@@ -94,8 +95,9 @@ class ConfirmedMethod(Method):
         checks = masked(told.active, lambda c: _follow(c, context, step, told.value), state.checks)
 
         def take_ending(_: Any) -> tuple[Checks, Step]:
-            report = self._report(own, replace(context, x=step.x, value=step.value))
-            return endings.take_ending(checks, context, step, report)
+            judged = told.active & endings.has_ended(step)
+            here = replace(context, x=step.x, value=step.value, active=judged)
+            return endings.take_ending(checks, context, step, self._report(own, here))
 
         def take_poll(_: Any) -> tuple[Checks, Step]:
             heights = values[:, 0] if self.needs_gradients else values

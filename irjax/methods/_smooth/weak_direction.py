@@ -12,7 +12,7 @@ from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
 from irjax_kernels.directions import uneven
 from irjax_kernels.lanes import masked
-from irjax_kernels.linalg import dot, matmul, matvec, outer
+from irjax_kernels.linalg import dot, matvec, outer
 
 # All the thresholds here are tuned.
 # A Hessian can vouch for a point within this relative distance. One from a cheaper level is given
@@ -65,7 +65,7 @@ def aim_bracket(
     weakest, narrowness = _weakest(hessian, free, state, context)
     mixed = xp.where(free, matvec(rows.T, xp.asarray(0.5 + uneven(len(size)), size.dtype)), 0)
     units = xp.stack([weakest / length_of(weakest, size), mixed / length_of(mixed, size)])
-    bends = xp.sum(matmul(units, hessian) * units, axis=1)
+    bends = linalg.quadratic_forms(units, hessian)
 
     safe = is_little_at_stake(bends[0], state, context)
     # A kink or a curved valley passes for a parabola on one scale, but not on two.
