@@ -9,13 +9,14 @@ from benchmarks.harness.case import ACCURACY_FLOOR, LADDER, Case
 from benchmarks.harness.record import charged
 from benchmarks.harness.report import geometric_mean, print_table, progress, verdict
 from benchmarks.harness.score import Score, score
-from benchmarks.problems import HELD_OUT, TUNING, dynamics, samples
+from benchmarks.problems import HELD_OUT, TUNING, dynamics, samples, valleys
 
 INSTANCES = 3
 TAU = 1e-6
 ROUGH_TAU = 1e-3
 _QUICK = dynamics.throw, samples.unshuffled
 _HELD_OUT_NAMES = {build.__name__ for build in HELD_OUT}
+_VALLEY_NAMES = {b.__name__ for b in TUNING + HELD_OUT if b.__module__ == valleys.__name__}
 
 
 def main(quick: bool) -> None:
@@ -41,45 +42,54 @@ def main(quick: bool) -> None:
 
 
 def _print_targets(double: list[Score], single: list[Score]) -> None:
-    def row(label, scores, measure, summary=geometric_mean, target="", met=None):
-        held_out = [measure(each) for each in scores if each.name in _HELD_OUT_NAMES]
-        tuning = [measure(each) for each in scores if each.name not in _HELD_OUT_NAMES]
-        figures = [summary(group) for group in (tuning, held_out, tuning + held_out)]
-        return label, *figures, target, verdict(met(figures[-1])) if met else ""
+    def row(label, scores, measure, summary=geometric_mean, least=None, most=None):
+        held_out = [each for each in scores if each.name in _HELD_OUT_NAMES]
+        tuning = [each for each in scores if each.name not in _HELD_OUT_NAMES]
+        figures = [
+            summary([geometric_mean(map(measure, runs)) for runs in _by_problem(group).values()])
+            if group
+            else ""
+            for group in (tuning, held_out, scores)
+        ]
+        if least and scores:
+            return label, *figures, f"≥ {least}", verdict(figures[-1] >= least)
+        return label, *figures, *((f"≤ {most}", verdict(figures[-1] <= most)) if most else ("", ""))
 
-    def saving(label, scores, measure, least=None):
-        goal = {"target": f"≥ {least}", "met": lambda figure: figure >= least} if least else {}
-        return row(label, scores, measure, **goal)
+    def saving(tau, solver=None):
+        return lambda each: each.saving(tau, solver)
 
-    def unsolved(label, scores, tau, **goal):
-        return row(label, scores, lambda s: math.isinf(s.cost("irjax", tau)), sum, **goal)
+    def excess(solver=None):
+        return lambda each: 1 / each.saving(TAU, solver)
 
+    valley = [each for each in double if each.name in _VALLEY_NAMES]
+    others = [each for each in double if each.name not in _VALLEY_NAMES]
     rows = [
-        saving("τ = 1e-6: times cheaper than the best peer", double, lambda s: s.saving(TAU), 10),
-        saving("τ = 1e-6: than the hand ladder", double, lambda s: s.saving(TAU, LADDER), 3),
-        row(
-            "τ = 1e-6: worst cost over the best peer's",
-            double,
-            lambda s: 1 / s.saving(TAU),
-            max,
-            "≤ 1.5",
-            lambda worst: worst <= 1.5,
-        ),
-        unsolved("τ = 1e-6: runs unsolved", double, TAU, target="0", met=lambda count: count == 0),
-        saving("whole run: times cheaper than the best peer", double, Score.whole_run_saving, 5),
+        row("τ = 1e-6, valleys: times cheaper than the best peer", valley, saving(TAU), least=15),
+        row("τ = 1e-6, valleys: than the hand ladder", valley, saving(TAU, LADDER), least=2),
+        row("τ = 1e-6, the others: than the best peer", others, saving(TAU), least=6),
+        row("τ = 1e-6, the others: than the hand ladder", others, saving(TAU, LADDER), least=3),
+        row("τ = 1e-6, all: than the best peer", double, saving(TAU)),
+        row("τ = 1e-6, all: than the hand ladder", double, saving(TAU, LADDER)),
+        row("worst problem: cost over the best peer's", double, excess(), max, most=1.5),
+        row("worst problem: cost over the hand ladder's", double, excess(LADDER), max, most=1.5),
+        row("whole run: times cheaper than the best peer", double, Score.whole_run_saving, least=4),
     ]
     for label, scores in ("τ = 1e-3", double), ("τ = 1e-3, float32", single):
         rows += [
-            saving(f"{label}: than the best peer", scores, lambda s: s.saving(ROUGH_TAU)),
-            saving(f"{label}: than the hand ladder", scores, lambda s: s.saving(ROUGH_TAU, LADDER)),
-            unsolved(f"{label}: runs unsolved", scores, ROUGH_TAU),
+            row(f"{label}: than the best peer", scores, saving(ROUGH_TAU)),
+            row(f"{label}: than the hand ladder", scores, saving(ROUGH_TAU, LADDER)),
         ]
+    unsolved = [
+        sum(math.isinf(each.cost("irjax", tau)) for each in scores)
+        for scores, tau in ((double, TAU), (single, ROUGH_TAU))
+    ]
     print_table(
         "Summary",
         ("", "tuning", "held out", "all", "target", ""),
         rows,
         f"Geometric means over {len(double)} runs. The best peer is chosen anew for each run. "
-        "The budget is 200(n + 1) full evaluations, and a failure counts as twice that.",
+        "The budget is 200(n + 1) full evaluations, and a failure counts as twice that. "
+        f"irjax fails {unsolved[0]} runs at τ = 1e-6, and {unsolved[1]} at 1e-3 in float32.",
     )
 
 

@@ -14,7 +14,7 @@ from benchmarks.harness.timing import compile_timed, timed
 
 _N, _TAU = 8, 1e-6
 _POPULATION, _GENERATIONS = 12, 350
-_TARGETS = {"simplex-gradient": 20, "model": 5}
+_TARGETS = {"simplex-gradient": 25, "model": 10}
 
 
 def _rosenbrock(x, shift):
@@ -42,7 +42,7 @@ def main(quick: bool) -> None:
         for method, target in list(_TARGETS.items())[: 1 if quick else None]:
             rows.append((*measure(f"`study`, {method}", _study, method), target))
             if not quick:
-                rows.append((*measure(f"`vmap(minimize)`, {method}", _vmap, method), None))
+                rows.append((*measure(f"`vmap(minimize)`, {method}", _vmap, method), target))
     peer = rows[0][2]
     print("## Throughput\n")
     print_table(

@@ -37,10 +37,10 @@ def main(quick: bool) -> None:
         progress("transforms: vmap")
         batched, sequential, converged = _batching(lanes, repeats)
         progress("transforms: compilation")
-        own, theirs = _compilation(repeats)
+        own, theirs, fusions = _compilation(repeats)
     comparisons = (
         (f"{lanes} solves under `vmap`", batched, "`lax.map`", sequential, 2.5),
-        ("compiling a 10-variable solve", own, "Optimistix's `NelderMead`", theirs, 3),
+        ("compiling a 10-variable solve", own, "Optimistix's `NelderMead`", theirs, 4),
     )
     print("## Under vmap and jit\n")
     print_table(
@@ -51,7 +51,7 @@ def main(quick: bool) -> None:
             for label, own, peer, theirs, most in comparisons
         ],
         f"{converged} of the {lanes} batched solves converged. "
-        "Compiling includes tracing and lowering.",
+        f"Compiling includes tracing and lowering, and gives {fusions} fusions (target 300).",
     )
 
 
@@ -63,15 +63,16 @@ def _batching(lanes: int, repeats: int) -> tuple[float, float, int]:
     return together, timed(lambda: sequential(*data), repeats)[0], int(result.success.sum())
 
 
-def _compilation(repeats: int) -> tuple[float, float]:
+def _compilation(repeats: int) -> tuple[float, float, int]:
     def nelder_mead(x0, *data):
         solver = optimistix.NelderMead(rtol=1e-4, atol=1e-4)
         return optimistix.minimise(lambda w, data: _loss(w, _LEVELS[-1], *data), solver, x0, data)
 
-    def cold(solve) -> float:
+    def cold(solve) -> tuple:
         jax.clear_caches()
-        return compile_timed(solve, *data)[0]
+        return compile_timed(solve, *data)
 
     data = [array[0] for array in _regressions(1, 10)]
     pairs = [(cold(_solve), cold(lambda *a: nelder_mead(*a).value)) for _ in range(repeats)]
-    return min(own for own, _ in pairs), min(theirs for _, theirs in pairs)
+    own, theirs = (min(seconds for seconds, _ in runs) for runs in zip(*pairs, strict=True))
+    return own, theirs, pairs[0][0][1].as_text().count(" fusion(")

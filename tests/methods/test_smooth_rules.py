@@ -1,5 +1,6 @@
 """Each rule of the smooth methods on its own: a case that holds, and what undoes it."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,16 @@ def test_is_hidden_foresees_the_next_decrease_with_trusted_curvature():
         {"progress.last_decrease": 1e-5},
         {"progress.last_length": 0},
         {"search.curvature_error": 0.3},
+    )
+
+
+def test_is_negligible():
+    check(
+        lambda s, c: rules.is_negligible(s, s.progress, c),
+        {"search.backtracked": True, "search.trial.linear": 1e-10},
+        {"search.backtracked": False},
+        {"c.value": 1e-3},
+        {"progress.total_decrease": 1e-3},
     )
 
 
@@ -167,6 +178,17 @@ def test_likely_cause():
 
 def test_is_curvature_near():
     check(lambda s, c: rules.is_curvature_near(s), {"progress.drift": 0.1}, {"progress.drift": 1})
+
+
+def test_is_bias_corrected():
+    check(lambda s, c: rules.is_bias_corrected(c, YES), {}, {"c.tol": 1e-17})
+    constrained = dataclasses.replace(SCENE.c, constraints=lambda x: (x, x))
+    assert not rules.is_bias_corrected(constrained, YES) | rules.is_bias_corrected(SCENE.c, NO)
+
+
+def test_is_exact():
+    holds = {"search.first_length": 1e-3, "stencil.last_round": 1}
+    check(lambda s, c: rules.is_exact(s, c, NO), holds, {"stencil.last_round": 0})
 
 
 def test_is_harmless():

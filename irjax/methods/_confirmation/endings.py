@@ -76,9 +76,8 @@ def is_level(checks: Checks, step: Step) -> Array:
     report, home = checks.report, checks.restart.home_value
     vanished = xp.abs(home) <= report.rounding + checks.restart.floor
     exact = xp.minimum(report.accuracy, _EXACT * xp.abs(home))
-    return has_ended(step) & (
-        xp.abs(step.value - home) <= xp.where(vanished, report.accuracy, exact)
-    )
+    hidden = xp.maximum(report.accuracy, _AUDIBLE * report.noise)
+    return has_ended(step) & (xp.abs(step.value - home) <= xp.where(vanished, hidden, exact))
 
 
 def is_miss_noise(checks: Checks, step: Step) -> Array:

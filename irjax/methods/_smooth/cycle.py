@@ -34,6 +34,7 @@ from irjax.methods._smooth.noise import (
 )
 from irjax.methods._smooth.probe import begin_probe, probe_points, take_probe_values
 from irjax.methods._smooth.rules import (
+    is_bias_corrected,
     is_curvature_renewed,
     is_secant_telling,
     needs_central_differences,
@@ -287,8 +288,8 @@ class SmoothMethod(ConfirmedMethod):
         # Each balances the error from noise against the error from the next term of the series.
         narrow = xp.maximum(_ONE_SIDED_RISE * noise, eps**0.75 * decrease)
         wide = xp.maximum(4 * xp.sqrt(noise) * xp.sqrt(decrease), eps**0.5 * decrease)
-        central = needs_central_differences(state, noise, self._trusts_curvature(state, context))
-        rounds = xp.where(central, 1, 0).astype(xp.int32)
+        corrected = is_bias_corrected(context, self._trusts_curvature(state, context))
+        rounds = xp.where(needs_central_differences(state, noise, corrected), 1, 0).astype(xp.int32)
         plan = StencilPlan(context.level, rounds, xp.maximum(wide, _CENTRAL_RISE * noise))
         plan, curvature = self._revise(plan, state, context)
         rise = xp.where(plan.last_round > 0, plan.rise, narrow)

@@ -31,9 +31,11 @@ _STRAIGHT = 0.05
 _STILL_FALLING = 4
 # Tuned. Noise is real up to this many times its first estimate.
 _REAL_NOISE = 100
-# Tuned. The share of f that is ignored, in units of the square of `tol`: on a smooth objective and
-# on a rough one; and the most.
-_IGNORED, _IGNORED_IF_ROUGH, _MOST_IGNORED = 1e-4, 1e2, 1e-6
+# Tuned. The share of a smooth f that is ignored, unless `tol` is below its square root. It does not
+# follow `tol` more closely, so that a run with a tighter one can replay a checkpoint.
+_IGNORED = 1e-14
+# Tuned. That of a rough f, in units of the square of `tol`; and the most.
+_IGNORED_IF_ROUGH, _MOST_IGNORED = 1e2, 1e-6
 
 
 def no_noise_yet(context: Context) -> Noise:
@@ -65,9 +67,10 @@ def ignored_change(state: SmoothState, context: Context) -> Array:
 
     A long computation rounds many times over, and an average of kinks has them on every scale.
     """
-    share = xp.where(state.noise.rough, _IGNORED_IF_ROUGH * context.tol, _IGNORED * context.tol)
+    squared = context.tol * context.tol
     unit = xp.minimum(xp.abs(context.value), state.progress.total_decrease)
-    return xp.minimum(share * context.tol, _MOST_IGNORED) * unit
+    rough = xp.minimum(_IGNORED_IF_ROUGH * squared, _MOST_IGNORED) * unit
+    return xp.where(state.noise.rough, rough, xp.where(squared > _IGNORED, _IGNORED * unit, 0))
 
 
 def value_rounding(value: Array) -> Array:
@@ -104,7 +107,6 @@ def read_probe(state: SmoothState, context: Context, rounding: Array) -> Noise:
         next_probe=no_probe,
         up_to_date=state.has_curvature & (estimate > noise.estimate / _STILL_FALLING),
     )
-    measured = measured._replace(rough=noise.rough | (estimate > real_noise(measured, context)))
     measured = select(first, seek_kinks(measured, context), measured)
     return select(noise.seeking_kinks, tested, measured)
 

@@ -15,6 +15,8 @@ _CONTRACTING = 0.5
 # Tuned. A predicted decrease is hidden below this many times the noise; and below the second, if
 # even an accurate gradient has led to no decrease beyond it.
 _HIDDEN, _HIDDEN_AFTER_FAILURE = 4.0, 30.0
+# Tuned. The share of the objective, and of its fall, that is negligible.
+_NEGLIGIBLE = 1e-9
 # Tuned. A step crawls below this share of the first trial's length; or on a rough objective, below
 # this share of `tol` times the decrease so far.
 _CRAWLING_LENGTH, _CRAWLING_DECREASE = 1e-3, 0.01
@@ -48,21 +50,27 @@ def is_step_short(state: SmoothState, context: Context, trusted: Array) -> Array
     return short & slight & (search.curvature_error <= _CONTRACTING)
 
 
-def is_hidden(state: SmoothState, noise: Array, trusted: Array) -> Array:
+def is_hidden(state: SmoothState, noise: Array, corrected: Array) -> Array:
     """A decrease within a few times the noise cannot be seen, so there is no use in seeking it.
 
-    With trusted curvature, that of the next step is foreseen.
+    Where the gradient's bias is `corrected`, that of the next step is foreseen.
     """
     search, progress = state.search, state.progress
     rate = xp.maximum(xp.sqrt(search.decrease / progress.last_decrease), search.curvature_error)
-    promised = search.first_linear * xp.where(_is_steady(state, trusted, rate), rate * rate, 1)
-    failed = ((state.stencil.last_round > 0) | trusted) & (search.decrease <= noise)
+    promised = search.first_linear * xp.where(_is_steady(state, corrected, rate), rate * rate, 1)
+    failed = ((state.stencil.last_round > 0) | corrected) & (search.decrease <= noise)
     return promised <= xp.where(failed, _HIDDEN_AFTER_FAILURE, _HIDDEN) * noise
 
 
 def _is_steady(state: SmoothState, trusted: Array, rate: Array) -> Array:
     search, follows = state.search, state.progress.last_length > 0
     return trusted & follows & (search.tries == 1) & (search.decrease > 0) & (rate < _CONTRACTING)
+
+
+def is_negligible(state: SmoothState, progress: Progress, context: Context) -> Array:
+    """A search that was cut back to a decrease that no one would miss has met tiny kinks."""
+    unit = xp.minimum(xp.abs(context.value), progress.total_decrease)
+    return state.search.backtracked & (state.search.trial.linear <= _NEGLIGIBLE * unit)
 
 
 def is_crawling(state: SmoothState, progress: Progress, context: Context) -> Array:
@@ -81,6 +89,19 @@ def is_noise_stale(known: Noise, noise: Array, value: Array) -> Array:
 def is_curvature_near(state: SmoothState) -> Array:
     """A step is short only by the curvature that sets it, so that must be from close by."""
     return state.progress.drift <= _NEAR
+
+
+def is_bias_corrected(context: Context, trusted: Array) -> Array:
+    """Trusted curvature makes a one-sided gradient as good as the noise in f allows.
+
+    That is too little along a constraint, or for a tolerance finer than the floats.
+    """
+    return trusted & (context.tol > xp.epsilon(context.tol)) & (context.constraints is None)
+
+
+def is_exact(state: SmoothState, context: Context, slight: Array) -> Array:
+    """An ending needs a central gradient, unless its error is too slight to matter."""
+    return slight | (state.stencil.last_round > 0) | (state.search.first_length <= context.tol)
 
 
 def is_harmless(state: SmoothState, context: Context, noise: Array) -> Array:
@@ -134,13 +155,10 @@ def is_safe_to_leave(state: SmoothState, context: Context) -> Array:
     return (state.search.first_length <= longest) & slight
 
 
-def needs_central_differences(state: SmoothState, noise: Array, trusted: Array) -> Array:
-    """Near the end, the bias of one-sided differences would swamp what is left to gain.
-
-    Trusted curvature corrects that bias.
-    """
+def needs_central_differences(state: SmoothState, noise: Array, corrected: Array) -> Array:
+    """Near the end, the bias of one-sided differences would swamp what is left to gain."""
     little = state.progress.last_decrease < _CENTRAL_BELOW * len(state.gradient) * noise
-    return state.remeasure | (little & ~trusted)
+    return state.remeasure | (little & ~corrected)
 
 
 def is_secant_telling(state: SmoothState) -> Array:

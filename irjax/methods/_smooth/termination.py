@@ -37,17 +37,20 @@ def conclude(
     value = xp.where(moved, search.best_value, context.value)
 
     short = rules.is_step_short(state, context, trusted)
-    ended = (short | rules.is_hidden(state, noise, trusted)) & state.complete
-    suspect = ended & ~short & rules.is_noise_stale(state.noise, noise, value)
+    slight = short | rules.is_negligible(state, progress, context)
+    corrected = rules.is_bias_corrected(context, trusted)
+    ended = (slight | rules.is_hidden(state, noise, corrected)) & state.complete
+    suspect = ended & ~slight & rules.is_noise_stale(state.noise, noise, value)
     stuck = ~(moved | ended)
     failing = stuck | rules.is_crawling(state, progress, context)
     settled, given_up = ended & ~suspect, stuck & (state.rechecks >= _ALL_RECHECKED)
 
     def at_full_precision() -> tuple[Array, Array]:
-        over = settled & rules.is_curvature_near(state)
+        near = rules.is_curvature_near(state)
+        over = settled & near & rules.is_exact(state, context, slight | corrected)
         converged = over & (short | rules.is_harmless(state, context, noise))
         # If the method is asked to go on after an ending, that is for better curvature.
-        return _verdict(converged, stalled=over | given_up), settled
+        return _verdict(converged, stalled=over | given_up), over | (settled & ~near)
 
     def on_cheap_level() -> tuple[Array, Array]:
         spent = rules.is_level_spent(state, context, trusted)
