@@ -10,7 +10,7 @@ demo: $(ENV)-demo/installed
 	$(ENV)-demo/bin/python -m examples.lynx_hare
 
 test: $(ENV)-test/installed
-	$(ENV)-test/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(ENV)-test/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(ENV)-lint/installed
 	$(ENV)-lint/bin/ruff check .

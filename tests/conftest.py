@@ -12,6 +12,14 @@ jax.config.update("jax_disable_most_optimizations", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
+# Workers take whole files in turn. With the slowest first, they finish together.
+SLOWEST = "method_grid host docs transforms examples constraints success hostile monte_carlo stored"
+
+
+def pytest_collection_modifyitems(items):
+    ranks = {f"test_{name}": rank for rank, name in enumerate(SLOWEST.split())}
+    items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
+
 
 @pytest.fixture
 def optimised():
