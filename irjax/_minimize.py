@@ -2,16 +2,16 @@
 
 from irjax._core.problem import read_problem
 from irjax._core.report import structured
-from irjax._drivers.control import read_control
+from irjax._drivers.control import RunControl, read_control
 from irjax._drivers.evaluator import HOST_ONLY
 from irjax._drivers.implicit import differentiable_solve
-from irjax._drivers.lanes import LaneInputs, marks_by_name, problem_arguments
+from irjax._drivers.lanes import LaneInputs, has_tracers, marks_by_name, watching_user_code
 from irjax._drivers.runner import Runner
 from irjax._inputs.arguments import MinimizeArguments, takes
 from irjax._inputs.call import bind
+from irjax._inputs.order import warn_of_order
 from irjax._inputs.trees import inside_transformation
 from irjax._result import Result
-from irjax_kernels.lanes import is_traced
 
 
 @takes(MinimizeArguments)
@@ -68,16 +68,21 @@ def minimize(arguments: MinimizeArguments) -> Result:
         >>> round(float(result.x), 2)
         1.0
     """
-    control = read_control(arguments)
     if marks_by_name(arguments):
         raise TypeError("`Each` makes a batch. Pass it to `irjax.study`, not to `minimize`.")
+    with watching_user_code(arguments):
+        return _solve(arguments, read_control(arguments))
+
+
+def _solve(arguments: MinimizeArguments, control: RunControl) -> Result:
     watchers = arguments.callback, arguments.checkpoint, arguments.max_time
     watched = arguments.progress or any(watcher is not None for watcher in watchers)
     if arguments.jit and not watched and inside_transformation():
+        warn_of_order(arguments.x0, arguments)
         problem = read_problem(arguments.x0, arguments, arguments.fun)
-        call = bind(arguments.fun, arguments.args, problem.settings.levels)
+        call = bind(arguments.fun, arguments.args, problem.settings.levels, problem.layout.dtype)
         return structured(differentiable_solve(problem, call, control.style), problem.layout)
-    if is_traced(problem_arguments(arguments)):
+    if has_tracers(arguments):
         raise TypeError(
             HOST_ONLY
             if arguments.jit

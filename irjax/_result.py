@@ -67,7 +67,7 @@ class Result:
         xp = namespace(self.fun, self.status, self.nfev)
         fun, status = xp.ravel(self.fun), xp.ravel(self.status)
         counts = xp.reshape(self.nfev, (len(fun), -1))
-        reached = xp.max((counts > 0) * xp.arange(counts.shape[1])[None, :], axis=1)
+        reached = xp.max(xp.where(counts > 0, xp.arange(counts.shape[1])[None, :], 0), axis=1)
         usable = ~xp.isnan(fun) & (status != int(Status.INFEASIBLE))
         rank = xp.where(usable, xp.where(status == int(Status.RETIRED), -1, reached), -2)
         return xp.argmin(xp.where((rank == xp.max(rank)) & usable, fun, xp.inf))

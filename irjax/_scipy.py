@@ -3,13 +3,15 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from irjax._inputs.bounds import Bounds
-from irjax._inputs.constraints import Constraints
+from irjax._inputs.call import read_args
+from irjax._inputs.scipy_constraints import read_scipy_constraints
+from irjax._levels import as_levels
 from irjax._minimize import minimize
 from irjax._result import Result
 
@@ -43,12 +45,15 @@ def scipy_method(
     if unknown:
         message = f"irjax ignores the `options` {unknown}. Limit a run with `max_cost` or `maxfev`."
         warnings.warn(message, OptimizeWarning, stacklevel=3)
+    fun = _without_memory(fun)
     result = minimize(
         fun,
         x0,
-        args=args,
+        args=read_args(
+            fun, args, as_levels(options.get("levels", getattr(fun, "levels", None))), True
+        ),
         bounds=_read_pairs(bounds),
-        constraints=_read_constraints(constraints),
+        constraints=read_scipy_constraints(constraints),
         callback=None if callback is None else _adapt(callback),
         **{name: value for name, value in options.items() if name in known},
     )
@@ -67,26 +72,50 @@ def _as_scipy(result: Result) -> Any:
         status=int(result.status),
         message=result.message,
         nfev=int(np.sum(result.nfev)),
-        nit=int(result.history.length + result.history.dropped),
+        nit=_iterations(result),
         cost=float(result.cost),
         irjax_result=result,
     )
 
 
+def _without_memory(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """For `jac=True`, SciPy wraps `fun` in a memory of the last x that knows nothing of levels."""
+    if type(fun).__name__ != "MemoizeJac":
+        return fun
+    return _ValueOnly(fun.fun)  # type: ignore[attr-defined]
+
+
+@dataclass(frozen=True)
+class _ValueOnly:
+    fun: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.fun(*arguments)[0]
+
+
 def _adapt(callback: Callable[..., Any]) -> Callable[[Result], bool]:
+    """SciPy's callback, which is called once an iteration."""
     wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    reported = 0
 
     def watch(result: Result) -> bool:
-        try:
-            if wants_result:
-                callback(intermediate_result=_as_scipy(result))
-            else:
-                callback(np.array(result.x))
-        except StopIteration:
-            return True
+        nonlocal reported
+        while reported < _iterations(result):
+            reported += 1
+            try:
+                if wants_result:
+                    callback(intermediate_result=_as_scipy(result))
+                else:
+                    callback(np.array(result.x))
+            except StopIteration:
+                return True
         return False
 
     return watch
+
+
+def _iterations(result: Result) -> int:
+    return int(result.history.length + result.history.dropped)
 
 
 def _read_pairs(bounds: Any) -> Any:
@@ -94,34 +123,3 @@ def _read_pairs(bounds: Any) -> Any:
     if bounds is None or isinstance(bounds, Bounds) or hasattr(bounds, "lb"):
         return bounds
     return [tuple(pair) for pair in bounds]
-
-
-def _read_constraints(constraints: Any) -> Any:
-    if constraints is None or isinstance(constraints, Constraints):
-        return constraints
-    parts = constraints if isinstance(constraints, list | tuple) else [constraints]
-    if all(hasattr(part, "A") for part in parts):
-        return parts
-
-    def residuals(x: Any, equal: bool) -> list[Any]:
-        found = []
-        for value, low, high in (_two_sided(part, x) for part in parts):
-            low, high = (np.broadcast_to(end, value.shape) for end in (low, high))
-            if equal:
-                found.append((value - high)[low == high])
-            else:
-                found.append((value - high)[(low != high) & np.isfinite(high)])
-                found.append((low - value)[(low != high) & np.isfinite(low)])
-        return found
-
-    return Constraints(lambda x: residuals(x, True), lambda x: residuals(x, False))
-
-
-def _two_sided(part: Any, x: Any) -> tuple[Any, Any, Any]:
-    if not isinstance(part, dict):
-        value = jnp.asarray(part.A) @ x if hasattr(part, "A") else part.fun(x)
-        return jnp.ravel(jnp.asarray(value)), part.lb, part.ub
-    if part.get("type") not in ("eq", "ineq"):
-        raise ValueError(f"`constraints` needs a 'type' of 'eq' or 'ineq' in {part!r}.")
-    value = jnp.ravel(jnp.asarray(part["fun"](x, *part.get("args", ()))))
-    return value, 0, 0 if part["type"] == "eq" else np.inf

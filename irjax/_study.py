@@ -6,13 +6,12 @@ from contextlib import nullcontext
 import jax
 
 from irjax._drivers.control import read_control
-from irjax._drivers.lanes import LaneInputs, problem_arguments
+from irjax._drivers.lanes import LaneInputs, has_tracers, watching_user_code
 from irjax._drivers.processes import exchange, local_mesh, share_lanes
 from irjax._drivers.runner import Runner
 from irjax._inputs.arguments import StudyArguments, takes
 from irjax._inputs.numbers import read_count
 from irjax._result import Result
-from irjax_kernels.lanes import is_traced
 
 
 @takes(StudyArguments)
@@ -48,8 +47,13 @@ def study(arguments: StudyArguments) -> Result:
         >>> round(float(result.best.x), 2)
         3.0
     """
-    if is_traced(problem_arguments(arguments)):
+    if has_tracers(arguments):
         raise TypeError("`study` cannot run inside `jit` or `vmap`. Use `vmap(minimize)` there.")
+    with watching_user_code(arguments):
+        return _solve_lanes(arguments)
+
+
+def _solve_lanes(arguments: StudyArguments) -> Result:
     control, mesh, retire = read_control(arguments), arguments.mesh, arguments.retire
     if mesh is not None and not arguments.jit:
         raise ValueError("`mesh` needs a JAX objective. With `jit=False`, pass an `executor`.")
@@ -61,7 +65,9 @@ def study(arguments: StudyArguments) -> Result:
     inputs = LaneInputs(arguments, arguments.starts)
     if retire and inputs.first.settings.top == 0:
         raise ValueError("`retire` compares lanes at a cheap level. Give at least two `levels`.")
-    owners = share_lanes(inputs, mesh) if mesh is not None and mesh.is_multi_process else None
+    owners = (
+        share_lanes(inputs, control, mesh) if mesh is not None and mesh.is_multi_process else None
+    )
     if owners is not None and control.checkpoint is not None:
         path = f"{os.fspath(control.checkpoint)}.{jax.process_index()}"
         control = control._replace(checkpoint=path)

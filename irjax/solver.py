@@ -18,8 +18,10 @@ from irjax._core.stages import Stage
 from irjax._core.state import LevelChoice, State
 from irjax._drivers.compiled import run
 from irjax._drivers.evaluator import CallStyle, Evaluator
-from irjax._inputs.arguments import InitArguments, takes
+from irjax._inputs.arguments import InitArguments, own_code, takes
 from irjax._inputs.call import Call, bind
+from irjax._inputs.order import warn_of_order
+from irjax._inputs.trees import watching_statics
 from irjax._result import Result
 from irjax.methods import Request
 from irjax_kernels.lanes import any_lane, loop, vary
@@ -30,9 +32,10 @@ __all__ = ["LevelChoice", "State", "ask", "init", "optimize", "restore", "result
 @takes(InitArguments)
 def init(arguments: InitArguments) -> State:
     """The state of a new solve. The arguments are those of `minimize`."""
-    problem = read_problem(arguments.x0, arguments)
-    state = jax.jit(start)(problem)
-    return tell(state, jnp.zeros(len(state.request.wanted)), _no_gradients(state))
+    warn_of_order(arguments.x0, arguments)
+    with watching_statics((arguments.x0, own_code(arguments))):
+        state = jax.jit(start)(read_problem(arguments.x0, arguments))
+        return tell(state, jnp.zeros(len(state.request.wanted)), _no_gradients(state))
 
 
 def ask(state: State) -> Request:
@@ -72,7 +75,7 @@ def restore(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
     A restoration that needs no evaluation is made as the previous iteration ends. This function
     then has nothing left to do.
     """
-    return _run_phases(state, bind(fun, args, state.settings.levels), True, False)
+    return _run_with(state, fun, args, True, False)
 
 
 def optimize(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
@@ -80,12 +83,12 @@ def optimize(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
 
     It does nothing to a state that still waits for its restoration.
     """
-    return _run_phases(state, bind(fun, args, state.settings.levels), False, True)
+    return _run_with(state, fun, args, False, True)
 
 
 def step(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
     """One iteration: `restore`, then `optimize`."""
-    return _run_phases(state, bind(fun, args, state.settings.levels), True, True)
+    return _run_with(state, fun, args, True, True)
 
 
 def result(state: State) -> Result:
@@ -106,6 +109,12 @@ def _settle(state: State, answer: Answer) -> State:
 
     start = vary((state, jnp.bool_(True)), answer)
     return loop(lambda carry: any_lane(unsettled(carry)), body, start)[0]
+
+
+def _run_with(state: State, fun: Any, args: Any, restoring: bool, optimizing: bool) -> State:
+    with watching_statics((fun, args)):
+        call = bind(fun, args, state.settings.levels, state.tol.dtype)
+        return _run_phases(state, call, restoring, optimizing)
 
 
 @jax.jit

@@ -28,17 +28,16 @@ _BYTES_A_SECOND = 1e5
 class Checkpoint:
     """The file of one problem. `settings` names the options under which its results stand."""
 
-    def __init__(self, journal: Journal, problem: dict[str, Any], settings: str, code: str) -> None:
-        self._journal, self._problem, self._settings, self._code = journal, problem, settings, code
+    def __init__(self, journal: Journal, problem: dict[str, Any], settings: str) -> None:
+        self._journal, self._problem, self._settings = journal, problem, settings
         self._records: dict[int, Record] = defaultdict(Record)
         self._results: dict[int, list[tuple[dict[str, np.ndarray], int]]] = defaultdict(list)
-        self._probes: list[Evaluation] = []
         self._written, self._opened = 0, time.monotonic()
         records = journal.read()
         header = next(records, None)
+        self._has_header = header is not None
         if header is not None:
             self._check_problem(header["problem"])
-        self._codes = {header["code"]} if header else set()
         for record in records:
             if "evaluations" in record:
                 self._load_evaluations(record["evaluations"])
@@ -46,25 +45,38 @@ class Checkpoint:
                 columns = {name: np.asarray(rows) for name, rows in record["results"].items()}
                 for row, lane in enumerate(record["results"]["lane"]):
                     self._results[lane].append((columns, row))
-            elif "code" in record:
-                self._codes.add(record["code"])
             elif "restart" in record:
                 lane, level, x = (record["restart"][name] for name in ("lane", "level", "x"))
                 self._records[lane].restart_at(level, np.array(x, problem["dtype"]))
         for each in self._records.values():
             each.gaps = journal.damaged
 
-    def check_objective(self, evaluate: Callable[[Evaluation], float], always: bool) -> None:
-        """Make two cheap evaluations again: `always`, or else if the objective's code is new."""
-        if not always and self._code in self._codes:
-            return
-        recorded = np.array([np.ravel(probe.value)[0] for probe in self._probes])
-        now = np.array([evaluate(probe) for probe in self._probes])
-        # Another device or another release of a library may round differently.
-        slack = np.sqrt(np.finfo(self._problem["dtype"]).eps)
-        size = np.max(np.abs(recorded), where=np.isfinite(recorded), initial=0)
-        if not np.allclose(now, recorded, rtol=0, atol=slack * size, equal_nan=True):
-            raise self._different(f"`fun` now gives {now} where it gave {recorded}")
+    def contents(self) -> dict[int, list[Evaluation]]:
+        """The evaluations of each lane, or for want of them its result at full precision."""
+        held = {lane: list(record.evaluations) for lane, record in self._records.items()}
+        top, dtype = len(self._problem["levels"]) - 1, self._problem["dtype"]
+        for lane, results in self._results.items():
+            columns, row = results[-1]
+            evaluations = held.setdefault(lane, [])
+            if columns["nfev"][row][top] and all(done.level < top for done in evaluations):
+                x, value = columns["x"][row].astype(dtype), columns["fun"][row]
+                evaluations.append(Evaluation(lane, top, x, value))
+        return held
+
+    def forget(self, lane: int) -> None:
+        """Let a lane run as if the file had nothing of it."""
+        self._records.pop(lane, None)
+        self._results.pop(lane, None)
+
+    def keep_results(self, stands: Callable[[int, np.ndarray, np.ndarray | None], bool]) -> None:
+        """Drop each result unless `stands(lane, x, its recorded constraint values)`."""
+
+        def keeps(lane: int, columns: dict[str, np.ndarray], row: int) -> bool:
+            values = columns["constraints"][row] if "constraints" in columns else None
+            return stands(lane, columns["x"][row].astype(self._problem["dtype"]), values)
+
+        for lane, results in self._results.items():
+            results[:] = [result for result in results if keeps(lane, *result)]
 
     def follows(self, lanes: np.ndarray) -> bool:
         """Whether a compiled run should show its next round, to be replayed or recorded."""
@@ -106,14 +118,23 @@ class Checkpoint:
                 columns["aux"] = [_encode(aux) for aux in extras]
         self._written += self._append({"evaluations": columns})
 
-    def save(self, lanes: np.ndarray, budgets: np.ndarray, results: Result) -> None:
-        """Record the flat `results` of `lanes`."""
-        columns = {"lane": lanes, "max_cost": budgets, **_columns(results)}
-        if all(column.dtype.kind in "biuf" for column in columns.values()):
-            rows = {name: column.tolist() for name, column in columns.items()}
-            self._append({"settings": self._settings, "results": rows})
+    def save(self, lanes: np.ndarray, results: Result, **more: np.ndarray) -> None:
+        """Record the flat `results` of `lanes`, with `more` columns."""
+        columns = {"lane": lanes, **more, **_columns(results)}
+        rows = {name: column.tolist() for name, column in columns.items()}
+        self._append({"settings": self._settings, "results": rows})
         for lane in lanes.tolist():
             self._records.pop(lane, None)
+
+    def recorded_at(self, asked: Evaluation) -> Evaluation | None:
+        """The best evaluation that an earlier run recorded at this point and level."""
+        record = self._records.get(asked.lane)
+        here = (
+            done
+            for done in (record.evaluations if record else ())
+            if done.level == asked.level and np.array_equal(done.x, asked.x)
+        )
+        return min(here, key=lambda done: done.f, default=None)
 
     def finished(self, lanes: np.ndarray, budgets: np.ndarray) -> np.ndarray:
         """Which of `lanes` have a result that stands under their present budgets."""
@@ -146,10 +167,9 @@ class Checkpoint:
 
     def _append(self, record: dict[str, Any]) -> int:
         # The header waits for the first record, so a call that fails at once claims no file.
-        if self._code not in self._codes:
-            header = {} if self._codes else {"problem": self._problem}
-            self._journal.append({**header, "code": self._code})
-            self._codes.add(self._code)
+        if not self._has_header:
+            self._journal.append({"problem": self._problem, "code": ""})
+            self._has_header = True
         return self._journal.append(record)
 
     def _load_evaluations(self, columns: dict[str, Any]) -> None:
@@ -158,16 +178,13 @@ class Checkpoint:
         rows = zip(columns["lane"], columns["level"], points, columns["f"], extras, strict=True)
         for found in map(Evaluation._make, rows):
             self._records[found.lane].add(found)
-            # The first point and the last at its level, since two objectives may share one value.
-            if not self._probes or found.level == self._probes[0].level:
-                self._probes[1:] = [found]
 
     def _check_problem(self, recorded: dict[str, Any]) -> None:
         changed = [name for name, value in self._problem.items() if recorded.get(name) != value]
         if changed:
-            raise self._different("it differs in " + ", ".join(f"`{name}`" for name in changed))
+            raise self.different("it differs in " + ", ".join(f"`{name}`" for name in changed))
 
-    def _different(self, reason: str) -> ValueError:
+    def different(self, reason: str) -> ValueError:
         return ValueError(
             f"`checkpoint` {self._journal.path} belongs to a different problem: {reason}. "
             "Choose another path, or delete the file to start afresh."
@@ -175,9 +192,8 @@ class Checkpoint:
 
 
 def _columns(results: Result) -> dict[str, np.ndarray]:
-    """The arrays of a flat result, under names such as `fun`, `history.cost` and `aux.0`."""
-    numbered = dataclasses.replace(results, aux=jax.tree.leaves(results.aux))
-    leaves = jax.tree.leaves_with_path(numbered)
+    """The arrays of a flat result, under names such as `fun` and `history.cost`, without `aux`."""
+    leaves = jax.tree.leaves_with_path(dataclasses.replace(results, aux=None))
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
 
 

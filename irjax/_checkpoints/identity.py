@@ -1,4 +1,8 @@
-"""Digests that tell whether a checkpoint belongs to a call. They are the same in every process."""
+"""Digests of a call, which are the same in every process and every release.
+
+Unequal digests show that a checkpoint belongs to another call. Equal ones prove nothing, since they
+cannot see all that an objective reads; `probes` checks that.
+"""
 
 import dataclasses
 import dis
@@ -16,7 +20,7 @@ import numpy as np
 
 from irjax._core.problem import Problem
 from irjax._core.state import Settings
-from irjax._inputs.trees import as_numeric, is_key
+from irjax._inputs.trees import as_numeric, flatten, is_key
 
 
 def describe_problem(problems: Problem, fun: Any, args: Any) -> dict[str, Any]:
@@ -49,14 +53,19 @@ def describe_settings(problems: Problem, chosen: list[Settings], fun: Any, *swit
     return _digest((parts, options, switches, own))
 
 
-def describe_code(fun: Any) -> str:
-    """The objective's code and the constants it names. It may change while the values do not."""
-    return _digest(list(_outline(fun)))
+def describe_options(problems: Problem, chosen: list[Settings]) -> dict[str, str]:
+    """Each option that decides a result, by name. `chosen` holds the settings of each group."""
+    levels = problems.settings.levels
+    options = {name: getattr(problems, name) for name in ("tol", "max_cost", "alpha", "key")}
+    for name in ("method", "constraints", "trial_level", "history"):
+        options[name] = [list(_outline(getattr(settings, name))) for settings in chosen]
+    options["levels.cost"] = levels.cost, levels.error
+    return {name: _digest(value) for name, value in options.items()}
 
 
 def _digest(tree: Any) -> str:
     digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
+    for leaf in flatten(tree)[0]:
         array = jax.random.key_data(leaf) if is_key(leaf) else as_numeric(leaf)
         if array is None:
             digest.update(_name(leaf).encode())

@@ -47,12 +47,12 @@ class Record:
 
     def __init__(self) -> None:
         self.gaps, self._taken_over = 0, False
-        self._all: list[Evaluation] = []
+        self.evaluations: list[Evaluation] = []
         self._unused: dict[Any, list[Evaluation]] = {}
         self._restart: tuple[int, np.ndarray, list[Evaluation]] | None = None
 
     def add(self, done: Evaluation) -> None:
-        self._all.append(done)
+        self.evaluations.append(done)
         self._unused.setdefault(_key(done, np.shape(done.value)), []).append(done)
 
     def take(self, asked: Evaluation, shape: tuple[int, ...]) -> Evaluation | None:
@@ -62,10 +62,10 @@ class Record:
 
     def restart_at(self, level: int, x: np.ndarray) -> None:
         """Set aside what is recorded so far, but for the values that a run from `x` opens with."""
-        here = (done for done in self._all if np.array_equal(done.x, x))
+        here = (done for done in self.evaluations if np.array_equal(done.x, x))
         opening = {done.level: done for done in here if done.level in (level, level + 1)}
         self._unused = {_key(done, np.shape(done.value)): [done] for done in opening.values()}
-        spent = [done for done in self._all if done is not opening.get(done.level)]
+        spent = [done for done in self.evaluations if done is not opening.get(done.level)]
         self._restart = level, x, spent
 
     def beginning(self, levels: int) -> Resumption | None:
@@ -98,14 +98,14 @@ class Record:
             nothing = np.zeros(levels, np.int32)
             return Resumption(np.False_, best.x, np.int32(0), value, nothing, best.x, value)
         # A level with fewer has only checked the work of a cheaper one, which can go on.
-        counts = np.bincount([done.level for done in self._all])
+        counts = np.bincount([done.level for done in self.evaluations])
         self.restart_at(int(np.max(np.flatnonzero(counts > gradient), initial=0)), best.x)
         restart = self.beginning(levels)
         return restart and restart._replace(best_value=value)
 
     def _ranked(self) -> list[Evaluation]:
         """The evaluations that did not fail: the dearest level first, and on it the least value."""
-        finite = (done for done in self._all if np.isfinite(done.f))
+        finite = (done for done in self.evaluations if np.isfinite(done.f))
         return sorted(finite, key=lambda done: (-done.level, done.f))
 
 

@@ -18,7 +18,7 @@ _LEAST_GRADIENTS = 1.5
 def charge(state: State, reused_level: Array | int) -> State:
     """Count the request. The samples of `reused_level`, if not -1, were not drawn again."""
     counts = _counts(state)
-    reused = state.reused + (xp.arange(len(counts)) == reused_level)
+    reused = state.reused + (xp.arange(len(counts)) == reused_level).astype(xp.int32)
     return state.with_counts(state.nfev + counts, reused)
 
 
@@ -48,7 +48,7 @@ def request_fits(state: State) -> Array:
     counts, top = state.nfev - state.reused + _counts(state), state.settings.top
     if top > 0:
         reserve = _owes_full_precision(state) & (state.request.level < top)
-        counts = counts + (reserve & (xp.arange(top + 1) == top))
+        counts = counts + (reserve & (xp.arange(top + 1) == top)).astype(xp.int32)
     return state.cost_of(counts) <= state.max_cost
 
 
@@ -57,7 +57,7 @@ def _end_on_budget(state: State) -> State:
     if top == 0:
         return state.finish(Status.MAX_COST)
     known = xp.isfinite(state.best.value) & xp.all(point.x == state.best.x)
-    counts = state.nfev - state.reused + (xp.arange(top + 1) == top)
+    counts = state.nfev - state.reused + (xp.arange(top + 1) == top).astype(xp.int32)
     last = _owes_full_precision(state) & ~known & (state.cost_of(counts) <= state.max_cost)
     request = single_request(point.x, xp.int32(top), len(state.request.wanted))
     state = state._replace(request=select(last, request, state.request))
@@ -72,4 +72,4 @@ def _owes_full_precision(state: State) -> Array:
 def _counts(state: State) -> Array:
     """How many evaluations the request asks for at each level."""
     request = state.request
-    return (xp.arange(len(state.nfev)) == request.level) * xp.count(request.wanted)
+    return xp.where(xp.arange(len(state.nfev)) == request.level, xp.count(request.wanted), 0)

@@ -10,8 +10,10 @@ from irjax._core.trial_level import stay_until_exhausted
 from irjax._inputs.arguments import SolverOptions
 from irjax._inputs.bounds import read_bounds
 from irjax._inputs.constraints import read_constraints
+from irjax._inputs.labels import by_label
 from irjax._inputs.layout import Layout, read_start
 from irjax._inputs.numbers import read_key, read_number, read_scale
+from irjax._inputs.revisions import revision
 from irjax._inputs.space import create_space
 from irjax._levels import as_levels
 from irjax._objectives.base import Objective
@@ -58,8 +60,9 @@ def read_problem(
             f"`trial_level` must be a function of a `LevelChoice`, got {trial_level!r}."
         )
     rule = trial_level or stay_until_exhausted
-    settings = Settings(as_levels(levels), method, constraints, rule, int(history))
-    lower, upper, log = read_bounds(options.bounds, layout)
+    own = method, constraints, rule
+    settings = Settings(as_levels(levels), *own, int(history), revision(own))
+    lower, upper, log = read_bounds(options.bounds, layout, x0)
     if log is not None and not is_traced((flat, lower, log)):
         _check_positive_start(np.maximum(flat, lower)[log])
     return Problem(
@@ -69,7 +72,7 @@ def read_problem(
         lower,
         upper,
         log,
-        scale=read_scale(options.scale, layout),
+        scale=read_scale(by_label(options.scale, x0, "scale"), layout),
         tol=read_number(options.tol, "tol", _DEFAULT_TOL[dtype.name], dtype, zero=True),
         max_cost=read_number(options.max_cost, "max_cost", _DEFAULT_GRADIENTS * (n + 1), dtype),
         alpha=read_number(options.alpha, "alpha", np.nan, dtype),

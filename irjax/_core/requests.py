@@ -30,6 +30,11 @@ def nearest_feasible(state: State, x: Array) -> tuple[Array, Array]:
     return _project(x, state.space.size(x), state.context(xp.true))
 
 
+def constraint_values(state: State, x: Array) -> Array:
+    """The values of the general constraints at `x`, the equalities first."""
+    return _evaluate_constraints(x, state.context(xp.true))
+
+
 def _ask_method(state: State, active: Array) -> State:
     if state.settings.top > 0:
         state = masked(state.restarted, _enter_level, state)
@@ -61,6 +66,11 @@ def _ask_one_point(state: State, active: Array) -> State:
 def _project(x: Array, size: Array, context: Context) -> tuple[Array, Array]:
     assert context.constraints is not None
     return project(context.constraints, x, context.lower, context.upper, size, _RESTARTS)
+
+
+@needs_jax
+def _evaluate_constraints(x: Array, context: Context) -> Array:
+    return x[:0] if context.constraints is None else xp.concatenate(context.constraints(x))
 
 
 def _confined(request: Request, state: State) -> Request:

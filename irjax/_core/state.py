@@ -55,6 +55,7 @@ class Settings:
     constraints: Constraints | None
     trial_level: Callable[[LevelChoice], Any]
     history: int
+    revision: int = 0  # Of the user's functions among these.
 
     @cached_property
     def top(self) -> int:

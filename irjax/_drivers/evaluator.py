@@ -14,7 +14,7 @@ from irjax._core.iteration import Answer
 from irjax._core.state import State
 from irjax._inputs.call import Call, read_output
 from irjax._inputs.layout import Layout
-from irjax._inputs.trees import NOT_TRACEABLE
+from irjax._inputs.trees import NOT_TRACEABLE, split
 from irjax._levels import Levels, level_and_args
 from irjax._objectives.base import SampledObjective
 from irjax_kernels import arrays as xp
@@ -60,6 +60,9 @@ class Evaluator:
         self.fun, self.args = call.skeleton.fill(call.arrays)
         self.sampled = isinstance(self.fun, SampledObjective)
         self._levels, self._layout = state.settings.levels, state.space.layout
+        if self.sampled and self.fun.levels.values != self._levels.values:
+            self.fun = self.fun._with_levels(self._levels)
+            self.call = Call(*split((self.fun, self.args)))
         self._gradients = state.settings.method.needs_gradients
         self.placement: Any = None  # Where the last value lay, if the user chose its device.
 

@@ -1,7 +1,6 @@
 """The solver on the host, in NumPy, with a plain Python objective or a compiled one."""
 
 import dataclasses
-from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -21,7 +20,6 @@ from irjax._drivers.lanes import LaneInputs
 from irjax._drivers.pruning import LaneSummary, summarise
 from irjax._drivers.resuming import is_feasible, must_resample, resume
 from irjax._drivers.simulator import Simulator
-from irjax._inputs.call import bind
 from irjax._inputs.trees import is_key, stack
 from irjax._result import Result
 from irjax_kernels import arrays as xp
@@ -95,7 +93,7 @@ class SingleSolve:
         self.lanes, self.replaying = np.zeros(1, int), False
         self._problem, self._style, self._log = inputs.problem(0), style, log
         # Data that is sent once stays on the device.
-        call = jax.device_put(bind(*inputs.objective(0), self._problem.settings.levels))
+        call = jax.device_put(inputs.bound(0))
         with quietly():
             self._evaluator, carry = begin(self._problem, call, style)
         self._run = HostRun(inputs, 0, *carry, log)
@@ -146,15 +144,18 @@ class PlainRun(HostRun):
 
     def __init__(self, inputs: LaneInputs, lane: int, log: Checkpoint | None) -> None:
         self._taken: dict[int, Evaluation] = {}
-        self._aux: dict[bytes, Any] = {}
+        self._aux: dict[bytes, tuple[Any, bool]] = {}  # With whether it is from the checkpoint.
         with quietly():
             state = start(inputs.problem(lane))
         super().__init__(inputs, lane, state, None, log)
 
-    def take(self, row: int, done: Evaluation) -> None:
+    def take(self, row: int, done: Evaluation, replayed: bool = False) -> None:
         self._taken[row] = done
-        if done.level == self.state.settings.top and done.aux is not None:
-            self._aux[done.x.tobytes()] = done.aux
+        if done.level == self.state.settings.top:
+            self._aux[done.x.tobytes()] = done.aux, replayed
+
+    def has_replayed_answer(self) -> bool:
+        return self._aux.get(self._best_key(), (None, True))[1]
 
     def tell_if_complete(self) -> None:
         """Answer the request, unless time ran out in the middle of it."""
@@ -166,8 +167,7 @@ class PlainRun(HostRun):
         self.tell(Answer(values))
         self._taken = {}
         if self._aux:
-            with quietly():
-                best = self.state.space.to_flat(self.state.best.x).tobytes()
+            best = self._best_key()
             self._aux = {best: self._aux[best]} if best in self._aux else {}
 
     def result(self) -> tuple[Result, Any]:
@@ -176,7 +176,11 @@ class PlainRun(HostRun):
             result = flat_result(self.state)
             for done in self._taken.values():
                 result = self._count(result, done)
-        return result, self._aux.get(result.x.tobytes())
+        return result, self._aux.get(result.x.tobytes(), (None,))[0]
+
+    def _best_key(self) -> bytes:
+        with quietly():
+            return self.state.space.to_flat(self.state.best.x).tobytes()
 
     def _count(self, result: Result, done: Evaluation) -> Result:
         settings, value = self.state.settings, result.cost.dtype.type(done.value)
@@ -219,18 +223,20 @@ class HostBatch:
         for run in runs:
             for row, asked, found in run.ask():
                 if found:
-                    run.take(row, found)
+                    run.take(row, found, replayed=True)
                 else:
                     askers.append((run, row))
                     missing.append(asked)
         self.replaying = not missing
-        with closing(self._simulator.evaluate(missing, self._deadline)) as outcomes:
-            for index, done in outcomes:
-                run, row = askers[index]
-                run.take(row, done)
-                if self._log:
-                    at_top = done.level == run.state.settings.top
-                    self._log.record([done if at_top else done._replace(aux=None)], always=True)
+
+        def deliver(index: int, done: Evaluation) -> None:
+            run, row = askers[index]
+            run.take(row, done)
+            if self._log:
+                at_top = done.level == run.state.settings.top
+                self._log.record([done if at_top else done._replace(aux=None)], always=True)
+
+        self._simulator.evaluate(missing, self._deadline, deliver)
         for run in runs:
             run.tell_if_complete()
         return any(map(waits, runs))
@@ -246,15 +252,11 @@ class HostBatch:
     def results(self, closing: np.ndarray) -> Result:
         """The flat results, with the auxiliary output in an array of objects."""
         results, extras = map(list, zip(*(run.result() for run in self._runs), strict=True))
-        if not self._simulator.has_aux:
-            return stack(results)
-        for index, (run, result) in enumerate(zip(self._runs, results, strict=True)):
-            # A checkpoint holds plain data only, so anything else has to be made again.
-            known = np.isfinite(run.state.best.value)
-            if self._log and closing[index] and known and extras[index] is None:
-                asked = Evaluation(int(self.lanes[index]), len(result.nfev) - 1, result.x)
-                extras[index] = self._simulator.evaluate_one(asked).aux
-        return _with_objects(stack(results), extras)
+        return _with_objects(stack(results), extras) if self._simulator.has_aux else stack(results)
+
+    def replayed_answers(self) -> np.ndarray:
+        """The lanes whose best point was evaluated by an earlier run."""
+        return np.array([run.has_replayed_answer() for run in self._runs])
 
 
 def _summaries(runs: list[Any]) -> LaneSummary:

@@ -19,7 +19,8 @@ from irjax._core.problem import Problem
 from irjax._drivers.compiled import solve
 from irjax._drivers.evaluator import CallStyle
 from irjax._inputs.call import Call, read_output
-from irjax._levels import level_and_args
+from irjax._inputs.layout import Layout
+from irjax._levels import Levels, level_and_args
 from irjax._objectives.base import Objective
 from irjax._result import Result
 from irjax_kernels.lanes import is_traced
@@ -28,17 +29,23 @@ from irjax_kernels.linalg import matvec, restrict, solve_positive
 
 def differentiable_solve(problem: Problem, call: Call, style: CallStyle) -> Result:
     """A whole run, as a flat result whose `x`, `fun` and `aux` can be differentiated."""
-    run: Callable[..., Result] = partial(solve, style=style)
-    objective: Callable[..., Any] = partial(_at_full_precision, problem, style)
+    levels, layout, (arrays, skeleton) = problem.settings.levels, problem.layout, call
+
+    def run(problem: Problem, arrays: list[Any]) -> Result:
+        return solve(problem, Call(arrays, skeleton), style)
+
+    def objective(flat: Array, arrays: list[Any]) -> tuple[Array, Any]:
+        return _at_full_precision(levels, layout, style, flat, Call(arrays, skeleton))
+
     # A custom derivative would silently ignore traced values that `fun` has closed over.
-    converted, hidden = jax.closure_convert(run, problem, call)
-    captured: list[Array] = []
-    if hidden:
-        run = converted
-        objective, captured = jax.closure_convert(objective, problem.x0, call)
-    elif not is_traced((problem, call)):
-        return run(problem, call)
-    return _solve(run, objective, problem, call, hidden, captured)
+    open_run, hidden = jax.closure_convert(run, problem, arrays)
+    if not hidden:
+        traced = is_traced((problem, arrays))
+        return _solve(run, objective, problem, arrays, [], []) if traced else run(problem, arrays)
+    open_objective, captured = jax.closure_convert(objective, problem.x0, arrays)
+    if jax.config.values["jax_check_tracer_leaks"]:
+        jax.clear_caches()  # They know `fun`, and so hold its tracers, though for no later use.
+    return _solve(open_run, open_objective, problem, arrays, hidden, captured)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -46,17 +53,17 @@ def _solve(
     run: Callable[..., Result],
     objective: Callable[..., Any],
     problem: Problem,
-    call: Call,
+    arrays: list[Any],
     hidden: list[Array],
     captured: list[Array],
 ) -> Result:
-    return run(problem, call, *hidden)
+    return run(problem, arrays, *hidden)
 
 
 def _solve_jvp(
     run: Callable[..., Result], objective: Callable[..., Any], primals: Any, tangents: Any
 ) -> tuple[Result, Result]:
-    problem, call, _, captured = primals
+    problem, arrays, _, captured = primals
     if problem.settings.constraints is not None:
         raise NotImplementedError(
             "`minimize` cannot be differentiated with `constraints`. Express them as `bounds` or "
@@ -67,15 +74,15 @@ def _solve_jvp(
 
     # Only what is being varied is differentiated; the rest may be integers or keys.
     tree: Any
-    leaves, tree = jax.tree.flatten((call, captured))
+    leaves, tree = jax.tree.flatten((arrays, captured))
     changes = tree.flatten_up_to((tangents[1], tangents[3]))
     varied = [index for index, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
     values, changes = [leaves[i] for i in varied], [changes[i] for i in varied]
 
     def output(y: Array, values: list[Array]) -> tuple[Array, Any]:
         given = dict(zip(varied, values, strict=True))
-        call, captured = tree.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return objective(y, call, *captured)
+        arrays, captured = tree.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return objective(y, arrays, *captured)
 
     gradient_at = jax.jacfwd(lambda y, values: output(y, values)[0])
     try:
@@ -91,7 +98,8 @@ def _solve_jvp(
     high = (x >= problem.upper) & (gradient < 0)
     free = ~(low | high)
     system = jnp.where(free[:, None] | ~jnp.eye(len(x), dtype=bool), restrict(hessian, free), 1)
-    poison = _refuse_unless_smooth(problem, result, solve_positive(system, gradient * free))
+    newton_step = solve_positive(system, jnp.where(free, gradient, 0))
+    poison = _refuse_unless_smooth(problem, result, newton_step)
 
     held = jnp.where(low, _dense(tangents[0].lower), jnp.where(high, _dense(tangents[0].upper), 0))
     pull = jax.jvp(lambda values: gradient_at(x, values), (values,), (changes,))[1]
@@ -133,15 +141,14 @@ def _refuse_unless_smooth(problem: Problem, result: Result, newton_step: Array) 
 
 
 def _at_full_precision(
-    problem: Problem, style: CallStyle, flat: Array, call: Call
+    levels: Levels, layout: Layout, style: CallStyle, flat: Array, call: Call
 ) -> tuple[Array, Any]:
     fun, args = call.skeleton.fill(call.arrays)
-    levels = problem.settings.levels
     # A known level keeps loops of fixed length, which reverse mode needs.
     level = levels.values[-1]
     level = np.asarray(level)[()] if levels.traced and not isinstance(fun, Objective) else level
     rest = level_and_args(levels, level, args)
-    value, aux = read_output(fun(problem.layout.unflatten(flat), *rest), style.has_aux)
+    value, aux = read_output(fun(layout.unflatten(flat), *rest), style.has_aux)
     return jnp.asarray(value).astype(flat.dtype), aux
 
 

@@ -2,18 +2,21 @@
 
 import dataclasses
 import math
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import numpy as np
 
-from irjax._checkpoints.identity import describe_problem
+from irjax._checkpoints.identity import describe_options, describe_problem
 from irjax._core.problem import Problem, read_problem
-from irjax._inputs.arguments import MinimizeArguments, SolverOptions
+from irjax._core.state import Settings
+from irjax._inputs.arguments import MinimizeArguments, SolverOptions, own_code
 from irjax._inputs.call import Call, bind
 from irjax._inputs.each import Each, fill_marks, find_marks
 from irjax._inputs.numbers import key_data, read_count
-from irjax._inputs.trees import Static, split, stack, take
+from irjax._inputs.order import warn_of_order
+from irjax._inputs.trees import Static, flatten, split, stack, take, watching_statics
 
 
 class LaneInputs:
@@ -55,6 +58,14 @@ class LaneInputs:
 
         return fill_marks(self._arguments.fun, pick), fill_marks(self._arguments.args, pick)
 
+    def bound(self, lane: int) -> Call:
+        """The call of one lane's JAX objective."""
+        return bind(*self.objective(lane), self.first.settings.levels, self.first.layout.dtype)
+
+    def objective_of(self, lane: int) -> int:
+        """A number that lanes with the same `fun` and `args` share."""
+        return lane // self._starts if self._marks.keys() & {"fun", "args"} else 0
+
     def problem(self, lanes: Any) -> Problem:
         """The problem of one lane, or the stacked problems of lanes from one group."""
         problem, entry = take(self.problems, lanes), int(np.ravel(lanes)[0]) // self._starts
@@ -67,8 +78,7 @@ class LaneInputs:
 
         Arrays that differ between lanes are None in the call, and stacked in the list beside it.
         """
-        entries, levels = lanes // self._starts, self.first.settings.levels
-        first = bind(*self.objective(int(lanes[0])), levels)
+        entries, first = lanes // self._starts, self.bound(int(lanes[0]))
         if not self._marks.keys() & {"fun", "args"}:
             return first, [None] * len(first.arrays)
 
@@ -93,13 +103,23 @@ class LaneInputs:
         """The same in every process that is given the same problem."""
         return describe_problem(self.problems, self.contents("fun"), self.contents("args"))
 
+    def describe_options(self) -> dict[str, str]:
+        """Likewise for the options that decide the results, by name."""
+        return describe_options(self.problems, self.chosen())
+
+    def chosen(self) -> list[Settings]:
+        """The settings of each group of lanes."""
+        return [self.problem(lanes[0]).settings for lanes in self.groups()]
+
     def _read(self, entry: int) -> Problem:
-        own = {
-            name: fill_marks(getattr(self._arguments, name), lambda mark: mark._entry(entry))
-            for name in self._marks
-        }
+        def pick(mark: Each) -> Any:
+            return mark._labelled(entry) if mark._has_labels else mark._entry(entry)
+
+        own = {name: fill_marks(getattr(self._arguments, name), pick) for name in self._marks}
         arguments = dataclasses.replace(self._arguments, **own)
         try:
+            if not entry:
+                warn_of_order(fill_marks(self._arguments.x0, lambda m: m._written(0)), arguments)
             return read_problem(arguments.x0, arguments, arguments.fun, self.on_host)
         except (TypeError, ValueError) as error:
             if entry:
@@ -125,7 +145,7 @@ class LaneInputs:
             return None
         if name == "key":
             return stacked if stacked.ndim == 2 else key_data(stacked)
-        if name == "x0":
+        if name == "x0" and not self._arguments.x0._has_labels:
             parts = [leaf.reshape(self._entries, -1) for leaf in jax.tree.leaves(stacked)]
             flat = np.concatenate(parts, axis=1).astype(dtype)
             return flat if self.first.log is None and np.all(np.isfinite(flat)) else None
@@ -152,6 +172,20 @@ def problem_arguments(arguments: MinimizeArguments) -> dict[str, Any]:
     """The arguments that say what to solve, by name."""
     names = "fun", "x0", "args", *(field.name for field in dataclasses.fields(SolverOptions))
     return {name: getattr(arguments, name) for name in names}
+
+
+def has_tracers(arguments: MinimizeArguments) -> bool:
+    return any(
+        isinstance(leaf, jax.core.Tracer) for leaf in flatten(problem_arguments(arguments))[0]
+    )
+
+
+def watching_user_code(arguments: MinimizeArguments) -> AbstractContextManager[None]:
+    """A block in which compilations follow what the call's objects and functions hold now."""
+    compiled = [arguments.x0, own_code(arguments)]
+    if arguments.jit:
+        compiled += [arguments.fun, arguments.args]
+    return watching_statics(fill_marks(compiled, lambda mark: mark._choices))
 
 
 def marks_by_name(arguments: MinimizeArguments) -> dict[str, list[Each]]:

@@ -13,6 +13,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
+from irjax._drivers.control import RunControl
 from irjax._drivers.lanes import LaneInputs
 from irjax._result import Result
 
@@ -31,13 +32,17 @@ def local_mesh(mesh: Any) -> Mesh:
     return Mesh(np.array(mesh.local_devices), ("lanes",))
 
 
-def share_lanes(inputs: LaneInputs, mesh: Mesh) -> np.ndarray:
+def share_lanes(inputs: LaneInputs, control: RunControl, mesh: Mesh) -> np.ndarray:
     """The process that runs each lane, once it is clear that all have the same study in hand."""
-    mine = zlib.crc32(json.dumps(inputs.describe()).encode())
-    if np.any(multihost_utils.process_allgather(np.uint32(mine)) != mine):
+    switches = {"has_aux": control.style.has_aux, "retire": control.retire}
+    described = inputs.describe() | inputs.describe_options() | switches
+    mine = np.array([zlib.crc32(json.dumps(a).encode()) for a in described.values()], np.uint32)
+    differs = np.any(multihost_utils.process_allgather(mine) != mine, axis=0)
+    if differs.any():
+        names = ", ".join(f"`{name}`" for name in np.array(list(described))[differs])
         raise ValueError(
-            "The processes of `mesh` called `study` with different inputs. "
-            "Give each of them the inputs of all lanes."
+            f"The processes of `mesh` called `study` with different inputs: {names}. "
+            "Give each of them the same options, and the inputs of all lanes."
         )
     # In rounds over the processes, so that a short study is shared as evenly as a long one.
     processes = _processes(mesh)

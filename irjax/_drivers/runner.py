@@ -2,7 +2,6 @@
 
 import dataclasses
 import traceback
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 
 from irjax._checkpoints.checkpoint import Checkpoint
-from irjax._checkpoints.identity import describe_code, describe_settings
+from irjax._checkpoints.identity import describe_settings
 from irjax._checkpoints.journal import Journal
 from irjax._checkpoints.record import Evaluation
 from irjax._core.problem import start
@@ -24,8 +23,9 @@ from irjax._drivers.lanes import LaneInputs
 from irjax._drivers.progress import Progress
 from irjax._drivers.pruning import LaneSummary, clearly_behind
 from irjax._drivers.simulator import Simulator
-from irjax._inputs.call import bind
+from irjax._drivers.verification import Verifier
 from irjax._inputs.trees import take
+from irjax._inputs.warning import warn
 from irjax._result import Result
 from irjax._status import Status
 
@@ -46,6 +46,7 @@ class Runner:
             inputs, control.style.has_aux, control.executor, control.on_error
         )
         self._log: Checkpoint | None = None
+        self._verifier: Verifier
         self._progress: Progress | None = None
         self._results: Any = None
         self._placement: Any = None
@@ -63,7 +64,7 @@ class Runner:
             if self._control.checkpoint is not None:
                 journal = Journal(self._control.checkpoint)
                 stack.callback(journal.close)
-                self._log = self._resume(journal)
+                self._resume(journal)
             if self._control.progress:
                 self._progress = Progress(self._inputs, int(self._share.sum()))
                 stack.callback(self._progress.close)
@@ -76,7 +77,7 @@ class Runner:
             self._store(self._open(np.array([0]), 1), np.zeros(1, bool))
         if self._simulator.first_error and np.all(self._results.status == Status.ALL_FAILED):
             text = "".join(traceback.format_exception(self._simulator.first_error))
-            warnings.warn(f"Every evaluation failed. The first exception:\n{text}", stacklevel=4)
+            warn(f"Every evaluation failed. The first exception:\n{text}")
         return self._stopped()
 
     def present(self, flat: Result) -> Result:
@@ -133,8 +134,9 @@ class Runner:
             self._progress.show(batch.summaries(), self._active, final=True)
         self._batch = None
         if self._log and going:
-            budgets = self._inputs.problems.max_cost[batch.lanes]
-            self._log.save(batch.lanes, budgets, take(self._results, batch.lanes))
+            if isinstance(batch, HostBatch) and self._control.style.has_aux:
+                self._renew_aux(batch.lanes[self._active & batch.replayed_answers()])
+            self._save(self._log, batch.lanes)
         return going
 
     def _run_up_to(self, batch: Batch, ceiling: int) -> bool:
@@ -180,23 +182,49 @@ class Runner:
             setattr(error, "irjax_result", self.present(self._stopped()))  # noqa: B010
             error.add_note("irjax: the result so far is this exception's `irjax_result`.")
 
-    def _resume(self, journal: Journal) -> Checkpoint:
+    def _resume(self, journal: Journal) -> None:
         inputs, control = self._inputs, self._control
         switches = (control.style.has_aux, control.retire, control.on_error)
-        chosen = [inputs.problem(lanes[0]).settings for lanes in inputs.groups()]
-        settings = describe_settings(inputs.problems, chosen, inputs.objective(0)[0], *switches)
-        code = describe_code(inputs.contents("fun"))
-        log = Checkpoint(journal, inputs.describe(), settings, code)
-        log.check_objective(self._evaluate_again, always=not inputs.on_host)
-        return log
+        fun = inputs.objective(0)[0]
+        settings = describe_settings(inputs.problems, inputs.chosen(), fun, *switches)
+        self._log = Checkpoint(journal, inputs.describe(), settings)
+        self._verifier = Verifier(self._log, inputs, self._evaluate_again)
+        self._verifier.check_objective()
+        self._verifier.check_constraints()
 
-    def _evaluate_again(self, asked: Evaluation) -> float:
+    def _evaluate_again(self, asked: list[Evaluation]) -> list[Evaluation]:
         if self._inputs.on_host:
-            return float(self._simulator.evaluate_one(asked).value)
-        call = bind(*self._inputs.objective(asked.lane), self._inputs.first.settings.levels)
+            return self._simulator.evaluate_all(asked)
         with np.errstate(all="ignore"):
-            evaluator = Evaluator(call, start(self._inputs.first), self._control.style)
-        return float(evaluator.output(asked.x, asked.level)[0])
+            state = start(self._inputs.first)
+        done = []
+        for one in asked:
+            evaluator = Evaluator(self._inputs.bound(one.lane), state, self._control.style)
+            value, aux = evaluator.output(one.x, one.level)
+            done.append(one._replace(value=float(value), aux=aux))
+        return done
+
+    def _save(self, log: Checkpoint, lanes: np.ndarray) -> None:
+        results = take(self._results, lanes)
+        more = {"max_cost": self._inputs.problems.max_cost[lanes]}
+        if self._inputs.problem(lanes[0]).settings.constraints is not None:
+            marks = list(map(self._verifier.constraint_marks, lanes.tolist(), results.x))
+            more |= {"constraints": np.array(marks)} if len(set(map(len, marks))) == 1 else {}
+        log.save(lanes, results, **more)
+
+    def _renew_aux(self, lanes: np.ndarray) -> None:
+        """Give the auxiliary output of lanes whose answer came from the checkpoint."""
+        results = self._results
+        for lane in lanes[np.isfinite(results.fun[lanes])].tolist():
+            if self._inputs.on_host and not results.nfev[lane, -1]:
+                continue
+            top = results.nfev.shape[1] - 1
+            aux = self._verifier.aux_at(Evaluation(lane, top, results.x[lane]))
+            if isinstance(results.aux, np.ndarray) and results.aux.dtype.hasobject:
+                results.aux[lane] = aux
+                continue
+            for column, leaf in zip(*map(jax.tree.leaves, (results.aux, aux)), strict=True):
+                column[lane] = leaf
 
     def _unfinished(self, lanes: np.ndarray, size: int) -> np.ndarray:
         """Those of `lanes` that must run, once the others have their results from the file."""
@@ -211,6 +239,8 @@ class Runner:
             blank = self._open(lanes[:1], size).results(np.zeros(1, bool))
             self._results = _unstarted(blank, self._inputs)
         self._log.restore(lanes[done], budgets[done], self._results)
+        if self._control.style.has_aux:
+            self._renew_aux(lanes[done])
         if self._progress:
             self._progress.show(_as_summary(take(self._results, lanes[done])), done[done], True)
         return lanes[~done]

@@ -11,6 +11,9 @@ from typing import Any, ParamSpec, TypeVar
 
 from jax.sharding import Mesh
 
+from irjax._inputs.constraints import Constraints
+from irjax._inputs.each import Each
+
 P = ParamSpec("P")
 A = TypeVar("A")
 R = TypeVar("R")
@@ -68,6 +71,14 @@ class StudyArguments(MinimizeArguments):
     retire: bool = False
     mesh: Mesh | None = None
     block_size: int | None = None
+
+
+def own_code(options: SolverOptions) -> tuple[Any, ...]:
+    """The options that may hold the user's functions, which JAX compiles even with `jit=False`."""
+    constraints = (
+        options.constraints if isinstance(options.constraints, Constraints | Each) else None
+    )
+    return constraints, options.method, options.trial_level
 
 
 def takes(arguments: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P, R]]:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from irjax._inputs.labels import by_label, is_labelled, pairs_by_label
 from irjax._inputs.layout import Layout
 from irjax_kernels.lanes import is_traced, namespace
 
@@ -28,9 +29,14 @@ class Bounds:
     log: Any = None
 
 
-def read_bounds(bounds: Any, layout: Layout) -> tuple[Any, Any, Any]:
+def read_bounds(bounds: Any, layout: Layout, x0: Any) -> tuple[Any, Any, Any]:
     """Flat `lower` and `upper`, and the mask of log-scale variables or None."""
-    bounds = _as_bounds(bounds, layout)
+    if isinstance(bounds, Bounds):
+        bounds = Bounds(
+            **{k: by_label(side, x0, f"bounds.{k}") for k, side in vars(bounds).items()}
+        )
+    else:
+        bounds = _as_bounds(pairs_by_label(bounds, x0) if is_labelled(bounds) else bounds, layout)
     lows = _filled(layout.spread(bounds.lower, "bounds.lower"), layout, -np.inf)
     highs = _filled(layout.spread(bounds.upper, "bounds.upper"), layout, np.inf)
     if not is_traced((lows, highs)):
@@ -51,8 +57,6 @@ def read_bounds(bounds: Any, layout: Layout) -> tuple[Any, Any, Any]:
 def _as_bounds(bounds: Any, layout: Layout) -> Bounds:
     if bounds is None:
         return Bounds()
-    if isinstance(bounds, Bounds):
-        return bounds
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         return _from_flat(bounds.lb, bounds.ub, layout)
     cure = "Write `irjax.Bounds(lower, upper)`."

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._inputs.trees import Skeleton, split
+from irjax._inputs.trees import Skeleton, is_key, split
 from irjax._levels import Levels, level_and_args
+from irjax_kernels.lanes import is_traced
 
 
 class Call(NamedTuple):
@@ -18,20 +19,35 @@ class Call(NamedTuple):
     skeleton: Skeleton
 
 
-def bind(fun: Any, args: Any, levels: Levels) -> Call:
-    return Call(*split((fun, read_args(fun, args, levels))))
+def bind(fun: Any, args: Any, levels: Levels, dtype: np.dtype) -> Call:
+    """The call of a JAX objective whose variables have `dtype`."""
+    arrays, skeleton = split(read_args(fun, args, levels))
+    return Call(*split((fun, skeleton.fill([_weakened(array, dtype) for array in arrays]))))
 
 
-def read_args(fun: Any, args: Any, levels: Levels) -> tuple[Any, ...]:
-    """`args` as a tuple, once it is clear that `fun` can take them."""
+def read_args(fun: Any, args: Any, levels: Levels, unpack: bool = False) -> tuple[Any, ...]:
+    """`args` as a tuple, once it is clear that `fun` can take them.
+
+    A named tuple is one argument or several, whichever `fun` takes. If both fit, `unpack` decides.
+    """
     if not callable(fun):
         raise TypeError(f"`fun` must be callable, got {fun!r}. The order is minimize(fun, x0).")
-    args = args if type(args) is tuple else (args,)
-    names = "x", *level_and_args(levels, "level", [f"args[{i}]" for i in range(len(args))])
+    readings = [args if type(args) is tuple else (args,)]
+    if isinstance(args, tuple) and type(args) is not tuple:
+        readings.insert(0 if unpack else 1, tuple(args))
+    misfits = [_misfit(fun, len(reading), levels) for reading in readings]
+    if None not in misfits:
+        raise TypeError(misfits[0])
+    return readings[misfits.index(None)]
+
+
+def _misfit(fun: Any, count: int, levels: Levels) -> str | None:
+    """Why `fun` cannot take `count` further arguments, if its signature shows that."""
+    names = "x", *level_and_args(levels, "level", [f"args[{i}]" for i in range(count)])
     try:
         signature = inspect.signature(fun, follow_wrapped=hasattr(fun, "lower"))
     except (TypeError, ValueError):
-        return args
+        return None
     try:
         signature.bind(*names)
     except TypeError as error:
@@ -40,11 +56,18 @@ def read_args(fun: Any, args: Any, levels: Levels) -> tuple[Any, ...]:
             if "level" in names
             else "If it takes a level, pass `levels`; pass its other arguments in `args`."
         )
-        raise TypeError(
-            f"`fun` is called as fun({', '.join(names)}), but its signature is {signature}: "
-            f"{error}. {cure}"
-        ) from None
-    return args
+        called = f"fun({', '.join(names)})"
+        return f"`fun` is called as {called}, but its signature is {signature}: {error}. {cure}"
+    return None
+
+
+def _weakened(array: Any, dtype: np.dtype) -> Any:
+    """A scalar as the Python number that computes the same, so that both share a compilation."""
+    if getattr(array, "shape", None) != () or is_traced(array) or is_key(array):
+        return array
+    kind = jax.dtypes.canonicalize_dtype(array.dtype)
+    real = kind == dtype == jax.dtypes.canonicalize_dtype(float)
+    return array.item() if real or kind == jax.dtypes.canonicalize_dtype(int) else array
 
 
 def read_output(output: Any, has_aux: bool) -> tuple[Any, Any]:

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from irjax._inputs.space import Space
 from irjax._inputs.trees import NOT_TRACEABLE, split
+from irjax._inputs.warning import warn
 from irjax_kernels.linalg import matvec
 
 
@@ -50,9 +51,10 @@ def read_constraints(constraints: Any, n: int) -> Constraints | None:
             "`irjax.Constraints(eq, ineq)` with JAX functions, for eq(x) = 0 and ineq(x) <= 0, "
             "or use SciPy's `LinearConstraint`."
         )
+    warn_of_keep_feasible(parts)
     equal, below = [], []
     for part in parts:
-        matrix = np.atleast_2d(part.A.toarray() if hasattr(part.A, "toarray") else part.A)
+        matrix = dense(part.A)
         if matrix.shape[1] != n:
             raise ValueError(
                 f"`constraints` has a matrix of {matrix.shape[1]} columns for {n} variables. "
@@ -67,6 +69,19 @@ def read_constraints(constraints: Any, n: int) -> Constraints | None:
             below += [(*-row, low)] if np.isfinite(low) else []
     eq, ineq = (_Affine(tuple(rows)) if rows else None for rows in (equal, below))
     return read_constraints(Constraints(eq, ineq), n)
+
+
+def dense(matrix: Any) -> np.ndarray:
+    return np.atleast_2d(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+
+
+def warn_of_keep_feasible(parts: Any) -> None:
+    if any(np.any(getattr(part, "keep_feasible", False)) for part in parts):
+        warn(
+            "irjax ignores `keep_feasible` in `constraints`: its iterates are feasible, but the "
+            "points of a finite difference may not be. Return NaN from `fun` where it is "
+            "undefined, or use `bounds`, which always hold."
+        )
 
 
 def flat_constraints(

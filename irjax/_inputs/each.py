@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._inputs.trees import as_numeric, is_key, take
-from irjax_kernels.lanes import is_traced
+from irjax._inputs.labels import children, has_labels, in_order_of, is_labelled
+from irjax._inputs.trees import as_numeric, flatten, is_key, take
 
 
 class Each:
@@ -22,7 +22,7 @@ class Each:
     """
 
     def __init__(self, values: Any) -> None:
-        if is_traced(values):
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in flatten(values)[0]):
             raise TypeError(
                 "`Each` cannot be traced. Inside `jit` or `vmap`, use `vmap(minimize)`."
             )
@@ -40,7 +40,9 @@ class Each:
         if not self._count:
             raise ValueError("`Each` is empty. Give it at least one entry.")
         self._listed = values if isinstance(values, list) else None
+        self._given = values
         self._choices = values if self._stacked is None else None
+        self._has_labels = self._stacked is not None and has_labels(self._written(0))
 
     def __repr__(self) -> str:
         return f"Each({self._count} lanes)"
@@ -48,22 +50,45 @@ class Each:
     def _entry(self, index: Any) -> Any:
         return self._choices[index] if self._choices else take(self._stacked, index)
 
+    def _written(self, index: int) -> Any:
+        """An entry with its labels, and its keys in the order in which they were written."""
+        if self._listed or self._choices:
+            return self._given[index]
+        return _map_in_order(lambda a: (a.iloc if is_labelled(a) else a)[index], self._given)
+
+    def _labelled(self, index: int) -> Any:
+        """An entry with its labels in the order of the first entry's."""
+        return jax.tree.map(in_order_of, self._written(0), self._written(index))
+
 
 def find_marks(tree: Any) -> list[Each]:
-    try:
-        return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Each)]
-    except ValueError:  # A simulator's dictionary may have keys that cannot be sorted.
-        return []
+    marks = []
+    for leaf in flatten(tree)[0]:
+        if isinstance(leaf, dict):
+            marks += find_marks(list(leaf.values()))
+        elif isinstance(leaf, Each):
+            marks.append(leaf)
+    return marks
 
 
 def fill_marks(tree: Any, pick: Callable[[Each], Any]) -> Any:
     """Replace each `Each`. Other containers are not copied, since a simulator may fill them."""
     if isinstance(tree, Each):
         return pick(tree)
-    if not find_marks(tree):
-        return tree
-    children, node = jax.tree.flatten(tree, is_leaf=lambda child: child is not tree)
-    return jax.tree.unflatten(node, [fill_marks(child, pick) for child in children])
+    return _map_children(lambda child: fill_marks(child, pick), tree) if find_marks(tree) else tree
+
+
+def _map_in_order(function: Callable[[Any], Any], tree: Any) -> Any:
+    if jax.tree_util.all_leaves([tree]):
+        return function(tree)
+    return _map_children(lambda child: _map_in_order(function, child), tree)
+
+
+def _map_children(function: Callable[[Any], Any], node: Any) -> Any:
+    if type(node) is dict:
+        return {key: function(child) for key, child in node.items()}
+    members, structure = children(node)
+    return structure.unflatten([function(member) for member in members])
 
 
 def _as_stacked(values: Any) -> Any:

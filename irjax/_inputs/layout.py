@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from irjax._inputs.labels import children
 from irjax._inputs.trees import Skeleton, as_numeric, split
 from irjax_kernels.lanes import namespace
 
@@ -67,8 +68,8 @@ class Layout:
                     if isinstance(slot, _Slot):
                         _place(arrays, slot.index, given, self.shapes, name)
             else:
-                mine, my_node = _children(subtree)
-                theirs, their_node = _children(given)
+                mine, my_node = children(subtree)
+                theirs, their_node = children(given)
                 sequences = isinstance(given, list | tuple) and isinstance(subtree, list | tuple)
                 if len(mine) != len(theirs) or (my_node != their_node and not sequences):
                     raise ValueError(
@@ -101,10 +102,6 @@ def read_start(x0: Any, on_host: bool) -> tuple[Layout, Any]:
 @dataclass(frozen=True)
 class _Slot:
     index: int
-
-
-def _children(node: Any) -> tuple[list[Any], Any]:
-    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
 
 
 def _place(

@@ -42,7 +42,8 @@ def read_scale(scale: Any, layout: Layout) -> Any:
     if scale is None:
         return None
     arrays = layout.spread(scale, "scale")
-    flat = None if any(array is None for array in arrays) else layout.flatten(arrays)
+    missing = any(array is None or np.ma.is_masked(array) for array in arrays)
+    flat = None if missing else layout.flatten(arrays)
     if flat is None or not (is_traced(flat) or np.all(np.isfinite(flat) & (flat > 0))):
         raise ValueError(f"`scale` must be positive and finite for every variable, got {scale!r}.")
     return flat

@@ -1,11 +1,16 @@
 """Splitting users' pytrees into the arrays that JAX traces and the rest."""
 
 import numbers
+from collections import defaultdict
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
+
+from irjax._inputs.revisions import revision, watching
 
 NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -14,16 +19,19 @@ NOT_TRACEABLE = (
 )
 
 
+@dataclass(frozen=True, eq=False)
 class Static:
     """Any object as part of a `jit` cache key: by equality if it is hashable, else by identity."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    value: Any
+
+    @cached_property
+    def _key(self) -> Any:
         try:
-            hash(value)
-            self._key = (type(value), value)
+            hash(self.value)
         except TypeError:
-            self._key = (type(value), id(value))
+            return type(self.value), id(self.value)
+        return type(self.value), self.value
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -39,6 +47,7 @@ class Skeleton:
 
     treedef: Any
     others: tuple[Static | None, ...]
+    revision: int = 0
 
     def fill(self, arrays: list[Any]) -> Any:
         remaining = iter(arrays)
@@ -48,12 +57,34 @@ class Skeleton:
 
 def split(tree: Any) -> tuple[list[Any], Skeleton]:
     """The numeric leaves of `tree`, and what is needed to put them back."""
-    leaves, treedef = jax.tree.flatten(tree)
+    leaves, treedef = flatten(tree)
     arrays = [as_numeric(leaf) for leaf in leaves]
     others = tuple(
         Static(leaf) if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
     )
-    return [array for array in arrays if array is not None], Skeleton(treedef, others)
+    skeleton = Skeleton(treedef, others, revision((treedef, others)))
+    return [array for array in arrays if array is not None], skeleton
+
+
+def flatten(tree: Any) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, for which a dictionary whose keys cannot be sorted is a leaf."""
+    try:
+        return jax.tree.flatten(tree)
+    except ValueError:
+        return jax.tree.flatten(tree, is_leaf=_is_unsortable)
+
+
+def watching_statics(tree: Any) -> AbstractContextManager[None]:
+    """A block in which `split` knows whether the objects in `tree` have changed in place."""
+    return watching(split(tree)[1])
+
+
+def _is_unsortable(node: Any) -> bool:
+    try:
+        sorted(node if type(node) in (dict, defaultdict) else ())
+    except TypeError:
+        return True
+    return False
 
 
 def as_numeric(leaf: Any) -> Any:

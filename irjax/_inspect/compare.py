@@ -13,6 +13,7 @@ from irjax._core.state import State
 from irjax._drivers.evaluator import CallStyle, Evaluator
 from irjax._inputs.arguments import SolverOptions
 from irjax._inputs.call import bind, read_args, read_output
+from irjax._inputs.trees import watching_statics
 from irjax._levels import ONE_PRECISION, Levels, prices
 
 
@@ -81,12 +82,13 @@ def compare_levels(
         drawn = np.random.default_rng(0).uniform(low, high, (points, len(x))).astype(x.dtype)
         flats = space.rows_to_flat(drawn)
 
-    evaluate = _evaluator(fun, args, state, jit)
     values, seconds = np.empty((2, len(ladder), points))
-    for level, row in np.ndindex(values.shape):
-        began = time.perf_counter()
-        values[level, row] = evaluate(flats[row], level)
-        seconds[level, row] = time.perf_counter() - began
+    with watching_statics((fun, args) if jit else ()):
+        evaluate = _evaluator(fun, args, state, jit)
+        for level, row in np.ndindex(values.shape):
+            began = time.perf_counter()
+            values[level, row] = evaluate(flats[row], level)
+            seconds[level, row] = time.perf_counter() - began
     # The first call of each level may have compiled.
     median, failed = np.median(seconds[:, 1:], axis=1), np.mean(~np.isfinite(values), axis=1)
     offset, scatter, ranks = np.transpose([_agreement(row, values[-1]) for row in values])
@@ -98,7 +100,7 @@ def _evaluator(
 ) -> Callable[[Any, int], float]:
     levels = state.settings.levels
     if jit:
-        evaluator = Evaluator(bind(fun, args, levels), state, CallStyle())
+        evaluator = Evaluator(bind(fun, args, levels, state.tol.dtype), state, CallStyle())
         return lambda flat, level: float(evaluator.output(flat, level)[0])
     rest = read_args(fun, args, levels)
 

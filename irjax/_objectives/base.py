@@ -29,6 +29,10 @@ class SampledObjective(Objective):
     """
 
     @abstractmethod
+    def _with_levels(self, levels: Levels) -> "SampledObjective":
+        """The same objective, whose full precision is the last of `levels`."""
+
+    @abstractmethod
     def _empty_tally(self, x: Any, *args: Any) -> Any:
         """The tally of no samples. All its entries are zero."""
 

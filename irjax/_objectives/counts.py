@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irjax._inputs.trees import Skeleton, split
+from irjax._inputs.trees import Skeleton, split, watching_statics
 from irjax._levels import Levels
+from irjax_kernels.directions import two_words
 
 # Counts are int32, and the fresh samples of a standard error are numbered after the others.
 _LARGEST_COUNT = 2_000_000_000
@@ -38,12 +39,23 @@ def as_key(key: Any) -> Array:
             return key
         if shape == () and jnp.issubdtype(dtype, jnp.integer):
             return jax.random.key(key)
-        if shape == (2,) and dtype == jnp.uint32:
-            return jax.random.wrap_key_data(key)
+        if shape in ((2,), (4,)) and dtype == jnp.uint32:
+            return jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
     raise TypeError(
         f"`key` must be one JAX random key or an integer seed, got {key!r}. "
         "Pass `jax.random.key(0)`; for many keys, build the objective under `jax.vmap`."
     )
+
+
+def is_batchable(key: Array) -> bool:
+    """Whether `vmap` over such keys draws what each would alone. XLA's generators do not."""
+    return "rbg" not in str(jax.random.key_impl(key))
+
+
+def as_batchable(key: Array) -> Array:
+    if is_batchable(key):
+        return key
+    return jax.random.wrap_key_data(two_words(key), impl="threefry2x32")
 
 
 def require_function(function: Any, name: str, signature: str) -> None:
@@ -59,3 +71,14 @@ def jit_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
         return function(*skeleton.fill(arrays))
 
     return functools.wraps(function)(lambda *arguments: compiled(*split(arguments)))
+
+
+def called_by_users(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a compiled method notice objects in its arguments that have changed in place."""
+
+    @functools.wraps(method)
+    def call(self: Any, *arguments: Any) -> Any:
+        with watching_statics(arguments):
+            return method(self, *arguments)
+
+    return call

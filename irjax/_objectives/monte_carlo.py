@@ -1,5 +1,6 @@
 """An objective that is the mean of random samples, or a function of that mean."""
 
+import dataclasses
 import functools
 import math
 import numbers
@@ -14,7 +15,14 @@ from jax import Array
 from irjax._inputs.trees import Static
 from irjax._levels import Levels
 from irjax._objectives.base import SampledObjective
-from irjax._objectives.counts import as_key, counted_levels, jit_arrays, require_function
+from irjax._objectives.counts import (
+    as_batchable,
+    as_key,
+    called_by_users,
+    counted_levels,
+    jit_arrays,
+    require_function,
+)
 from irjax_kernels import chunked_mean
 
 # Groups of samples whose spread gives the sampling error: few in a tally, which the solver carries
@@ -119,6 +127,11 @@ class MonteCarlo(SampledObjective):
         """The sample sizes."""
         return self._recipe.levels
 
+    def _with_levels(self, levels: Levels) -> "MonteCarlo":
+        recipe = dataclasses.replace(self._recipe, levels=counted_levels(levels.values, "levels"))
+        return self.tree_unflatten(recipe, (self._key,))
+
+    @called_by_users
     def __call__(self, x: Any, level: Any, *args: Any) -> Array:
         """The value of `x` on the first `level` samples."""
         if isinstance(level, numbers.Real):
@@ -128,7 +141,7 @@ class MonteCarlo(SampledObjective):
 
     @jit_arrays
     def _value(self, x: Any, level: Any, args: tuple[Any, ...]) -> Array:
-        size = level.value if isinstance(level, Static) else level
+        size = level.value if isinstance(level, Static) else jnp.asarray(level, jnp.int32)
         draw = self._draw(x, args)
         sums = self._add(chunked_mean.empty_sums(draw, 1), draw, 0, size)
         return self._finish(chunked_mean.mean(sums, size), args)
@@ -177,8 +190,9 @@ class MonteCarlo(SampledObjective):
     # Under `jit`, all the loops that need a sample share one trace of it.
     @jit_arrays
     def _sample(self, x: Any, index: Array, args: tuple[Any, ...]) -> Any:
+        key = as_batchable(self._key)
         try:
-            sample = self._recipe.sample(x, jax.random.fold_in(self._key, index), *args)
+            sample = self._recipe.sample(x, jax.random.fold_in(key, index), *args)
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "`sample` cannot be traced by JAX. Write it with `jax.numpy` and `jax.random`, or "

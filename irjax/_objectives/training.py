@@ -1,5 +1,6 @@
 """An objective that trains a model and scores it, with the number of steps as its level."""
 
+import inspect
 import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -8,10 +9,20 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
+from irjax._inputs.trees import NOT_TRACEABLE, split
 from irjax._levels import Levels
 from irjax._objectives.base import Objective
-from irjax._objectives.counts import as_key, counted_levels, jit_arrays, require_function
+from irjax._objectives.counts import (
+    as_key,
+    called_by_users,
+    counted_levels,
+    is_batchable,
+    jit_arrays,
+    require_function,
+)
+from irjax._objectives.parameters import hide_non_arrays, trainable, with_non_arrays, with_weights
 
 if TYPE_CHECKING:
     import optax
@@ -44,7 +55,8 @@ class Training(Objective):
         optimizer: `optimizer(x)` makes an Optax optimiser from the hyperparameters `x`, which are
             traced.
         steps: Increasing numbers of training steps. The last is a full run.
-        params: The model's initial parameters, a pytree of float arrays.
+        params: The model's initial parameters: a pytree, such as a dictionary or an Equinox
+            module. Its float arrays are trained.
         key: A JAX random key or an integer seed, which draws the batches.
         validation: The data on which a run is scored. By default the training set.
         batch_size: Examples a step, drawn with replacement. By default all of them.
@@ -73,10 +85,8 @@ class Training(Objective):
         metric: Callable[..., Array] | None = None,
         loss_takes_key: bool = False,
     ) -> None:
-        import optax  # Slow to import, and only training needs it.
-
         require_function(loss, "loss", "loss(params, batch, *args)")
-        if isinstance(optimizer, optax.GradientTransformation):
+        if _is_optimizer(optimizer):
             raise TypeError(
                 "`optimizer` must make an optimiser from the hyperparameters, not be one. "
                 "Pass a function such as `lambda x: optax.adam(x['rate'])`."
@@ -95,7 +105,7 @@ class Training(Objective):
             _count_examples(data)
         levels = counted_levels(steps, "steps")
         self._recipe = _Recipe(loss, optimizer, levels, batch_size, metric or loss, loss_takes_key)
-        self._params, self._data, self._validation = params, data, validation
+        self._params, self._data, self._validation = hide_non_arrays(params), data, validation
         self._key = as_key(key)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], _Recipe]:
@@ -117,59 +127,98 @@ class Training(Objective):
         """The numbers of training steps."""
         return self._recipe.levels
 
+    @called_by_users
     @jit_arrays
     def __call__(self, x: Any, level: Any, *args: Any) -> Array:
         """The score after `level` steps with the hyperparameters `x`; NaN if the run diverged."""
         params, finite = self._run(x, level, args)
+        model = with_non_arrays(params)
         validation = self._data if self._validation is None else self._validation
-        score = self._recipe.metric(params, validation, *args)
+        score = self._recipe.metric(model, validation, *args)
         if jnp.shape(score) != ():
             raise ValueError(f"`metric` must return a scalar, got shape {jnp.shape(score)}.")
         # A metric such as an error rate stays finite on parameters that are not.
-        for leaf in jax.tree.leaves(params):
+        for leaf in jax.tree.leaves(trainable(params)):
             finite &= jnp.isfinite(leaf).all()
         return jnp.where(finite, score, jnp.nan)
 
-    @jit_arrays
+    @called_by_users
     def train(self, x: Any, *args: Any) -> Any:
         """The model's parameters after a full run with the hyperparameters `x`."""
+        return with_non_arrays(self._train(x, args))
+
+    @jit_arrays
+    def _train(self, x: Any, args: tuple[Any, ...]) -> Any:
         return self._run(x, self.levels.values[-1], args)[0]
 
     def _run(self, x: Any, steps: Any, args: tuple[Any, ...]) -> tuple[Any, Array]:
         """The parameters after `steps` steps, and whether every loss on the way was finite."""
-        import optax
-
-        optimizer = self._recipe.optimizer(x)
-        if not isinstance(optimizer, optax.GradientTransformation):
-            raise TypeError(f"`optimizer` must return an Optax optimiser, got {optimizer!r}.")
-        optimizer = optax.with_extra_args_support(optimizer)
+        import optax  # Slow to import, and only training needs it.
 
         def step(index: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
-            params, state, finite = carry
+            weights, state, finite = carry
             loss = self._loss_of_step(index, args)
-            value, grad = jax.value_and_grad(loss)(params)
+            value, grad = jax.value_and_grad(loss)(weights)
             # Line searches and plateau schedules need the extra arguments; the rest ignore them.
             updates, state = optimizer.update(
-                grad, state, params, value=value, grad=grad, value_fn=loss
+                grad, state, weights, value=value, grad=grad, value_fn=loss
             )
-            return optax.apply_updates(params, updates), state, finite & jnp.isfinite(value)
+            return optax.apply_updates(weights, updates), state, finite & jnp.isfinite(value)
 
-        start = (self._params, optimizer.init(self._params), jnp.array(True))
-        start = _vary_with(start, (x, args, self))
+        optimizer, weights = self._optimizer(x), trainable(self._params)
+        start = _vary_with((weights, optimizer.init(weights), jnp.array(True)), (x, args, self))
         # float64 hyperparameters would otherwise widen the state of a float32 model.
-        params, _, finite = lax.fori_loop(
+        weights, _, finite = lax.fori_loop(
             0, steps, lambda index, carry: optax.tree.cast_like(step(index, carry), carry), start
         )
-        return params, finite
+        return with_weights(self._params, weights), finite
+
+    def _optimizer(self, x: Any) -> "optax.GradientTransformationExtraArgs":
+        import optax
+
+        try:
+            optimizer = self._recipe.optimizer(x)
+        except NOT_TRACEABLE as error:
+            raise TypeError(
+                "`optimizer` uses a hyperparameter where Python needs a plain number, as some of "
+                "Optax's schedules do. Build the schedule with a peak of 1.0, and scale it: "
+                "`optax.adam(lambda step: x['peak'] * schedule(step))`. Numbers of steps and "
+                "shapes must be constants."
+            ) from error
+        if not _is_optimizer(optimizer):
+            raise TypeError(f"`optimizer` must return an Optax optimiser, got {optimizer!r}.")
+        if not isinstance(optimizer, optax.GradientTransformation):  # Such as `MultiSteps`.
+            extra = inspect.getfullargspec(optimizer.update).varkw is not None
+            kind = optax.GradientTransformationExtraArgs if extra else optax.GradientTransformation
+            optimizer = kind(optimizer.init, optimizer.update)
+        return optax.with_extra_args_support(optimizer)
 
     def _loss_of_step(self, index: Array, args: tuple[Any, ...]) -> Callable[[Any], Array]:
-        batch_key, loss_key = jax.random.split(jax.random.fold_in(self._key, index))
         batch, size = self._data, self._recipe.batch_size
-        if size is not None:
-            rows = jax.random.randint(batch_key, (size,), 0, _count_examples(batch), jnp.int32)
+        examples = 0 if size is None else _count_examples(batch)
+
+        def draw(key: Array, index: Array) -> tuple[Array | None, Array]:
+            batch_key, loss_key = jax.random.split(jax.random.fold_in(key, index))
+            if size is None:
+                return None, loss_key
+            return jax.random.randint(batch_key, (size,), 0, examples, jnp.int32), loss_key
+
+        in_turn = draw if is_batchable(self._key) else sequential_vmap(draw)
+        rows, loss_key = in_turn(self._key, index)
+        if rows is not None:
             batch = jax.tree.map(lambda column: column[rows], batch)
         extra = (loss_key, *args) if self._recipe.loss_takes_key else args
-        return lambda params: self._recipe.loss(params, batch, *extra)
+
+        def loss(weights: Any) -> Array:
+            model = with_non_arrays(with_weights(self._params, weights))
+            return self._recipe.loss(model, batch, *extra)
+
+        return loss
+
+
+def _is_optimizer(candidate: Any) -> bool:
+    has_parts = all(callable(getattr(candidate, name, None)) for name in ("init", "update"))
+    return has_parts and not callable(candidate)
 
 
 def _count_examples(data: Any) -> int:
@@ -186,6 +235,6 @@ def _count_examples(data: Any) -> int:
 def _vary_with(carry: Any, inputs: Any) -> Any:
     """Under `shard_map`, a loop's carry must vary over the same mesh axes as its inputs."""
     never = jnp.array(False)
-    for leaf in jax.tree.leaves(inputs):
+    for leaf in split(inputs)[0]:
         never |= jnp.zeros_like(leaf, dtype=bool, shape=())
     return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf), carry)

@@ -11,6 +11,8 @@ from jax import Array
 
 from irjax_kernels import arrays as xp
 
+MOST_VARIABLES = 1_000_000
+
 
 class Verdict(enum.IntEnum):
     """What a method makes of its current point. Below full precision both ends mean: restore."""
@@ -140,6 +142,18 @@ class Method(ABC):
     @abstractmethod
     def tell(self, state: Any, context: Context, values: Array) -> tuple[Any, Step]:
         """Take one value a row: infinity where the evaluation failed or was not wanted."""
+
+
+def check_size(name: str, n: int, most: int, reason: str) -> None:
+    """Refuse a problem that would exhaust memory, before anything is allocated."""
+    if n > most:
+        cure = (
+            "Use method='simplex-gradient'." if n <= MOST_VARIABLES else "Optimise fewer at once."
+        )
+        raise ValueError(
+            f"method='{name}' {reason} and takes at most {most} variables, but `x0` has {n}. "
+            + cure
+        )
 
 
 def single_request(x: Array, level: Array, width: int) -> Request:

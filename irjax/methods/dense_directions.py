@@ -5,10 +5,10 @@ from typing import ClassVar, NamedTuple
 
 from jax import Array
 
-from irjax.methods._nonsmooth.cycle import NonsmoothMethod
+from irjax.methods._nonsmooth.cycle import MAX_VARIABLES, NonsmoothMethod
 from irjax.methods._nonsmooth.line_search import begin_line, line_at_rest
 from irjax.methods._nonsmooth.state import NonsmoothState, fit_region, reach_limits
-from irjax.methods._protocol import Context
+from irjax.methods._protocol import Context, check_size
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import orthonormal_directions
 from irjax_kernels.ellipsoid import coordinates
@@ -57,6 +57,7 @@ class DenseDirections(NonsmoothMethod):
     _noise_margin: ClassVar[float] = 1.0
 
     def width(self, n: int) -> int:
+        check_size("dense-directions", n, MAX_VARIABLES, "keeps n x n matrices")
         return 2 * n
 
     def _initial_own(self, x: Array) -> Trend:

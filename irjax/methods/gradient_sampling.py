@@ -20,7 +20,7 @@ from irjax.methods._nonsmooth.cuts import (
 )
 from irjax.methods._nonsmooth.cycle import NonsmoothMethod
 from irjax.methods._nonsmooth.state import NonsmoothState
-from irjax.methods._protocol import Context
+from irjax.methods._protocol import Context, check_size
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import points_in_ball
 from irjax_kernels.ellipsoid import coordinates, match_spreads
@@ -28,6 +28,7 @@ from irjax_kernels.lanes import choose
 from irjax_kernels.linalg import matmul
 
 _MAX_ENTRIES = 2**24
+_LARGEST = {False: 255, True: 4095}  # The n whose requests fit that, without and with autodiff.
 # Tuned. How many steps on a new level may do without sampling, and how long each must be for that.
 _PLAIN_STEPS, _PLAIN_LENGTH = 4, 0.2
 # Tuned. How far from x the first point lies, in radii.
@@ -76,6 +77,9 @@ class GradientSampling(NonsmoothMethod):
         return self.autodiff
 
     def width(self, n: int) -> int:
+        check_size(
+            "gradient-sampling", n, _LARGEST[bool(self.autodiff)], "samples n + 2 gradients a step"
+        )
         if self.samples is not None and self.samples <= n:
             raise ValueError(
                 f"`samples` must be at least n + 1 = {n + 1} to surround a point, "
@@ -85,7 +89,7 @@ class GradientSampling(NonsmoothMethod):
         if width * n > _MAX_ENTRIES:
             raise ValueError(
                 f"Gradient sampling would evaluate {width:,} points a step for {n} variables. "
-                "Use method='quasisecant', or `GradientSampling(autodiff=True)`."
+                "Lower `samples`, or use method='quasisecant'."
             )
         return width
 

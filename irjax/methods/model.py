@@ -8,7 +8,7 @@ from jax import Array
 
 from irjax.methods._confirmation.bracket import Bracket
 from irjax.methods._confirmation.state import Jump, Report
-from irjax.methods._protocol import Context
+from irjax.methods._protocol import Context, check_size
 from irjax.methods._smooth.cycle import WIDEST_ROW, SmoothMethod
 from irjax.methods._smooth.general_step import absorb_remainder, general_trial, learn_remainder
 from irjax.methods._smooth.hessian_source import (
@@ -81,11 +81,7 @@ class Model(SmoothMethod):
             raise TypeError(f"`surrogate` must be a function (center, x), got {self.surrogate!r}.")
 
     def width(self, n: int) -> int:
-        if n > MAX_VARIABLES:
-            raise ValueError(
-                f"method='model' factorises an n x n matrix at each step and takes at most "
-                f"{MAX_VARIABLES} variables, but `x0` has {n}. Use method='simplex-gradient'."
-            )
+        check_size("model", n, MAX_VARIABLES, "factorises an n x n matrix at each step")
         return n
 
     def _pairs(self, n: int) -> bool:

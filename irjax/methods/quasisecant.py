@@ -15,10 +15,10 @@ from irjax.methods._nonsmooth.cuts import (
     simplices,
     take_scale,
 )
-from irjax.methods._nonsmooth.cycle import NonsmoothMethod
+from irjax.methods._nonsmooth.cycle import MAX_VARIABLES, NonsmoothMethod
 from irjax.methods._nonsmooth.line_search import LineSearch
 from irjax.methods._nonsmooth.state import NonsmoothState
-from irjax.methods._protocol import Context
+from irjax.methods._protocol import Context, check_size
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import points_in_ball
 from irjax_kernels.ellipsoid import coordinates, secant_update, stretch_unseen
@@ -64,6 +64,7 @@ class Quasisecant(NonsmoothMethod):
     _noise_margin: ClassVar[float] = 4.0
 
     def width(self, n: int) -> int:
+        check_size("quasisecant", n, MAX_VARIABLES, "keeps n x n matrices")
         return n + 1
 
     def _initial_own(self, x: Array) -> Secants:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from irjax.methods._protocol import Context
+from irjax.methods._protocol import MOST_VARIABLES, Context, check_size
 from irjax.methods._smooth.cycle import WIDEST_ROW, SmoothMethod
 from irjax.methods._smooth.line_search import Trial, length_of
 from irjax.methods._smooth.state import SmoothState
@@ -39,6 +39,7 @@ class SimplexGradient(SmoothMethod):
     """
 
     def width(self, n: int) -> int:
+        check_size("simplex-gradient", n, MOST_VARIABLES, "needs n evaluations for each step")
         return max(1, min(n, _MAX_ENTRIES // n))
 
     def _initial_curvature(self, diagonal: Array, context: Context) -> Curvature:

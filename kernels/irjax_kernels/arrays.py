@@ -145,8 +145,6 @@ abs: Function = builtins.abs
 all = _reduction("all", np.logical_and, lambda a: a[a.argmin()])
 any = _reduction("any", np.logical_or, lambda a: a[a.argmax()])
 append = _either("append")
-argmax = _either("argmax", lambda a: a.argmax())
-argmin = _either("argmin", lambda a: a.argmin())
 argsort = _either("argsort", lambda a: a.argsort(kind="stable"))
 asarray = _either("asarray", lambda a, dtype=None: np.asarray(a, dtype)[()])
 broadcast_to = _either("broadcast_to", lambda a, shape: full_like(a, a, shape))
@@ -175,6 +173,15 @@ sqrt = _elementwise("sqrt")
 stack = _joining("stack")
 std = _either("std")
 sum = _reduction("sum", np.add)
+
+
+def argmax(a: Any) -> Any:
+    """In JAX an int32, like every other index, since strict promotion mixes no widths."""
+    return a.argmax() if type(a) in _HOST_TYPES else jnp.argmax(a).astype(np.int32)
+
+
+def argmin(a: Any) -> Any:
+    return a.argmin() if type(a) in _HOST_TYPES else jnp.argmin(a).astype(np.int32)
 
 
 def zeros_like(a: Any, **options: Any) -> Any:

@@ -93,7 +93,7 @@ def standard_error(sums: Sums, count: Count, function: Callable[[Any], Array], s
     through `function`. That is the delta method with secants in place of derivatives.
     """
     groups = _groups(sums)
-    members = count // groups + (jnp.arange(groups, dtype=jnp.int32) < count % groups)
+    members = (jnp.asarray(count, jnp.int32) + jnp.arange(groups, dtype=jnp.int32)[::-1]) // groups
     centre = mean(sums, count)
 
     def value(group: Sums, members: Array) -> Array:

@@ -6,7 +6,6 @@ neither, and draws the same numbers on the host and on a device.
 
 import functools
 import math
-import operator
 from typing import Any
 
 import jax
@@ -27,7 +26,8 @@ def uneven(count: int) -> np.ndarray:
 def two_words(key: Array) -> Array:
     """A seed from a JAX key of any kind, or from its data."""
     words = jax.random.key_data(key) if key.dtype != xp.uint32 else key
-    return functools.reduce(operator.xor, words.reshape(-1, 2))
+    # An `rbg` key repeats its two words, which a plain exclusive or would cancel.
+    return functools.reduce(lambda a, b: _mix(a + _STREAMS) ^ b, words.reshape(-1, 2))
 
 
 def fold_in(seed: Array, count: Array) -> Array:

@@ -62,7 +62,7 @@ def test_a_finished_solve_stands(tmp_path):
     )
     assert [result.x.tolist(), result.nfev.tolist()] == [*stored["x"], *stored["nfev"]]
     assert result.success and irjax.audit(result) == stored["history.length"][0]
-    assert len(CALLS) <= 2  # Only to recognise the objective.
+    assert len(CALLS) <= 3  # Only to recognise the objective.
 
 
 def test_a_finished_study_stands(tmp_path):
@@ -103,7 +103,7 @@ def test_a_restarted_run_is_itself_resumed_exactly(tmp_path):
     needed, path = len(CALLS), copy("half", tmp_path)
     problems.solve(counted, jit=False, checkpoint=path, callback=lambda _: len(CALLS) > 15)
     assert_same(problems.solve(counted, jit=False, checkpoint=path), whole)
-    assert len(CALLS) == needed
+    assert len(CALLS) == needed + 3  # The second resumption recognises the objective again.
 
 
 @pytest.mark.parametrize(

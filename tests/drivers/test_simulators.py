@@ -1,16 +1,29 @@
 import multiprocessing
 import os
 import threading
+import time
 import traceback
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
+from functools import partial
+from pickle import PicklingError
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 
 import irjax
 from irjax import Status
+from tests.support import model_reduction
 from tests.support.drivers import CENTRE, OPTIONS, X0, assert_same, bowl, brittle_bowl, slow_bowl
+from tests.support.model_reduction import exhausted, leave_a_mark
 
 
 def solve(fun, **options):
@@ -90,7 +103,7 @@ def test_points_that_finish_beside_an_exception_are_kept(tmp_path):
         solve(fun, executor=pool, checkpoint=path)
     assert caught.value.irjax_result.nfev.sum() == len(finished) >= 4
     meeting.abort()
-    assert solve(fun, checkpoint=path).nfev.sum() == len(finished)
+    assert solve(fun, checkpoint=path).nfev.sum() == len(finished) - 2  # Two recognise `fun`.
 
 
 def test_if_everything_fails_the_first_exception_is_shown():
@@ -122,3 +135,37 @@ def test_a_fault_of_the_executor_is_never_a_failed_evaluation():
 def test_bad_input_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         irjax.minimize(bowl, X0, args=(CENTRE,), **OPTIONS, **options)
+
+
+def test_stop_iteration_keeps_its_type(executor):
+    with pytest.raises(StopIteration):
+        solve(exhausted, executor=executor)
+
+
+@pytest.mark.parametrize("kind", [ValueError, PicklingError, CancelledError, BrokenExecutor])
+def test_whatever_the_simulator_raises_is_its_own_failure(kind, executor):
+    result = solve(partial(model_reduction.bowl, kind), executor=executor, on_error="fail")
+    np.testing.assert_allclose(result.x, CENTRE + 0.1 / 16, atol=5e-3)
+
+
+def test_no_evaluation_under_way_is_lost_to_an_exception(executor, tmp_path):
+    args = irjax.Each([0, 1, 1, 1, 1, 1]), tmp_path
+    with pytest.raises(ZeroDivisionError) as caught:
+        irjax.study(leave_a_mark, 0.0, args=args, jit=False, executor=executor)
+    time.sleep(0.3)
+    assert caught.value.irjax_result.nfev.sum() == len(list(tmp_path.iterdir()))
+
+
+def test_a_lost_worker_is_not_recorded_as_a_failed_evaluation(tmp_path):
+    class Losing(Executor):
+        def submit(self, function, *arguments):
+            future = Future()
+            future.set_exception(KilledWorker("task", SimpleNamespace(address="worker"), 3))
+            return future
+
+    path = tmp_path / "run.jsonl"
+    solve(bowl, checkpoint=path, max_cost=3)
+    before = path.read_bytes()
+    with pytest.raises(KilledWorker):
+        solve(bowl, checkpoint=path, executor=Losing(), on_error="fail")
+    assert path.read_bytes() == before

@@ -158,3 +158,27 @@ def test_traced_levels_pytrees_and_aux_inside_scan_and_shard_map():
     np.testing.assert_allclose(rates, 64 * (targets ** (1 / 64) - 1), rtol=1e-5)
     np.testing.assert_allclose(values, targets, rtol=1e-5)
     assert 1 <= len(seen) <= 2
+
+
+def mean_square(x, key):
+    return jnp.sum((x - jax.random.normal(key)) ** 2)
+
+
+@pytest.mark.parametrize("method", ["model", "quasisecant"])
+def test_jaxs_strictest_settings_pass(method):
+    sampled = irjax.MonteCarlo(mean_square, (16, 256), key=0)
+    with jax.numpy_dtype_promotion("strict"):
+        plain = irjax.minimize(sampled, jnp.ones(2), method=method)
+        traced = jax.eval_shape(lambda x: irjax.minimize(sampled, x, method=method), jnp.ones(2))
+    assert plain.success and traced.x.shape == (2,)
+
+
+@pytest.mark.parametrize("closes_over", [False, True])
+def test_no_tracer_leaks(closes_over):
+    def solve(centre):
+        if closes_over:
+            return irjax.minimize(lambda x: jnp.sum((x - centre) ** 2), centre, method=Compass()).x
+        return irjax.minimize(jnp.vdot, centre, args=(centre,), method=Compass()).x
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.vmap(solve), jnp.ones((3, 2))).shape == (3, 2)

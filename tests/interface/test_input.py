@@ -165,3 +165,18 @@ def test_bad_input_is_refused_with_its_cure(options, cure):
 def test_bad_levels_are_refused_with_their_cure(options, cure):
     with pytest.raises((TypeError, ValueError), match=cure):
         Levels(["coarse", "fine"], **options)
+
+
+@pytest.mark.parametrize(
+    ("method", "most"),
+    [
+        ("model", 1000),
+        ("simplex-gradient", 1_000_000),
+        ("dense-directions", 5000),
+        ("quasisecant", 5000),
+        ("gradient-sampling", 255),
+    ],
+)
+def test_every_method_has_a_largest_size(method, most):
+    with pytest.raises(ValueError, match=f"at most {most} variables"):
+        irjax.minimize(np.sum, np.zeros(most + 1), method=method)

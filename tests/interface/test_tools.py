@@ -1,5 +1,7 @@
 """The SciPy method, the plot and the comparison of levels."""
 
+import collections
+
 import jax.numpy as jnp
 import matplotlib
 import numpy as np
@@ -72,3 +74,42 @@ def test_levels_are_compared_with_full_precision(jit):
     assert list(report.failed) == [1, 0, 0, 0]
     assert np.all(report.seconds > 0)
     assert len(str(report).splitlines()) == 5
+
+
+def test_scipys_memory_of_the_last_point_does_not_mix_levels():
+    def fun(x, level):
+        return np.sum((x - 1) ** 2) + 1 / level, 2 * (x - 1)
+
+    result = scipy_minimize(fun, jac=True, options={"levels": (1, 4, 16)})
+    assert result.fun == pytest.approx(1 / 16)
+    assert irjax.audit(result.irjax_result, lambda x, level: fun(x, level)[0])
+
+
+def test_a_named_tuple_is_unpacked_if_the_objective_takes_that():
+    args = collections.namedtuple("Args", "centre weight")(3.0, 2.0)
+    for fun in lambda x, c, w=1: w * np.sum((x - c) ** 2), lambda x, a: np.sum((x - a.centre) ** 2):
+        np.testing.assert_allclose(scipy_minimize(fun, args=args).x, 3, atol=1e-5)
+
+
+def test_a_scipy_callback_runs_once_an_iteration():
+    seen = []
+    result = scipy_minimize(optimize.rosen, callback=seen.append)
+    assert len(seen) == result.nit > 5
+
+
+@pytest.mark.parametrize("kind", [optimize.LinearConstraint, optimize.NonlinearConstraint])
+def test_keep_feasible_is_not_ignored_in_silence(kind):
+    rows = [1, 1] if kind is optimize.LinearConstraint else jnp.sum
+    with pytest.warns(UserWarning, match="`keep_feasible`.*Return NaN"):
+        constraint = kind(rows, -np.inf, 1, keep_feasible=True)
+        scipy_minimize(optimize.rosen, constraints=constraint, options={"max_time": 0})
+
+
+def test_scipys_global_searches_can_refine_with_irjax():
+    def wells(x):
+        return np.sum(0.1 * (x - 3) ** 2 - np.cos(2 * (x - 3)))
+
+    local, box = {"method": irjax.scipy_method}, [(-8, 8)] * 2
+    hopped = optimize.basinhopping(wells, [0, 0], 20, stepsize=3, minimizer_kwargs=local, rng=0)
+    annealed = optimize.dual_annealing(wells, box, maxiter=30, minimizer_kwargs=local, rng=0)
+    np.testing.assert_allclose([hopped.x, annealed.x], 3, atol=1e-4)

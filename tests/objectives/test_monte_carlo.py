@@ -253,3 +253,24 @@ def test_the_standard_error_is_the_spread_of_the_value_between_keys(solves):
 def test_restorations_pay_only_for_new_samples(solves):
     without_reuse = solves.nfev @ (np.array(solves.levels.values) / 4096) + 1 / 16
     assert np.all(solves.cost < without_reuse - 1 / 128)
+
+
+def shifted_normal(x, key):
+    return (x - 1) ** 2 + jax.random.normal(key)
+
+
+def test_the_standard_error_is_that_of_the_levels_that_were_solved():
+    objective = irjax.MonteCarlo(shifted_normal, (1000, 100_000), key=0)
+    result = irjax.minimize(objective, 0.0, levels=(100, 1000))
+    assert result.standard_error == pytest.approx(1000**-0.5, rel=0.15)
+
+
+@pytest.mark.parametrize("impl", ["rbg", "unsafe_rbg"])
+def test_a_key_of_xlas_generators_gives_one_value(impl):
+    def objective(seed=0, **options):
+        key = jax.random.key(seed, impl=impl)
+        return irjax.MonteCarlo(shifted_normal, (100, 1000), key=key, **options)
+
+    result = irjax.minimize(objective(chunk_size=7), 0.0)
+    assert result.fun == pytest.approx(float(objective()(result.x, 1000)), abs=1e-12)
+    assert objective(1)(1.0, 1000) != objective()(1.0, 1000)

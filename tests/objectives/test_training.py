@@ -1,3 +1,4 @@
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -135,3 +136,64 @@ def test_objectives_run_under_shard_map():
 def test_bad_input(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         training(**change)(0.1, 2)
+
+
+LINE = np.linspace(-1, 1, 32)[:, None]
+
+
+def squared_error(model, batch, *_):
+    return jnp.mean((jax.vmap(model)(batch) - 2 * batch) ** 2)
+
+
+def test_an_equinox_model_is_trained_and_its_settings_are_not():
+    network = equinox.nn.MLP(1, 1, 8, 1, key=jax.random.key(0))
+    dropout = equinox.nn.Dropout(0.25, inference=True)
+    model = equinox.nn.Sequential([network, dropout])
+    training = irjax.Training(squared_error, LINE, optax.adamw, (20, 200), params=model, key=0)
+    result = irjax.minimize(training, 0.01, bounds=irjax.Bounds(1e-4, 1, log=True), max_cost=6)
+    trained = training.train(result.x)
+    assert float(squared_error(trained, LINE)) == pytest.approx(float(result.fun), abs=1e-8)
+    assert result.fun < 1e-2 and trained.layers[1].p == 0.25
+
+
+def parabola(weight, data, function=jnp.square, name="loss"):
+    return function(weight - 1.0)
+
+
+def test_accumulated_steps_and_functions_in_args():
+    def accumulating(rate):
+        return optax.MultiSteps(optax.sgd(rate), 2)
+
+    training = irjax.Training(parabola, LINE, accumulating, (2, 6), params=0.0, key=0)
+    # Three updates, each of which leaves 1 - 2 * rate of the error.
+    assert training(0.1, 6, jnp.square, "name") == pytest.approx(0.8**6)
+    result = irjax.minimize(training, 0.1, args=(jnp.square,), max_cost=30)
+    assert result.fun < 1e-6
+
+
+def test_a_schedule_that_optax_cannot_trace_gets_a_way_round():
+    def direct(peak):
+        return optax.sgd(optax.warmup_cosine_decay_schedule(0.0, peak, 2, 6))
+
+    def scaled(peak):
+        schedule = optax.warmup_cosine_decay_schedule(0.0, 1.0, 2, 6)
+        return optax.sgd(lambda step: peak * schedule(step))
+
+    def training(optimizer):
+        return irjax.Training(parabola, LINE, optimizer, (2, 6), params=0.0, key=0)
+
+    with pytest.raises(TypeError, match=r"peak of 1.0.*schedule\(step\)"):
+        irjax.minimize(training(direct), 0.1)
+    constant = training(lambda _: direct(0.1))
+    assert float(training(scaled)(0.1, 6)) == pytest.approx(float(constant(0.0, 6)))
+
+
+def test_a_batch_of_xlas_keys_draws_what_each_would_alone():
+    def score(key):
+        def loss(weight, batch):
+            return jnp.mean((weight - batch) ** 2)
+
+        return irjax.Training(loss, LINE, optax.sgd, 4, params=0.0, key=key, batch_size=2)(0.1, 4)
+
+    keys = jax.random.split(jax.random.key(0, impl="rbg"))
+    np.testing.assert_allclose(jax.vmap(score)(keys), [score(key) for key in keys])

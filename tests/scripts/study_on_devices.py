@@ -15,7 +15,7 @@ OPTIONS = {"levels": (1, 4), "method": Compass(), "tol": 1e-3}
 
 
 def study(centres=CENTRES, **options):
-    return irjax.study(bowl, X0, args=(irjax.Each(centres),), block_size=1, **OPTIONS, **options)
+    return irjax.study(bowl, X0, args=(irjax.Each(centres),), block_size=1, **OPTIONS | options)
 
 
 def four_devices(output):
@@ -52,6 +52,10 @@ def two_processes(output, port, process):
     np.savez(f"{output}.{process}", x=result.x, nfev=result.nfev)
     with np.testing.assert_raises_regex(ValueError, "different inputs"):
         study(CENTRES + int(process), mesh=mesh)
+    others = {"tol": 0.1, "method": "model", "key": 1, "max_cost": 9, "retire": True}
+    for name, value in others.items():
+        with np.testing.assert_raises_regex(ValueError, f"different inputs: `{name}`"):
+            study(mesh=mesh, **({name: value} if int(process) else {}))
 
 
 if __name__ == "__main__":

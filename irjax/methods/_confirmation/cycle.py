@@ -119,5 +119,5 @@ def _follow(checks: Checks, context: Context, step: Step, before: Array) -> Chec
         lambda r: restart.follow(r, context, step.x, step.value),
         checks.restart,
     )
-    path = checks.path._replace(moves=checks.path.moves + (step.value < before))
+    path = checks.path._replace(moves=checks.path.moves + (step.value < before).astype(xp.int32))
     return checks._replace(restart=standing, path=path)

@@ -161,7 +161,7 @@ def follow(restart: Restart, context: Context, x: Array, value: Array) -> Restar
     near = xp.all(xp.abs(x - restart.home) <= radius * context.size)
     near &= value - restart.home_value <= _CLOSER * restart.missed_by
     near |= xp.abs(value - restart.home_value) <= restart.slack + restart.floor
-    count = xp.where(near, restart.near_moves + (value < restart.value), 0)
+    count = xp.where(near, restart.near_moves + (value < restart.value).astype(xp.int32), 0)
     approach = xp.where(near, restart.approach, x)
     return restart._replace(x=x, value=value, approach=approach, near_moves=count)
 

@@ -32,6 +32,9 @@ _LEVEL_GROWTH, _LEAST_RENEWED = 2.0, 1e-3
 # Tuned. The most by which a region that grows to a move stays longer than it is thin.
 _MOST_THINNESS = 10
 
+# In float64 a run of this size already holds several gigabytes.
+MAX_VARIABLES = 5000
+
 _FIRST_DRAWS = 2
 # Tuned. A method has placed the minimum within this many times its region.
 _BLUR = 3

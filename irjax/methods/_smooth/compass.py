@@ -31,7 +31,7 @@ def begin_compass(context: Context) -> Compass:
 def compass_point(compass: Compass, context: Context, size: Array, influence: Array) -> Array:
     """The next point to try. Variables take their turns in order of `influence`."""
     n = len(context.x)
-    mine = xp.arange(n) == xp.argsort(-influence)[compass.turn // 2 % n]
+    mine = xp.arange(n) == xp.argsort(-influence).astype(xp.int32)[compass.turn // 2 % n]
     shift = xp.where(compass.turn % 2 == 0, compass.length, -compass.length) * size
     return xp.clip(context.x + xp.where(mine, shift, 0), context.lower, context.upper)
 

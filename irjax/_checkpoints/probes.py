@@ -1,0 +1,69 @@
+"""Checking that the objective still gives what a checkpoint recorded.
+
+A value can differ for innocent reasons: another processor rounds otherwise, a `vmap` sums in
+another order, training amplifies both, a simulator is random. All of these also make the objective
+scatter between points a few roundings apart, so that scatter is the measure of a real change.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from irjax._checkpoints.record import Evaluation
+
+# Theory. Values this many roundings apart are the same.
+_ROUNDINGS = 4
+# A recorded value may lie this many times the range of the new ones outside that range. For normal
+# noise that is some 15 standard deviations, which leaves room for the heavy tails of chaos.
+_RANGES = 5
+# How far each further point strays, relative to the extent of the record: from a few roundings of
+# float32, in which many objectives compute, to the default tolerance.
+_STRAYS = 1e-6 * np.array([1, -1, 2, -3, 5, -7, 10, -10])
+
+Evaluate = Callable[[list[Evaluation]], list[Evaluation]]
+
+
+class Probe(NamedTuple):
+    """A recorded evaluation to repeat, and how far the recorded points extend in each variable."""
+
+    recorded: Evaluation
+    extent: np.ndarray
+
+
+def choose_probes(recorded: list[Evaluation], thorough: bool) -> list[Probe]:
+    """The best point of the dearest level, on which a result rests. If `thorough`, two more.
+
+    A change shows only to second order at a minimum. So the others are the first point, and the
+    point of the dearest level whose value is farthest from the best.
+    """
+    finite = [done for done in recorded if np.isfinite(done.f)]
+    if not finite:
+        return []
+    dearest = max(done.level for done in finite)
+    there = [done for done in finite if done.level == dearest]
+    chosen = [min(there, key=lambda done: done.f)]
+    if thorough:
+        chosen = [finite[0], max(there, key=lambda done: done.f), *chosen]
+    extent = np.ptp([done.x for done in finite], axis=0)
+    return [Probe(done, extent) for done in {id(done): done for done in chosen}.values()]
+
+
+def agree(recorded: Evaluation, now: Evaluation) -> bool:
+    """Whether two values are equal but for rounding."""
+    return abs(now.f - recorded.f) <= _ROUNDINGS * np.finfo(recorded.x.dtype).eps * abs(recorded.f)
+
+
+def is_within_scatter(
+    probe: Probe, now: Evaluation, evaluate: Evaluate, lower: np.ndarray, upper: np.ndarray
+) -> bool:
+    """Whether the objective's values right beside the probe scatter enough to explain `now`."""
+    recorded, values = probe.recorded, [now.f]
+    for stray in _STRAYS:
+        step = np.maximum(abs(stray) * probe.extent, 2 * np.abs(np.spacing(recorded.x)))
+        x = np.clip(recorded.x + np.sign(stray) * step, lower, upper).astype(recorded.x.dtype)
+        values.append(evaluate([Evaluation(recorded.lane, recorded.level, x)])[0].f)
+        finite = [value for value in values if np.isfinite(value)]
+        if finite and min(abs(f - recorded.f) for f in finite) <= _RANGES * np.ptp(finite):
+            return True
+    return False

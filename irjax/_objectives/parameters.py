@@ -1,0 +1,57 @@
+"""A model's parameters apart from its functions, switches and counters, which are not trained."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from irjax._inputs.trees import Static, as_numeric
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Hidden:
+    """A leaf that is no array, as a node that JAX passes by."""
+
+    leaf: Static
+
+
+def hide_non_arrays(params: Any) -> Any:
+    """A pytree of arrays alone.
+
+    Python's numbers are parameters in a tree of numbers. In a model that also holds functions or
+    switches they are settings, such as a dropout rate, as Equinox has it.
+    """
+    if all(as_numeric(leaf) is not None for leaf in jax.tree.leaves(params)):
+        return params
+
+    def hide(leaf: Any) -> Any:
+        is_array = hasattr(leaf, "dtype") and as_numeric(leaf) is not None
+        return leaf if is_array else _Hidden(Static(leaf))
+
+    return jax.tree.map(hide, params)
+
+
+def with_non_arrays(params: Any) -> Any:
+    """The inverse of `hide_non_arrays`."""
+    return jax.tree.map(lambda a: a.leaf.value if _is_hidden(a) else a, params, is_leaf=_is_hidden)
+
+
+def trainable(params: Any) -> Any:
+    """The float arrays of `params`, with None for everything else."""
+    return jax.tree.map(lambda a: a if _is_weight(a) else None, params, is_leaf=_is_hidden)
+
+
+def with_weights(params: Any, weights: Any) -> Any:
+    """`params` with its float arrays replaced by those of `weights`."""
+    remaining = iter(jax.tree.leaves(weights))
+    return jax.tree.map(lambda leaf: next(remaining) if _is_weight(leaf) else leaf, params)
+
+
+def _is_hidden(node: Any) -> bool:
+    return isinstance(node, _Hidden)
+
+
+def _is_weight(leaf: Any) -> bool:
+    return not _is_hidden(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
