@@ -7,6 +7,7 @@ from irjax._inputs.each import Each
 from irjax._inspect.audit import audit
 from irjax._inspect.compare import compare_levels
 from irjax._inspect.plot import plot
+from irjax._least_squares import least_squares
 from irjax._levels import Levels
 from irjax._minimize import minimize
 from irjax._objectives.monte_carlo import MonteCarlo
@@ -27,6 +28,7 @@ __all__ = [
     "Training",
     "audit",
     "compare_levels",
+    "least_squares",
     "methods",
     "minimize",
     "plot",

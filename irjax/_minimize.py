@@ -1,22 +1,13 @@
-"""`minimize`: read the arguments, choose a driver, and return its result."""
+"""`minimize`: one solve of an objective that returns a number."""
 
-from irjax._core.problem import read_problem
-from irjax._core.report import structured
-from irjax._drivers.control import RunControl, read_control
-from irjax._drivers.evaluator import HOST_ONLY
-from irjax._drivers.implicit import differentiable_solve
-from irjax._drivers.lanes import LaneInputs, has_tracers, marks_by_name, watching_user_code
-from irjax._drivers.runner import Runner
+from irjax._drivers.choice import solve_one
 from irjax._inputs.arguments import MinimizeArguments, takes
-from irjax._inputs.call import bind
-from irjax._inputs.order import warn_of_order
-from irjax._inputs.trees import inside_transformation
 from irjax._result import Result
 
 
 @takes(MinimizeArguments)
 def minimize(arguments: MinimizeArguments) -> Result:
-    """Minimise `fun` without derivatives, raising its precision only when that pays.
+    """Minimise `fun`, with or without derivatives, raising its precision only when that pays.
 
     A plain call runs the solver on the host and compiles only `fun`. Inside `jax.jit`, `jax.vmap`,
     `lax.scan` and `jax.shard_map` the solver is compiled with it. New values of `x0`, `args`,
@@ -29,6 +20,10 @@ def minimize(arguments: MinimizeArguments) -> Result:
         levels: The precisions, cheapest first: increasing numbers that are their own cost, or
             `Levels`. `MonteCarlo` and `Training` objectives bring their own.
         args: A tuple of further arguments of `fun`. Its arrays and numbers are traced.
+        jac: True if `fun` returns `(value, gradient)`, a function with the arguments of `fun` that
+            returns the gradient, or `"autodiff"`. By default no derivative is used. One that
+            disagrees with a difference of `fun` is dropped, with a warning.
+        gradient_cost: The price of a value with its gradient, in evaluations at that level.
         bounds: `Bounds`, SciPy's `Bounds`, or a list of `(min, max)` pairs.
         constraints: `Constraints`, or SciPy's `LinearConstraint`.
         method: `"model"`, `"simplex-gradient"`, `"dense-directions"`, `"quasisecant"`,
@@ -68,26 +63,4 @@ def minimize(arguments: MinimizeArguments) -> Result:
         >>> round(float(result.x), 2)
         1.0
     """
-    if marks_by_name(arguments):
-        raise TypeError("`Each` makes a batch. Pass it to `irjax.study`, not to `minimize`.")
-    with watching_user_code(arguments):
-        return _solve(arguments, read_control(arguments))
-
-
-def _solve(arguments: MinimizeArguments, control: RunControl) -> Result:
-    watchers = arguments.callback, arguments.checkpoint, arguments.max_time
-    watched = arguments.progress or any(watcher is not None for watcher in watchers)
-    if arguments.jit and not watched and inside_transformation():
-        warn_of_order(arguments.x0, arguments)
-        problem = read_problem(arguments.x0, arguments, arguments.fun)
-        call = bind(arguments.fun, arguments.args, problem.settings.levels, problem.layout.dtype)
-        return structured(differentiable_solve(problem, call, control.style), problem.layout)
-    if has_tracers(arguments):
-        raise TypeError(
-            HOST_ONLY
-            if arguments.jit
-            else "`jit=False` cannot run inside `jax.jit`, `jax.vmap` or `jax.grad`. "
-            "Call it from plain Python, or write `fun` in JAX and drop `jit=False`."
-        )
-    runner = Runner(LaneInputs(arguments), control)
-    return runner.present(runner.run())
+    return solve_one(arguments)

@@ -9,8 +9,11 @@ from jax import Array
 
 from irjax._history import History
 from irjax._levels import ONE_PRECISION, Levels
-from irjax._status import CAUSES, MESSAGES, Cause, Status
+from irjax._outputs import Outputs
+from irjax._status import CAUSES, JAC_DROPPED, MESSAGES, Cause, Status
 from irjax_kernels.lanes import is_traced, namespace
+
+_MOST_ESTIMATES = 60  # Of a fit that is printed one variable a line.
 
 
 @jax.tree_util.register_dataclass
@@ -29,6 +32,11 @@ class Result:
         levels: The levels of the run.
         aux: With `has_aux=True`, the objective's auxiliary output at `x`.
         standard_error: For a `MonteCarlo` objective, the standard error of `fun`.
+        njev: How many of the evaluations at each level gave a derivative.
+        residuals: For a fit, the residuals at `x`.
+        covariance: For a fit, that of the flat variables, as SciPy's `curve_fit` defines it.
+        x_stderr: For a fit, the standard errors, in the structure of `x0`. One is NaN if its
+            variable is on a bound, and infinite if the data do not determine it.
     """
 
     x: Any
@@ -41,6 +49,12 @@ class Result:
     aux: Any = None
     standard_error: Array | None = None
     _cause: Any = None  # A `Cause`, for the message of a run that has stalled.
+    njev: Array | None = None
+    residuals: Any = None
+    covariance: Array | None = None
+    x_stderr: Any = None
+    _jac_dropped: Any = None  # Whether `jac` disagreed with a difference.
+    _outputs: Outputs | None = None
 
     @property
     def success(self) -> Array:
@@ -56,7 +70,9 @@ class Result:
         causes = np.array([CAUSES[cause] for cause in Cause], object)
         status, cause = np.asarray(self.status), 0 if self._cause is None else self._cause
         index = np.where(status == Status.STALLED, len(messages) + np.asarray(cause), status)
-        return np.append(messages, causes)[index]
+        texts = np.append(messages, causes)
+        dropped = 0 if self._jac_dropped is None else np.asarray(self._jac_dropped)
+        return np.append(texts, texts + " " + JAC_DROPPED)[index + len(texts) * dropped]
 
     @property
     def best_lane(self) -> Any:
@@ -85,7 +101,7 @@ class Result:
         """Columns with one row a lane, as `pandas.DataFrame` takes them.
 
         They are `fun`, `success`, `status` by name, `cost`, `nfev` at each level, and every
-        variable, under a name such as `x[0]` or `x.rate`.
+        variable, under a name such as `x[0]` or `x.rate`. A fit adds `x_stderr` likewise.
         """
         lanes, axes = np.size(self.status), np.ndim(self.status)
         names = np.array([status.name for status in Status])
@@ -100,14 +116,7 @@ class Result:
         for index, level in enumerate(self.levels.values):
             name = "nfev" if self.levels == ONE_PRECISION else f"nfev[{level}]"
             columns[name] = np.asarray(self.nfev)[..., index]
-        for path, leaf in jax.tree.leaves_with_path({"x": self.x}):
-            if hasattr(leaf, "shape"):
-                name, array = (
-                    jax.tree_util.keystr(path, simple=True, separator="."),
-                    np.asarray(leaf),
-                )
-                for entry in np.ndindex(array.shape[axes:]):
-                    columns[name + (str(list(entry)) if entry else "")] = array[..., *entry]
+        columns |= _entries({"x": self.x, "x_stderr": self.x_stderr}, axes)
         return {name: np.reshape(np.asarray(column), lanes) for name, column in columns.items()}
 
     def __repr__(self) -> str:
@@ -132,7 +141,22 @@ class Result:
         if self.levels != ONE_PRECISION:
             counts = zip(np.asarray(self.nfev), self.levels.values, strict=True)
             rows["nfev"] = ", ".join(f"{count} at {level}" for count, level in counts)
+        if self.njev is not None and np.any(self.njev):
+            rows["njev"] = ", ".join(map(str, np.asarray(self.njev)))
+        if self.x_stderr is not None and len(estimates := self._estimates()) <= _MOST_ESTIMATES:
+            rows["x"] = ("\n" + " " * (2 + max(map(len, rows)))).join(estimates)
         return rows
+
+    def _estimates(self) -> list[str]:
+        named = not jax.tree_util.all_leaves([self.x])
+        values, errors = (_entries(a if named else {"x": a}, 0) for a in (self.x, self.x_stderr))
+        width, lines = max(map(len, values)), []
+        any_known = not np.all(np.isnan(list(errors.values())))
+        for (name, value), error in zip(values.items(), errors.values(), strict=True):
+            unknown = "(on a bound)" if any_known else "(no error: held, or no Jacobian)"
+            text = f"± {error:.3g}" if np.isfinite(error) else "(not determined by the data)"
+            lines.append(f"{name:<{width}} = {value:<12.6g} {unknown if np.isnan(error) else text}")
+        return lines
 
     def _batch_rows(self) -> dict[str, str]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
@@ -147,6 +171,17 @@ class Result:
             **best,
             "cost": f"{np.sum(np.asarray(self.cost)):.4g} full-precision evaluations in all",
         }
+
+
+def _entries(tree: Any, batch_axes: int) -> dict[str, np.ndarray]:
+    """Each number in `tree`, under a name such as `x.weights[0]`."""
+    entries = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        if hasattr(leaf, "shape"):
+            name, array = jax.tree_util.keystr(path, simple=True, separator="."), np.asarray(leaf)
+            for entry in np.ndindex(array.shape[batch_axes:]):
+                entries[name + (str(list(entry)) if entry else "")] = array[..., *entry]
+    return entries
 
 
 class _Bare:

@@ -3,13 +3,12 @@
 import inspect
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from irjax._inputs.bounds import Bounds
-from irjax._inputs.call import read_args
+from irjax._inputs.call import can_take, read_args
 from irjax._inputs.scipy_constraints import read_scipy_constraints
 from irjax._levels import as_levels
 from irjax._minimize import minimize
@@ -29,7 +28,7 @@ def scipy_method(
     """Pass this as `scipy.optimize.minimize(..., method=irjax.scipy_method)`.
 
     `options` takes the keywords of `irjax.minimize`, such as `levels` and `max_cost`, and `maxfev`
-    as another name for `max_cost`. `jit` is off unless it is given. Derivatives are ignored.
+    as another name for `max_cost`. `jit` is off unless it is given. `hess` is ignored.
     Nonlinear constraints must be written with `jax.numpy`.
 
     Returns:
@@ -39,19 +38,21 @@ def scipy_method(
 
     if "maxfev" in options:
         options.setdefault("max_cost", options.pop("maxfev"))
+        options.setdefault("gradient_cost", 1)  # SciPy counts calls.
     options.setdefault("jit", False)
     known = inspect.signature(minimize).parameters
-    unknown = sorted(set(options) - {*known, "jac", "hess", "hessp", "disp"})
+    unknown = sorted(set(options) - {*known, "hess", "hessp", "disp"})
     if unknown:
         message = f"irjax ignores the `options` {unknown}. Limit a run with `max_cost` or `maxfev`."
         warnings.warn(message, OptimizeWarning, stacklevel=3)
-    fun = _without_memory(fun)
+    fun, options["jac"] = _read_jac(fun, options.get("jac"))
+    levels = as_levels(options.get("levels", getattr(fun, "levels", None)))
+    if callable(options["jac"]) and not can_take(options["jac"], args, levels):
+        options["jac"] = None  # It takes no level, and so is of no use on the cheap ones.
     result = minimize(
         fun,
         x0,
-        args=read_args(
-            fun, args, as_levels(options.get("levels", getattr(fun, "levels", None))), True
-        ),
+        args=read_args(fun, args, levels, unpack=True),
         bounds=_read_pairs(bounds),
         constraints=read_scipy_constraints(constraints),
         callback=None if callback is None else _adapt(callback),
@@ -72,25 +73,18 @@ def _as_scipy(result: Result) -> Any:
         status=int(result.status),
         message=result.message,
         nfev=int(np.sum(result.nfev)),
+        njev=int(np.sum(np.asarray(result.njev))),
         nit=_iterations(result),
         cost=float(result.cost),
         irjax_result=result,
     )
 
 
-def _without_memory(fun: Callable[..., Any]) -> Callable[..., Any]:
+def _read_jac(fun: Callable[..., Any], jac: Any) -> tuple[Callable[..., Any], Any]:
     """For `jac=True`, SciPy wraps `fun` in a memory of the last x that knows nothing of levels."""
-    if type(fun).__name__ != "MemoizeJac":
-        return fun
-    return _ValueOnly(fun.fun)  # type: ignore[attr-defined]
-
-
-@dataclass(frozen=True)
-class _ValueOnly:
-    fun: Callable[..., Any]
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.fun(*arguments)[0]
+    if type(fun).__name__ == "MemoizeJac":
+        return fun.fun, True  # type: ignore[attr-defined]
+    return fun, jac
 
 
 def _adapt(callback: Callable[..., Any]) -> Callable[[Result], bool]:

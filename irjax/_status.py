@@ -49,6 +49,11 @@ CAUSES = {
     "float64, fix a variable that others can stand in for, or try another `method`.",
 }
 
+JAC_DROPPED = (
+    "`jac` was not finite or disagreed with a difference of `fun`, so the run went on without it. "
+    "Autodiff misses jumps, such as a digital payoff or a sampled choice. Smooth them, or drop it."
+)
+
 MESSAGES = {
     Status.CONVERGED: "Converged at full precision.",
     Status.RUNNING: "The run has not ended.",

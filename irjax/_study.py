@@ -26,6 +26,8 @@ def study(arguments: StudyArguments) -> Result:
         x0: The start.
         starts: Solve from this many starts: `x0`, and then a Sobol design in the bounds. With
             `Each`, every entry gets that many lanes in a row.
+        loss: With a name such as `"linear"`, `fun` returns residuals and each lane is a fit, as
+            in `least_squares`.
         retire: End the lanes that are clearly behind at a cheap level before they pay for a dear
             one. Use it when only the best lane matters.
         mesh: A `jax.sharding.Mesh` whose devices share the lanes. If it spans processes, each of

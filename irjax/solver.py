@@ -17,7 +17,8 @@ from irjax._core.report import flat_result, structured
 from irjax._core.stages import Stage
 from irjax._core.state import LevelChoice, State
 from irjax._drivers.compiled import run
-from irjax._drivers.evaluator import CallStyle, Evaluator
+from irjax._drivers.evaluator import Evaluator
+from irjax._drivers.traced import CallStyle
 from irjax._inputs.arguments import InitArguments, own_code, takes
 from irjax._inputs.call import Call, bind
 from irjax._inputs.order import warn_of_order
@@ -123,7 +124,7 @@ def _run_phases(state: State, call: Call, restoring: Array, optimizing: Array) -
         same_iteration = now.history.total == state.history.total
         return same_iteration & jnp.where(now.at(Stage.RESTORE), restoring, optimizing)
 
-    evaluator = Evaluator(call, state, CallStyle())
+    evaluator = Evaluator.of(call, state, CallStyle())
     return run(evaluator, (state, evaluator.empty(state)), go_on)[0]
 
 

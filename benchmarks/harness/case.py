@@ -11,7 +11,7 @@ import scipy.optimize
 import irjax
 from benchmarks.harness import ladder, peers
 from benchmarks.harness.cache import cached, executable, fingerprint
-from benchmarks.harness.record import Recorder, Run
+from benchmarks.harness.record import Recorder, Run, charged
 
 LADDER = "hand ladder"
 # A peer is run at each of these in turn, until its answer is as accurate as is ever compared.
@@ -58,6 +58,22 @@ class Case:
             return dtype(self.factor * float(value))
 
         return fun, [digest for _, digest in compiled.values()]
+
+    def compiled(self, function: Callable) -> Callable:
+        """Another function of the problem's arguments, in float64 and without the factor."""
+        with jax.enable_x64(True):
+            args = jax.device_put([np.asarray(arg, float) for arg in self.problem.args])
+        shapes = tuple(jax.ShapeDtypeStruct(a.shape, float) for a in (self.problem.x0, *args))
+
+        def call(x, level):
+            with jax.enable_x64(True):
+                return jax.device_get(_compile(function, level, shapes)[0](np.array(x), *args))
+
+        return call
+
+    def cost_to(self, run: Run, tau: float) -> float:
+        least = self.truth(self.reference)
+        return charged(run.cost_to(least + tau * (self.first - least)), self.budget)
 
     def truth(self, x) -> float:
         """The value at full precision, in float64."""

@@ -52,15 +52,24 @@ class Recorder:
 
     def __call__(self, x, level=None):
         """Evaluate at `level`, by default at full precision."""
+        x = np.array(x)
+        rung = self.charge(level)
+        value = self._evaluate(x, rung)
+        self.note(x, rung, value)
+        return value
+
+    def charge(self, level=None, multiple: float = 1.0) -> int:
+        """Pay for `multiple` evaluations at `level`, and give its index."""
         rung = len(self.levels) - 1 if level is None else self.levels.index(level)
         # The margin forgives rounding in a solver's own sum of the same prices.
-        if self.spent + self.prices[rung] > self.budget * (1 + 1e-6):
+        if self.spent + multiple * self.prices[rung] > self.budget * (1 + 1e-6):
             raise BudgetSpent
-        x = np.array(x)
-        value = self._evaluate(x, rung)
-        self.spent += self.prices[rung]
-        self.calls.append((x, rung, float(value), self.spent))
-        return value
+        self.spent += multiple * self.prices[rung]
+        return rung
+
+    def note(self, x, rung: int, value) -> None:
+        """Record a value that has been paid for."""
+        self.calls.append((np.array(x), rung, float(value), self.spent))
 
     def _evaluate(self, x, rung):
         return self.fun(x) if self.levels == (None,) else self.fun(x, self.levels[rung])

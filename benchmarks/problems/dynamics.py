@@ -109,14 +109,17 @@ def absorber(rng):
     return Problem(_vibration_cost, x0, fourfold(32, 6), (price,), x0, lower, upper)
 
 
-def _throw_cost(x, steps, target):
+def landing(x, steps):
     def field(y, _):
         drag = 0.01 * jnp.sqrt(y[2] ** 2 + y[3] ** 2)
         return y[2], y[3], -drag * y[2], -drag * y[3] - 9.81
 
     start = x[0] * jnp.array([0, 0, jnp.cos(x[1]), jnp.sin(x[1])])
-    end = integrate(euler, field, start, jnp.zeros(1), 4.0, steps)[-1]
-    return jnp.sum((end[:2] - target) ** 2) + 0.01 * x[0] ** 2
+    return integrate(euler, field, start, jnp.zeros(1), 4.0, steps)[-1, :2]
+
+
+def _throw_cost(x, steps, target):
+    return jnp.sum((landing(x, steps) - target) ** 2) + 0.01 * x[0] ** 2
 
 
 def throw(rng):

@@ -110,9 +110,11 @@ class Checkpoint:
     def record(self, evaluations: list[Evaluation], always: bool = False) -> None:
         if not (always or self._has_room()):
             return
-        lanes, levels, points, values, extras = zip(*evaluations, strict=True)
+        lanes, levels, points, values, extras, kinds = zip(*evaluations, strict=True)
         columns = {"lane": lanes, "level": levels, "x": np.array(points).tolist()}
-        columns["f"] = np.array(values, float).tolist()
+        columns["f"] = [_as_list(*pair) for pair in zip(values, kinds, strict=True)]
+        if any(kinds):
+            columns["kind"] = kinds
         if any(aux is not None for aux in extras):
             with suppress(TypeError):
                 columns["aux"] = [_encode(aux) for aux in extras]
@@ -175,7 +177,10 @@ class Checkpoint:
     def _load_evaluations(self, columns: dict[str, Any]) -> None:
         points = np.array(columns["x"], self._problem["dtype"])
         extras = map(_decode, columns.get("aux", [None] * len(points)))
-        rows = zip(columns["lane"], columns["level"], points, columns["f"], extras, strict=True)
+        kinds = columns.get("kind", [0] * len(points))
+        rows = zip(
+            columns["lane"], columns["level"], points, columns["f"], extras, kinds, strict=True
+        )
         for found in map(Evaluation._make, rows):
             self._records[found.lane].add(found)
 
@@ -195,6 +200,14 @@ def _columns(results: Result) -> dict[str, np.ndarray]:
     """The arrays of a flat result, under names such as `fun` and `history.cost`, without `aux`."""
     leaves = jax.tree.leaves_with_path(dataclasses.replace(results, aux=None))
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+def _as_list(value: Any, kind: int) -> Any:
+    """A row loses its trailing zeros, but for the value and the count."""
+    array = np.asarray(value, float)
+    if not kind:
+        return array.tolist()
+    return [*array.ravel()[:2].tolist(), *np.trim_zeros(array.ravel()[2:], "b").tolist()]
 
 
 def _encode(aux: Any) -> Any:

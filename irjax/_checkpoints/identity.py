@@ -21,6 +21,7 @@ import numpy as np
 from irjax._core.problem import Problem
 from irjax._core.state import Settings
 from irjax._inputs.trees import as_numeric, flatten, is_key
+from irjax._outputs import Outputs
 
 
 def describe_problem(problems: Problem, fun: Any, args: Any) -> dict[str, Any]:
@@ -38,6 +39,7 @@ def describe_problem(problems: Problem, fun: Any, args: Any) -> dict[str, Any]:
         "scale": _digest(problems.scale),
         "args": _digest(args),
         "fun": _digest([leaf for leaf in jax.tree.leaves(fun) if not callable(leaf)]),
+        "loss": _describe_fit(problems.settings.outputs),
     }
 
 
@@ -47,7 +49,10 @@ def describe_settings(problems: Problem, chosen: list[Settings], fun: Any, *swit
     `chosen` holds the settings of each group of lanes, and `fun` is the first lane's.
     """
     levels = problems.settings.levels
-    parts = [list(_outline((s.method, s.constraints, s.trial_level, s.history))) for s in chosen]
+    parts = []
+    for s in chosen:
+        method = getattr(s.method, "fallback", s.method)  # A result stands with or without `jac`.
+        parts.append(list(_outline((method, s.constraints, s.trial_level, s.history))))
     own = list(_outline(fun)) if not jax.tree_util.all_leaves([fun]) else None
     options = (problems.tol, problems.alpha, problems.key, levels.cost, levels.error)
     return _digest((parts, options, switches, own))
@@ -61,6 +66,11 @@ def describe_options(problems: Problem, chosen: list[Settings]) -> dict[str, str
         options[name] = [list(_outline(getattr(settings, name))) for settings in chosen]
     options["levels.cost"] = levels.cost, levels.error
     return {name: _digest(value) for name, value in options.items()}
+
+
+def _describe_fit(outputs: Outputs) -> list[Any] | None:
+    """A fit's values depend on its loss, and the layout of its rows on whether it has a `jac`."""
+    return [outputs.loss, outputs.loss_scale, outputs.jac is not None] if outputs.fits else None
 
 
 def _digest(tree: Any) -> str:

@@ -4,24 +4,42 @@ A run replays the record for as long as it asks for the same points. Other round
 or another release lead it elsewhere. It then restarts from the best point of the record.
 """
 
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 
+class Kind(enum.IntEnum):
+    """What was asked for."""
+
+    VALUE = 0  # For `GradientSampling(autodiff=True)` and its like, `[f, *gradient]`.
+    ROW = 1  # The row of `Outputs`.
+    DERIVATIVE = 2  # That row with its derivative.
+
+
 class Evaluation(NamedTuple):
-    """One call of the objective. For a method that uses autodiff, `value` is `[f, *gradient]`."""
+    """One call of the objective."""
 
     lane: int
     level: int
     x: np.ndarray
     value: Any = np.nan
     aux: Any = None
+    kind: int = Kind.VALUE
 
     @property
     def f(self) -> float:
         return float(np.ravel(self.value)[0])
+
+    def write_to(self, values: np.ndarray, index: Any) -> None:
+        """Put the value at `index`. A row is filled up with zeros."""
+        if not self.kind:
+            values[index] = self.value
+            return
+        row = np.trim_zeros(np.ravel(self.value), "b")
+        values[index] = np.pad(row, (0, values.shape[-1] - len(row)))
 
 
 class Resumption(NamedTuple):
@@ -38,6 +56,7 @@ class Resumption(NamedTuple):
     level: Any
     value: Any
     nfev: Any
+    njev: Any
     best_x: Any
     best_value: Any
 
@@ -73,10 +92,13 @@ class Record:
         if self._restart is None:
             return None
         level, x, spent = self._restart
-        nfev = np.bincount([done.level for done in spent], minlength=levels).astype(np.int32)
+        nfev, njev = (
+            np.bincount([done.level for done in some], minlength=levels).astype(np.int32)
+            for some in (spent, [done for done in spent if done.kind == Kind.DERIVATIVE])
+        )
         value = next((done.f for done in self._ranked() if np.array_equal(done.x, x)), np.inf)
         real = x.dtype.type
-        return Resumption(np.True_, x, np.int32(level), real(value), nfev, x, real(np.inf))
+        return Resumption(np.True_, x, np.int32(level), real(value), nfev, njev, x, real(np.inf))
 
     def take_over(
         self, levels: int, feasible: Callable[[np.ndarray], bool], ended: bool
@@ -92,11 +114,14 @@ class Record:
         if best is None:
             return None
         # A restart must measure a gradient anew, so it cannot save fewer evaluations than that.
-        gradient, real = len(best.x) + 1, best.x.dtype.type
+        derived = any(done.kind == Kind.DERIVATIVE for done in self.evaluations)
+        gradient, real = 1 if derived else len(best.x) + 1, best.x.dtype.type
         value = real(best.f if best.level == levels - 1 else np.inf)
         if ended or sum(map(len, self._unused.values())) <= gradient:
             nothing = np.zeros(levels, np.int32)
-            return Resumption(np.False_, best.x, np.int32(0), value, nothing, best.x, value)
+            return Resumption(
+                np.False_, best.x, np.int32(0), value, nothing, nothing, best.x, value
+            )
         # A level with fewer has only checked the work of a cheaper one, which can go on.
         counts = np.bincount([done.level for done in self.evaluations])
         self.restart_at(int(np.max(np.flatnonzero(counts > gradient), initial=0)), best.x)
@@ -110,4 +135,4 @@ class Record:
 
 
 def _key(evaluation: Evaluation, shape: tuple[int, ...]) -> Any:
-    return evaluation.level, evaluation.x.tobytes(), shape
+    return evaluation.level, evaluation.x.tobytes(), evaluation.kind or shape

@@ -19,20 +19,24 @@ def charge(state: State, reused_level: Array | int) -> State:
     """Count the request. The samples of `reused_level`, if not -1, were not drawn again."""
     counts = _counts(state)
     reused = state.reused + (xp.arange(len(counts)) == reused_level).astype(xp.int32)
-    return state.with_counts(state.nfev + counts, reused)
+    return state.with_counts(state.nfev + counts, state.njev + _derivatives(state), reused)
 
 
 def schedule_check(state: State) -> State:
     """Set the cost at which the method's point is next evaluated one level up."""
     level = xp.where(state.at(Stage.FALLBACK), state.restored.level + 1, state.restored.level)
     price = state.prices[xp.minimum(level, state.settings.top)]
-    return state._replace(next_check=state.cost + _WORK_PER_CHECK * price)
+    return state._replace(
+        next_check=state.cost + _WORK_PER_CHECK * state.settings.outputs.price * price
+    )
 
 
 def share_budget(state: State) -> State:
     """On entering a level, keep a double share of what is left for each affordable dearer one."""
-    left = state.max_cost - state.cost - 1
-    affordable = _LEAST_GRADIENTS * (len(state.origin) + 1) * state.prices <= left
+    outputs, n = state.settings.outputs, len(state.origin)
+    left = state.max_cost - state.cost - outputs.least_price
+    step = outputs.step_price() if state.settings.method._reads_rows else n + 1
+    affordable = _LEAST_GRADIENTS * step * state.prices <= left
     above = xp.sum(affordable & (xp.arange(len(affordable)) > state.current.level))
     budget = xp.where(above > 0, state.cost + left / (2 * above + 1).astype(left.dtype), xp.inf)
     return state._replace(level_budget=budget)
@@ -49,7 +53,7 @@ def request_fits(state: State) -> Array:
     if top > 0:
         reserve = _owes_full_precision(state) & (state.request.level < top)
         counts = counts + (reserve & (xp.arange(top + 1) == top)).astype(xp.int32)
-    return state.cost_of(counts) <= state.max_cost
+    return state.cost_of(counts, _derivatives(state)) <= state.max_cost
 
 
 def _end_on_budget(state: State) -> State:
@@ -66,7 +70,14 @@ def _end_on_budget(state: State) -> State:
 
 
 def _owes_full_precision(state: State) -> Array:
-    return (state.current.level < state.settings.top) & (state.max_cost >= 1)
+    affordable = state.max_cost >= state.settings.outputs.least_price
+    return (state.current.level < state.settings.top) & affordable
+
+
+def _derivatives(state: State) -> Array | int:
+    """How many derivatives the request gets at each level."""
+    jac = state.settings.outputs.jac
+    return xp.where(state.request.derivative | (jac == "returned"), _counts(state), 0) if jac else 0
 
 
 def _counts(state: State) -> Array:

@@ -11,6 +11,7 @@ from irjax._core.report import record_iteration
 from irjax._core.requests import make_request
 from irjax._core.stages import Stage
 from irjax._core.state import Point, State
+from irjax._outputs import HEADER, VALUE
 from irjax._status import Status
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import masked, select, when
@@ -23,7 +24,8 @@ class Answer(NamedTuple):
     """What evaluating a request gave.
 
     Attributes:
-        values: One a row, or `[value, *gradient]` for a method that needs gradients.
+        values: One a row, or `[value, *gradient]` for a method that needs gradients, or the
+            rows of `Outputs`, in the user's units, for a method that reads those.
         reused: The level whose samples the evaluation did not draw again, or -1.
         negligible: The decrease that is not worth pursuing.
     """
@@ -36,6 +38,9 @@ class Answer(NamedTuple):
 def advance(state: State, answer: Answer, served: Array) -> State:
     """Take `answer` in the lanes that are `served`, and leave the others as they are."""
     served = served & state.running
+    if state.settings.method._reads_rows:
+        answer = answer._replace(values=_in_solver_units(state, answer.values))
+        state = masked(served, lambda s: _keep_lowest(s, answer.values), state)
     state = masked(served, lambda s: _book(s, answer), state)
     state = _take_values(state, answer, served & state.running)
 
@@ -55,6 +60,34 @@ def _book(state: State, answer: Answer) -> State:
     state = masked(state.idle > _MAX_IDLE, lambda s: s.finish(Status.STALLED), state)
     values = answer.values if answer.values.ndim == 1 else answer.values[:, 0]
     return masked(state.request.level == state.settings.top, lambda s: _keep_best(s, values), state)
+
+
+def _in_solver_units(state: State, rows: Array) -> Array:
+    outputs, (width, n) = state.settings.outputs, state.request.points.shape
+    if not outputs.jac:
+        return rows
+    stretch, body = state.space.stretch(state.request.points), rows[:, HEADER:]
+    if outputs.fits:
+        factors = xp.concatenate([xp.ones_like(stretch[:, :1]), stretch], axis=1)
+        body = (body.reshape(width, -1, 1 + n) * factors[:, None, :]).reshape(width, -1)
+    return xp.concatenate([rows[:, :HEADER], body if outputs.fits else body * stretch], axis=1)
+
+
+def _keep_lowest(state: State, rows: Array) -> State:
+    """Keep the rows that the iteration asks for itself, so that the method need not ask again."""
+    assert state.lowest is not None
+    request, (points, kept) = state.request, state.lowest
+    own = state.at(Stage.RESTORE, Stage.ENTER, Stage.CHECK) & request.wanted[0]
+    lower = own & xp.isfinite(rows[0, VALUE])
+    lower &= ~state.at(Stage.CHECK) | (rows[0, VALUE] < state.best_checked.value)
+
+    def keep(_: Any) -> tuple[Array, Array]:
+        return (
+            xp.replace_row(points, request.level, request.points[0]),
+            xp.replace_row(kept, request.level, rows[0]),
+        )
+
+    return state._replace(lowest=masked(lower, keep, state.lowest))
 
 
 def _keep_best(state: State, values: Array) -> State:

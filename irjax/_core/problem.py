@@ -1,5 +1,6 @@
 """A problem as the solver takes it: arrays and static settings, read from the options."""
 
+import dataclasses
 import numbers
 from typing import Any, NamedTuple
 
@@ -7,23 +8,29 @@ import numpy as np
 
 from irjax._core.state import Settings, State, initial_state
 from irjax._core.trial_level import stay_until_exhausted
-from irjax._inputs.arguments import SolverOptions
+from irjax._inputs.arguments import MinimizeArguments, SolverOptions
 from irjax._inputs.bounds import read_bounds
 from irjax._inputs.constraints import read_constraints
 from irjax._inputs.labels import by_label
 from irjax._inputs.layout import Layout, read_start
 from irjax._inputs.numbers import read_key, read_number, read_scale
+from irjax._inputs.outputs import read_outputs
 from irjax._inputs.revisions import revision
 from irjax._inputs.space import create_space
+from irjax._inputs.warning import warn
 from irjax._levels import as_levels
 from irjax._objectives.base import Objective
+from irjax._outputs import Outputs
 from irjax._status import Status
-from irjax.methods._registry import read_method
+from irjax.methods._newton.gauss_newton import GaussNewton
+from irjax.methods._registry import for_outputs, read_method
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import is_traced, masked
 
 _DEFAULT_TOL = {"float32": 1e-4, "float64": 1e-5}
 _DEFAULT_GRADIENTS = 500  # The default budget, in n + 1 evaluations.
+# With gradients n can be so large that a whole default history would outweigh the solver.
+_HISTORY_ENTRIES, _LEAST_HISTORY = 200_000, 5
 
 
 class Problem(NamedTuple):
@@ -52,6 +59,10 @@ def read_problem(
     n, dtype = layout.size, layout.dtype
     constraints = read_constraints(options.constraints, n)
     method = read_method(options.method, constraints is not None)
+    outputs = _read_outputs(options, n)
+    method = for_outputs(method, outputs, constraints is not None)
+    if outputs.jac and not method._reads_rows:
+        warn(f"{type(method).__name__} makes no use of `jac`. Leave `method` out to use it.")
     method.width(n)  # A method refuses here if the problem is too large for it.
     if not isinstance(history, numbers.Integral) or history < 0:
         raise ValueError(f"`history` must be a number of rows, 0 or more, got {history!r}.")
@@ -61,7 +72,9 @@ def read_problem(
         )
     rule = trial_level or stay_until_exhausted
     own = method, constraints, rule
-    settings = Settings(as_levels(levels), *own, int(history), revision(own))
+    if outputs.jac and history == SolverOptions.history:
+        history = min(history, max(_HISTORY_ENTRIES // n, _LEAST_HISTORY))
+    settings = Settings(as_levels(levels), *own, int(history), outputs, revision(own))
     lower, upper, log = read_bounds(options.bounds, layout, x0)
     if log is not None and not is_traced((flat, lower, log)):
         _check_positive_start(np.maximum(flat, lower)[log])
@@ -92,6 +105,20 @@ def start(p: Problem) -> State:
     key = xp.zeros_like(x, shape=2, dtype=xp.uint32) if p.key is None else p.key
     state = initial_state(p.settings, space, x, p.tol, p.max_cost, p.alpha, key)
     return masked(~valid, lambda s: s.finish(Status.INVALID_INPUT), state)
+
+
+def with_capacity(problem: Problem, capacity: int) -> Problem:
+    """The problem of a fit whose rows have room for `capacity` residuals."""
+    outputs = dataclasses.replace(problem.settings.outputs, capacity=capacity)
+    settings = dataclasses.replace(problem.settings, outputs=outputs, method=GaussNewton(outputs))
+    return problem._replace(settings=settings)
+
+
+def _read_outputs(options: SolverOptions, n: int) -> Outputs:
+    if not isinstance(options, MinimizeArguments):
+        return Outputs()
+    loss = getattr(options, "loss", None), getattr(options, "loss_scale", 1.0)
+    return read_outputs(options.jac, options.gradient_cost, *loss, n)
 
 
 def _check_positive_start(start: np.ndarray) -> None:

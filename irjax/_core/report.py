@@ -12,8 +12,10 @@ from irjax._inputs.layout import Layout
 from irjax._result import Result
 from irjax._status import Status
 from irjax.methods import _calls as calls
+from irjax.methods._newton.uncertainty import covariance
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import possibly
+from irjax_kernels.linalg import diagonal
 
 
 def record_iteration(state: State, closing: Array) -> State:
@@ -56,7 +58,7 @@ def flat_result(state: State) -> Result:
         power=xp.int32(settings.method.power),
         beta=state.beta,
     )
-    return Result(
+    result = Result(
         x=state.space.to_flat(xp.where(evaluated, state.best.x, state.current.x)),
         fun=xp.where(known, value, xp.nan),
         status=xp.where(state.running, int(Status.RUNNING), state.status),
@@ -65,14 +67,38 @@ def flat_result(state: State) -> Result:
         history=history,
         levels=settings.levels,
         _cause=calls.cause_of_stall(state.method_state),
+        njev=state.njev,
     )
+    outputs = settings.outputs
+    if outputs.jac:
+        dropped = ~calls.uses_derivatives(state.method_state) & settings.method._reads_rows
+        result = dataclasses.replace(result, _jac_dropped=dropped)
+    if outputs.fits:
+        matrix = _covariance(state, result)
+        result = dataclasses.replace(result, covariance=matrix, x_stderr=xp.sqrt(diagonal(matrix)))
+    described = dataclasses.replace(outputs, capacity=0) if outputs.has_rows else None
+    return dataclasses.replace(result, _outputs=described)
 
 
 def structured(result: Result, layout: Layout) -> Result:
-    """A flat result with its points in the structure of `x0`."""
+    """A flat result with its points in the structure of `x0`, and its residuals out of `aux`."""
     history = dataclasses.replace(
         result.history,
         x=layout.unflatten(result.history.x),
         next_x=layout.unflatten(result.history.next_x),
     )
-    return dataclasses.replace(result, x=layout.unflatten(result.x), history=history)
+    result = dataclasses.replace(result, x=layout.unflatten(result.x), history=history)
+    if result.x_stderr is None:
+        return result
+    residuals, aux = result.aux or (None, None)
+    errors = layout.unflatten(result.x_stderr)
+    return dataclasses.replace(result, residuals=residuals, aux=aux, x_stderr=errors)
+
+
+def _covariance(state: State, result: Result) -> Array:
+    """NaN unless the method has ended with a Jacobian at full precision."""
+    known, x = calls.uncertainty(state.method_state), state.best.x
+    if known is None:
+        return xp.full_like(x, xp.nan, shape=(len(x), len(x)))
+    ended = xp.isin(result.status, Status.CONVERGED, Status.STALLED)
+    return xp.where(ended, covariance(known, result.fun, state.space.stretch(x[None])[0]), xp.nan)

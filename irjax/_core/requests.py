@@ -1,5 +1,7 @@
 """The next request: the method's points, or the one point that the iteration itself needs."""
 
+from dataclasses import replace
+
 from jax import Array
 
 from irjax._core.budget import share_budget
@@ -59,7 +61,16 @@ def _ask_one_point(state: State, active: Array) -> State:
         lost = state._replace(current=state.current._replace(x=x))
         state = masked(~feasible, lambda _: lost.finish(Status.INFEASIBLE), state)
     request = single_request(x, level, len(state.request.wanted))
+    if state.settings.outputs.jac and not state.settings.outputs.fits:
+        request = replace(request, derivative=_opens_level(state))
     return state._replace(request=_confined(request, state))
+
+
+def _opens_level(state: State) -> Array:
+    """Whether the method will start from this point, and would next ask for its gradient."""
+    first = state.at(Stage.RESTORE) & (state.exhausted | ~xp.isfinite(state.iterate.value))
+    last_check = state.at(Stage.CHECK) & state.exhausted
+    return (first | last_check | state.at(Stage.ENTER)) & calls.uses_derivatives(state.method_state)
 
 
 @needs_jax
@@ -77,4 +88,5 @@ def _confined(request: Request, state: State) -> Request:
     """The request with every row, wanted or not, finite and inside the bounds."""
     points = xp.where(xp.isfinite(request.points), request.points, state.current.x[None, :])
     points = xp.clip(points, state.space.lower[None, :], state.space.upper[None, :])
-    return Request(points, request.wanted, xp.clip(request.level, 0, state.settings.top))
+    level = xp.clip(request.level, 0, state.settings.top)
+    return Request(points, request.wanted, level, request.derivative)

@@ -15,6 +15,7 @@ from irjax._core.stages import Stage
 from irjax._inputs.constraints import Constraints, flat_constraints
 from irjax._inputs.space import Space
 from irjax._levels import Levels, error_profile, prices, restoration_ratio
+from irjax._outputs import Outputs
 from irjax._status import Status
 from irjax.methods import _calls as calls
 from irjax.methods._protocol import Context, Method, Request
@@ -55,11 +56,18 @@ class Settings:
     constraints: Constraints | None
     trial_level: Callable[[LevelChoice], Any]
     history: int
+    outputs: Outputs = Outputs()
     revision: int = 0  # Of the user's functions among these.
 
     @cached_property
     def top(self) -> int:
         return len(self.levels) - 1
+
+    def answer_shape(self, n: int) -> tuple[int, ...]:
+        """The shape of what the solver takes for one point."""
+        if self.method._reads_rows:
+            return (self.outputs.columns(n),)
+        return (1 + n,) if self.method.needs_gradients else ()
 
     @cached_property
     def prices(self) -> np.ndarray:
@@ -102,6 +110,7 @@ class State(NamedTuple):
     request: Request
     cost: Array  # In full-precision evaluations.
     nfev: Array
+    njev: Array  # Those among them that gave a derivative.
     reused: Array  # Evaluations that a dearer one extended, and so did not pay for again.
 
     iterate: Point
@@ -109,6 +118,7 @@ class State(NamedTuple):
     current: Point  # Where the method stands.
     best_checked: Point  # The best point of this iteration at the restored level.
     best: Point  # The best point at full precision.
+    lowest: tuple[Array, Array] | None  # For a method that reads rows: see `Context`.
     checked_trial_value: Array  # The value on the trial level at the last check.
     trial_level: Array
 
@@ -138,12 +148,20 @@ class State(NamedTuple):
     def prices(self) -> Array:
         return xp.namespace(self.tol).asarray(self.settings.prices, self.tol.dtype)
 
-    def cost_of(self, counts: Array) -> Array:
+    def cost_of(self, counts: Array, derivatives: Array | int = 0) -> Array:
+        """The cost of `counts` evaluations, with `njev` and `derivatives` more derivatives."""
+        outputs, dtype = self.settings.outputs, self.tol.dtype
         # Summed anew from whole counts, so that float32 does not drift over a long run.
-        return xp.sum(counts.astype(self.tol.dtype) * self.prices)
+        weights = counts.astype(dtype)
+        if outputs.jac == "returned":
+            weights = outputs.price * weights
+        elif outputs.jac:
+            weights = weights + (outputs.price - 1) * (self.njev + derivatives).astype(dtype)
+        return xp.sum(weights * self.prices)
 
-    def with_counts(self, nfev: Array, reused: Array) -> "State":
-        return self._replace(nfev=nfev, reused=reused, cost=self.cost_of(nfev - reused))
+    def with_counts(self, nfev: Array, njev: Array, reused: Array) -> "State":
+        counted = self._replace(nfev=nfev, njev=njev, reused=reused)
+        return counted._replace(cost=counted.cost_of(nfev - reused))
 
     def h(self, level: Array) -> Array:
         """The imprecision of a level, in the units of f."""
@@ -167,6 +185,7 @@ class State(NamedTuple):
             constraints=flat_constraints(self.settings.constraints, self.space),
             best=(self.best.x, self.best.value),
             discrepancy=xp.abs(self.restored.value - xp.where(known, self.iterate.value, 0)),
+            lowest=self.lowest,
         )
 
     def move_to(self, point: Point) -> "State":
@@ -210,12 +229,14 @@ def initial_state(
         request=Request(xp.broadcast_to(x, (width, len(x))), xp.zeros(width, bool), level),
         cost=zero,
         nfev=counts,
+        njev=counts,
         reused=counts,
         iterate=start,
         restored=start,
         current=start,
         best_checked=start,
         best=start,
+        lowest=_no_lowest(settings, x) if settings.method._reads_rows else None,
         checked_trial_value=infinity,
         trial_level=level,
         theta=xp.asarray(_INITIAL_THETA, x.dtype),
@@ -234,3 +255,9 @@ def initial_state(
         history=empty_ring(settings.history, x),
     )
     return state._replace(method_state=calls.init(settings.method, state.context(xp.true), key))
+
+
+def _no_lowest(settings: Settings, x: Array) -> tuple[Array, Array]:
+    levels, columns = len(settings.levels), settings.outputs.columns(len(x))
+    rows = xp.pad(xp.full_like(x, xp.inf, shape=1), (0, columns - 1))
+    return xp.full_like(x, xp.nan, shape=(levels, len(x))), xp.broadcast_to(rows, (levels, columns))

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from irjax._core.iteration import Answer, advance
-from irjax._core.problem import Problem, start
+from irjax._core.problem import Problem, start, with_capacity
 from irjax._core.report import flat_result
 from irjax._core.state import State
-from irjax._drivers.evaluator import CallStyle, Evaluator, SampleCache
+from irjax._drivers.evaluator import Evaluator, SampleCache
+from irjax._drivers.traced import CallStyle
 from irjax._inputs.call import Call
 from irjax._result import Result
 from irjax_kernels import arrays as xp
@@ -66,25 +67,28 @@ def run(
 
 def begin(problem: Problem, call: Call, style: CallStyle) -> tuple[Evaluator, Carry]:
     """The first carry, its budget less what `conclude` will spend."""
+    if style.fits and problem.settings.method._reads_rows:
+        measuring = Evaluator(call, problem.settings, problem.layout, style)
+        problem = with_capacity(problem, measuring.most_residuals())
     state = start(problem)
-    evaluator = Evaluator(call, state, style)
-    extra = _closing_cost(evaluator, style)
+    evaluator = Evaluator.of(call, state, style)
+    extra = _closing_cost(evaluator, problem, style)
     budget = xp.where(_can_conclude(problem, extra), state.max_cost - extra, state.max_cost)
     return evaluator, (state._replace(max_cost=budget), evaluator.empty(state))
 
 
 def conclude(evaluator: Evaluator, state: State, problem: Problem, style: CallStyle) -> Result:
     """The flat result, with the auxiliary output and the standard error at its point."""
-    result, extra = flat_result(state), _closing_cost(evaluator, style)
+    result, extra = flat_result(state), _closing_cost(evaluator, problem, style)
     if not extra:
         return result
 
     def report() -> tuple[Any, Any]:
-        if evaluator.sampled:
-            return None, evaluator.fun._standard_error(
-                problem.layout.unflatten(result.x), *evaluator.args
-            )
-        return evaluator.output(result.x, state.settings.top)[1], None
+        x, top = problem.layout.unflatten(result.x), state.settings.top
+        return (
+            evaluator.output(result.x, top)[1] if style.keeps_aux else None,
+            evaluator.fun._standard_error(x, *evaluator.args) if evaluator.sampled else None,
+        )
 
     def blank(leaf: Any) -> Array:
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
@@ -94,13 +98,15 @@ def conclude(evaluator: Evaluator, state: State, problem: Problem, style: CallSt
 
     due = _can_conclude(problem, extra) & xp.isfinite(result.fun)
     at_top = xp.arange(len(result.nfev)) == state.settings.top
+    nfev = result.nfev + (at_top & due & style.keeps_aux).astype(xp.int32)
     aux, error = when(due, lambda _: report(), jax.tree.map(blank, jax.eval_shape(report)))
     return dataclasses.replace(
         result,
         aux=aux,
         standard_error=error,
         cost=xp.where(due, result.cost + extra, result.cost),
-        nfev=result.nfev + (at_top & due & style.has_aux).astype(xp.int32),
+        nfev=nfev,
+        njev=nfev if state.settings.outputs.jac == "returned" else result.njev,
     )
 
 
@@ -111,11 +117,15 @@ def solve(problem: Problem, call: Call, style: CallStyle) -> Result:
     return conclude(evaluator, run(evaluator, carry)[0], problem, style)
 
 
-def _closing_cost(evaluator: Evaluator, style: CallStyle) -> float:
+def _closing_cost(evaluator: Evaluator, problem: Problem, style: CallStyle) -> float:
+    outputs = problem.settings.outputs
     if evaluator.sampled and style.has_aux:
         raise ValueError("A `MonteCarlo` objective has no auxiliary output. Drop `has_aux`.")
-    return evaluator.fun._standard_error_cost if evaluator.sampled else float(style.has_aux)
+    if evaluator.sampled and outputs.jac == "returned":
+        raise ValueError("A `MonteCarlo` objective returns no derivative. Pass `jac='autodiff'`.")
+    sampling = evaluator.fun._standard_error_cost if evaluator.sampled else 0
+    return sampling + outputs.least_price * style.keeps_aux
 
 
 def _can_conclude(problem: Problem, extra: float) -> Array:
-    return problem.max_cost >= 1 + extra
+    return problem.max_cost >= problem.settings.outputs.least_price + extra

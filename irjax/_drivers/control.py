@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 from jax.sharding import Mesh
 
 from irjax._drivers.deadline import Deadline
-from irjax._drivers.evaluator import CallStyle
-from irjax._inputs.arguments import RunOptions
+from irjax._drivers.traced import CallStyle
+from irjax._inputs.arguments import MinimizeArguments
 from irjax._inputs.numbers import read_count
+from irjax._inputs.revisions import revision
+from irjax._inputs.trees import Static
 from irjax._result import Result
 
 
@@ -29,7 +31,7 @@ class RunControl(NamedTuple):
     batched: bool = False
 
 
-def read_control(options: RunOptions) -> RunControl:
+def read_control(options: MinimizeArguments) -> RunControl:
     executor: Any = options.executor
     on_error, callback = options.on_error, options.callback
     if on_error not in ("raise", "fail"):
@@ -43,11 +45,23 @@ def read_control(options: RunOptions) -> RunControl:
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function of a `Result`, got {callback!r}.")
     return RunControl(
-        style=CallStyle(options.has_aux, read_count(options.batch_size, "batch_size")),
+        style=_read_style(options),
         executor=executor,
         on_error=on_error,
         progress=options.progress,
         callback=callback,
         checkpoint=options.checkpoint,
         deadline=Deadline(options.max_time),
+    )
+
+
+def _read_style(options: MinimizeArguments) -> CallStyle:
+    if not options.jit and isinstance(options.jac, str) and options.jac == "autodiff":
+        raise ValueError("`jac='autodiff'` needs a JAX objective. Drop it, or drop `jit=False`.")
+    return CallStyle(
+        has_aux=options.has_aux,
+        batch_size=read_count(options.batch_size, "batch_size"),
+        fits=getattr(options, "loss", None) is not None,
+        jac=Static(options.jac) if callable(options.jac) else None,
+        revision=revision(options.jac),
     )

@@ -20,11 +20,12 @@ from irjax._checkpoints.record import Evaluation, Resumption
 from irjax._core.problem import Problem
 from irjax._core.state import State
 from irjax._drivers.compiled import Carry, begin, conclude
-from irjax._drivers.evaluator import CallStyle, Evaluator
+from irjax._drivers.evaluator import Evaluator
 from irjax._drivers.lanes import LaneInputs
 from irjax._drivers.packing import BLOCKS_A_STEP, Replay, join, per_lane, serve_batch
 from irjax._drivers.pruning import LaneSummary, summarise
-from irjax._drivers.resuming import is_feasible, must_resample, resume
+from irjax._drivers.resuming import is_feasible, kind_of, must_resample, resume
+from irjax._drivers.traced import CallStyle
 from irjax._inputs.call import Call
 from irjax._inputs.trees import stack, take
 from irjax._objectives.base import SampledObjective
@@ -115,18 +116,17 @@ class DeviceBatch:
     ) -> tuple[Replay, list[tuple[int, int, Evaluation]]]:
         """The requests that `log` answers, and the slot and row of each point that it lacks."""
         state = self._carry[0]
-        shape = state.request.wanted.shape
-        if state.settings.method.needs_gradients:
-            shape += (1 + state.origin.shape[1],)
+        shape = state.request.wanted.shape + state.settings.answer_shape(state.origin.shape[1])
         replay = Replay(np.zeros(self._size, bool), np.full(shape, np.inf, state.tol.dtype))
         missing: list[tuple[int, int, Evaluation]] = []
         if not logging:
             return replay, missing
         points, wanted, levels = jax.device_get(_requests(state, active, np.int32(ceiling)))
-        resumptions = {}
+        derived, resumptions = np.asarray(state.request.derivative), {}
         for lane, slot in zip(self.lanes.tolist(), self._slots.tolist(), strict=True):
             rows = np.flatnonzero(wanted[slot]).tolist()
-            asked = [Evaluation(lane, int(levels[slot]), points[slot, row]) for row in rows]
+            level, kind = int(levels[slot]), kind_of(state.settings, derived[slot])
+            asked = [Evaluation(lane, level, points[slot, row], kind=kind) for row in rows]
             found = log.look_up(asked, shape[2:])
             if asked and not any(found):
                 resumptions[slot] = resumption = self._take_over(log, lane, ended=False)
@@ -134,7 +134,7 @@ class DeviceBatch:
                     rows, asked, found = [], [], []
             for row, one, recorded in zip(rows, asked, found, strict=True):
                 if recorded:
-                    replay.values[slot, row] = recorded.value
+                    recorded.write_to(replay.values, (slot, row))
                 else:
                     missing.append((slot, row, one))
             replay.known[slot] = all(found) and not must_resample(
@@ -235,11 +235,11 @@ def _segment(lanes: Any, shared: Any, program: Program) -> tuple[Carry, Any, Arr
 def _conclude(lanes: Any, call: Call, program: Program) -> Result:
     def one(state: State, problem: Problem, own: list[Any]) -> Result:
         return conclude(
-            Evaluator(join(call, own), state, program.style), state, problem, program.style
+            Evaluator.of(join(call, own), state, program.style), state, problem, program.style
         )
 
     sampled = isinstance(call.skeleton.fill(call.arrays)[0], SampledObjective)
-    if sampled or program.style.has_aux:
+    if sampled or program.style.keeps_aux:
         # In turn, because `vmap` would evaluate the idle and the retired lanes too.
         return lax.map(lambda lane: one(*lane), lanes)
     return per_lane(one, *lanes)

@@ -15,16 +15,19 @@ from typing import Any
 
 from irjax._drivers.deadline import Deadline
 
+Task = tuple[
+    Callable[[], Any], ...
+]  # Calls that one worker makes in turn, such as `fun` and `jac`.
 Outcome = tuple[Any, Exception | None]
 # Takes the index of a call and its outcome. What it raises ends the rest.
 Take = Callable[[int, Any, Exception | None], None]
 
 
-def _make_attempt() -> Callable[[Callable[[], Any]], tuple[Any, Exception | None, str]]:
-    def attempt(call: Any) -> Any:
-        # What `call` raises is returned, so whatever a future raises is the executor's own fault.
+def _make_attempt() -> Callable[[Task], tuple[Any, Exception | None, str]]:
+    def attempt(task: Any) -> Any:
+        # What a call raises is returned, so whatever a future raises is the executor's own fault.
         try:
-            return call(), None, ""
+            return [call() for call in task], None, ""
         except Exception as error:
             return None, error, traceback.format_exc()
 
@@ -37,9 +40,7 @@ _attempt = _make_attempt()
 _attempt.__qualname__ = "_attempt"
 
 
-def run_calls(
-    calls: list[Callable[[], Any]], executor: Executor | None, deadline: Deadline, take: Take
-) -> None:
+def run_calls(calls: list[Task], executor: Executor | None, deadline: Deadline, take: Take) -> None:
     """Hand each outcome to `take` as its call ends. Past the `deadline` none is started.
 
     If `take` raises, the calls under way still end and are taken before the exception is passed on.
@@ -61,7 +62,7 @@ class _SideBySide:
         # Some executors, Dask's among them, let a call that is under way be cancelled.
         self._shows_running = isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor)
 
-    def run(self, calls: list[Callable[[], Any]]) -> None:
+    def run(self, calls: list[Task]) -> None:
         waiting, client = deque(enumerate(calls)), getattr(self._executor, "_client", None)
         on_dask = hasattr(client, "nthreads")
         attempt = _make_attempt() if on_dask else _attempt

@@ -8,19 +8,21 @@ import jax
 import numpy as np
 
 from irjax._checkpoints.checkpoint import Checkpoint
-from irjax._checkpoints.record import Evaluation, Resumption
+from irjax._checkpoints.record import Evaluation, Kind, Resumption
 from irjax._core.iteration import Answer
-from irjax._core.problem import start
+from irjax._core.problem import start, with_capacity
 from irjax._core.report import flat_result
 from irjax._core.state import State
 from irjax._drivers.compiled import begin, conclude, take_answer
 from irjax._drivers.deadline import Deadline
-from irjax._drivers.evaluator import CallStyle, SampleCache
+from irjax._drivers.evaluator import SampleCache
 from irjax._drivers.lanes import LaneInputs
 from irjax._drivers.pruning import LaneSummary, summarise
-from irjax._drivers.resuming import is_feasible, must_resample, resume
+from irjax._drivers.resuming import is_feasible, kind_of, must_resample, resume
 from irjax._drivers.simulator import Simulator
+from irjax._drivers.traced import CallStyle
 from irjax._inputs.trees import is_key, stack
+from irjax._outputs import COUNT
 from irjax._result import Result
 from irjax_kernels import arrays as xp
 
@@ -49,11 +51,11 @@ class HostRun:
         rows = np.flatnonzero(request.wanted & self.state.running).tolist()
         with quietly():
             points = space.rows_to_flat(request.points)
-        asked = [Evaluation(self._lane, int(request.level), points[row]) for row in rows]
+        level, kind = int(request.level), kind_of(self.state.settings, request.derivative)
+        asked = [Evaluation(self._lane, level, points[row], kind=kind) for row in rows]
         if not self._log:
             return [(row, one, None) for row, one in zip(rows, asked, strict=True)]
-        shape = (1 + len(space.scale),) if self.state.settings.method.needs_gradients else ()
-        found = self._log.look_up(asked, shape)
+        found = self._log.look_up(asked, self.state.settings.answer_shape(len(space.scale)))
         if asked and not any(found) and self.take_over(ended=False):
             return self.ask()
         return list(zip(rows, asked, found, strict=True))
@@ -72,8 +74,7 @@ class HostRun:
 
     def blank_values(self) -> np.ndarray:
         width, n = self.state.request.points.shape
-        shape = (width, 1 + n) if self.state.settings.method.needs_gradients else (width,)
-        return np.full(shape, np.inf, self.state.tol.dtype)
+        return np.full((width, *self.state.settings.answer_shape(n)), np.inf, self.state.tol.dtype)
 
     def _resume(self, resumption: Resumption | None) -> None:
         if resumption:
@@ -116,7 +117,8 @@ class SingleSolve:
             answer, drawn = self._evaluator.answer(state, run.cached, state.request.level, fresh)
             values = np.array(answer.values)
             for row, _, found in request if not fresh else ():
-                values[row] = found and found.value
+                assert found is not None
+                found.write_to(values, row)
         run.tell(answer._replace(values=values), drawn)
         if self._log and missing:
             self._log.record([asked._replace(value=values[row]) for row, asked in missing])
@@ -161,9 +163,11 @@ class PlainRun(HostRun):
         """Answer the request, unless time ran out in the middle of it."""
         if not self.state.running or len(self._taken) < self.state.request.wanted.sum():
             return
-        values = self.blank_values()
         with quietly():
-            values[list(self._taken)] = [done.value for done in self._taken.values()]
+            self._make_room()
+            values = self.blank_values()
+            for row, done in self._taken.items():
+                done.write_to(values, row)
         self.tell(Answer(values))
         self._taken = {}
         if self._aux:
@@ -178,18 +182,37 @@ class PlainRun(HostRun):
                 result = self._count(result, done)
         return result, self._aux.get(result.x.tobytes(), (None,))[0]
 
+    def _make_room(self) -> None:
+        """Plain Python tells its number of residuals only when it is called."""
+        rows = (
+            done.value for done in self._taken.values() if done.kind and np.size(done.value) > 1
+        )
+        most = int(max((row[COUNT] for row in rows), default=0))
+        if most > self.state.settings.outputs.capacity:
+            structure: Any
+            wider, structure = jax.tree.flatten(
+                start(with_capacity(self._inputs.problem(self._lane), most))
+            )
+            self.state = structure.unflatten(map(_filled_up, jax.tree.leaves(self.state), wider))
+
     def _best_key(self) -> bytes:
         with quietly():
             return self.state.space.to_flat(self.state.best.x).tobytes()
 
     def _count(self, result: Result, done: Evaluation) -> Result:
-        settings, value = self.state.settings, result.cost.dtype.type(done.value)
+        settings, value = self.state.settings, result.cost.dtype.type(done.f)
         unbeaten = not result.fun <= value or (
             result.nfev[-1] == 0 and self.state.best.value == np.inf
         )
-        nfev = result.nfev + (np.arange(len(result.nfev)) == done.level)
-        cost = result.cost + self.state.prices[done.level]
-        result = dataclasses.replace(result, nfev=nfev, cost=cost)
+        here = np.arange(len(result.nfev)) == done.level
+        derived = done.kind == Kind.DERIVATIVE or settings.outputs.jac == "returned"
+        result = dataclasses.replace(
+            result,
+            nfev=result.nfev + here,
+            njev=result.njev + (here & derived),
+            cost=result.cost
+            + self.state.prices[done.level] * (settings.outputs.price if derived else 1),
+        )
         at_top = done.level == settings.top and settings.constraints is None
         if at_top and unbeaten and np.isfinite(value):
             point: Any = done.x
@@ -233,8 +256,8 @@ class HostBatch:
             run, row = askers[index]
             run.take(row, done)
             if self._log:
-                at_top = done.level == run.state.settings.top
-                self._log.record([done if at_top else done._replace(aux=None)], always=True)
+                useful = done.level == run.state.settings.top and self._simulator.style.has_aux
+                self._log.record([done if useful else done._replace(aux=None)], always=True)
 
         self._simulator.evaluate(missing, self._deadline, deliver)
         for run in runs:
@@ -252,11 +275,20 @@ class HostBatch:
     def results(self, closing: np.ndarray) -> Result:
         """The flat results, with the auxiliary output in an array of objects."""
         results, extras = map(list, zip(*(run.result() for run in self._runs), strict=True))
-        return _with_objects(stack(results), extras) if self._simulator.has_aux else stack(results)
+        return (
+            _with_objects(stack(results), extras)
+            if self._simulator.style.keeps_aux
+            else stack(results)
+        )
 
     def replayed_answers(self) -> np.ndarray:
         """The lanes whose best point was evaluated by an earlier run."""
         return np.array([run.has_replayed_answer() for run in self._runs])
+
+
+def _filled_up(leaf: Any, like: Any) -> Any:
+    missing = np.subtract(np.shape(like), np.shape(leaf))
+    return np.pad(leaf, [(0, count) for count in missing]) if missing.any() else leaf
 
 
 def _summaries(runs: list[Any]) -> LaneSummary:

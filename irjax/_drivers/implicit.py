@@ -11,17 +11,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from irjax._core.problem import Problem
 from irjax._drivers.compiled import solve
-from irjax._drivers.evaluator import CallStyle
-from irjax._inputs.call import Call, read_output
-from irjax._inputs.layout import Layout
-from irjax._levels import Levels, level_and_args
-from irjax._objectives.base import Objective
+from irjax._drivers.traced import CallStyle, Signature, read
+from irjax._inputs.call import Call
 from irjax._result import Result
 from irjax_kernels.lanes import is_traced
 from irjax_kernels.linalg import matvec, restrict, solve_positive
@@ -29,13 +25,17 @@ from irjax_kernels.linalg import matvec, restrict, solve_positive
 
 def differentiable_solve(problem: Problem, call: Call, style: CallStyle) -> Result:
     """A whole run, as a flat result whose `x`, `fun` and `aux` can be differentiated."""
-    levels, layout, (arrays, skeleton) = problem.settings.levels, problem.layout, call
+    settings, (arrays, skeleton) = problem.settings, call
+    at_top = Signature(
+        settings.levels, problem.layout, style, settings.outputs, False, settings.top
+    )
 
     def run(problem: Problem, arrays: list[Any]) -> Result:
         return solve(problem, Call(arrays, skeleton), style)
 
     def objective(flat: Array, arrays: list[Any]) -> tuple[Array, Any]:
-        return _at_full_precision(levels, layout, style, flat, Call(arrays, skeleton))
+        reading = read(Call(arrays, skeleton), at_top, None, flat, None)
+        return reading.value, reading.aux
 
     # A custom derivative would silently ignore traced values that `fun` has closed over.
     open_run, hidden = jax.closure_convert(run, problem, arrays)
@@ -138,18 +138,6 @@ def _refuse_unless_smooth(problem: Problem, result: Result, newton_step: Array) 
             "That needs a converged run and an objective with positive curvature at its minimum."
         )
     return jnp.where(smooth, 0, jnp.nan).astype(result.x.dtype)
-
-
-def _at_full_precision(
-    levels: Levels, layout: Layout, style: CallStyle, flat: Array, call: Call
-) -> tuple[Array, Any]:
-    fun, args = call.skeleton.fill(call.arrays)
-    # A known level keeps loops of fixed length, which reverse mode needs.
-    level = levels.values[-1]
-    level = np.asarray(level)[()] if levels.traced and not isinstance(fun, Objective) else level
-    rest = level_and_args(levels, level, args)
-    value, aux = read_output(fun(layout.unflatten(flat), *rest), style.has_aux)
-    return jnp.asarray(value).astype(flat.dtype), aux
 
 
 def _dense(tangent: Any) -> Array:

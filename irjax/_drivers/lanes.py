@@ -184,7 +184,7 @@ def watching_user_code(arguments: MinimizeArguments) -> AbstractContextManager[N
     """A block in which compilations follow what the call's objects and functions hold now."""
     compiled = [arguments.x0, own_code(arguments)]
     if arguments.jit:
-        compiled += [arguments.fun, arguments.args]
+        compiled += [arguments.fun, arguments.args, arguments.jac]
     return watching_statics(fill_marks(compiled, lambda mark: mark._choices))
 
 

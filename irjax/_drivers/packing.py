@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from irjax._drivers.compiled import Carry, queue, take_answer
-from irjax._drivers.evaluator import CallStyle, Evaluator
+from irjax._drivers.evaluator import Evaluator
+from irjax._drivers.traced import CallStyle
 from irjax._inputs.call import Call
 from irjax._inputs.trees import take
 
@@ -68,7 +69,7 @@ def serve_batch(
         mine = key // (width + 1)
 
         def answer(state: Any, cached: Any, own: list[Any]) -> Any:
-            evaluator = Evaluator(join(call, own), state, style)
+            evaluator = Evaluator.of(join(call, own), state, style)
             return evaluator.answer(state, cached, jnp.maximum(mine - 1, 0) // 2, mine > 0)
 
         return per_lane(answer, *_gather((state, cached, own), lanes))

@@ -34,7 +34,8 @@ def local_mesh(mesh: Any) -> Mesh:
 
 def share_lanes(inputs: LaneInputs, control: RunControl, mesh: Mesh) -> np.ndarray:
     """The process that runs each lane, once it is clear that all have the same study in hand."""
-    switches = {"has_aux": control.style.has_aux, "retire": control.retire}
+    switches: dict[str, Any] = {"has_aux": control.style.has_aux, "retire": control.retire}
+    switches["jac"] = repr(inputs.first.settings.outputs)
     described = inputs.describe() | inputs.describe_options() | switches
     mine = np.array([zlib.crc32(json.dumps(a).encode()) for a in described.values()], np.uint32)
     differs = np.any(multihost_utils.process_allgather(mine) != mine, axis=0)

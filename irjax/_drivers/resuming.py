@@ -1,11 +1,13 @@
 """Bringing what a checkpoint holds into the solver's state."""
 
+from typing import Any
+
 import numpy as np
 
-from irjax._checkpoints.record import Resumption
+from irjax._checkpoints.record import Kind, Resumption
 from irjax._core.problem import Problem, start
 from irjax._core.requests import nearest_feasible
-from irjax._core.state import Point, State
+from irjax._core.state import Point, Settings, State
 from irjax._drivers.lanes import LaneInputs
 from irjax._status import Status
 from irjax_kernels import arrays as xp
@@ -17,15 +19,16 @@ def resume(state: State, problem: Problem, resumption: Resumption) -> State:
     space, level = state.space, resumption.level
     point = Point(space.from_flat(resumption.x), resumption.value, level)
     unknown = point._replace(value=xp.full_like(point.value, xp.inf))
-    fresh = start(problem)._replace(
+    fresh = start(problem._replace(settings=state.settings))._replace(
         max_cost=state.max_cost,
         iterate=unknown,
         restored=unknown,
         current=point,
         best_checked=unknown,
     )
-    charged = fresh.with_counts(resumption.nfev, fresh.reused)
-    spent = fresh.with_counts(state.nfev, state.reused).finish(Status.MAX_COST)
+    njev = resumption.nfev if state.settings.outputs.jac == "returned" else resumption.njev
+    charged = fresh.with_counts(resumption.nfev, njev, fresh.reused)
+    spent = fresh.with_counts(state.nfev, state.njev, state.reused).finish(Status.MAX_COST)
     following = select(
         resumption.restarts, select(charged.cost <= state.max_cost, charged, spent), state
     )
@@ -45,6 +48,13 @@ def is_feasible(inputs: LaneInputs, lane: int, flat: np.ndarray) -> bool:
         nearest, found = nearest_feasible(state, x)
     slack = np.finfo(flat.dtype).eps ** (2 / 3) * state.space.size(x)
     return bool(found and np.all(np.abs(nearest - x) <= slack))
+
+
+def kind_of(settings: Settings, derivative: Any) -> Kind:
+    """What a request asks for, by which its evaluations are recorded."""
+    if not settings.method._reads_rows:
+        return Kind.VALUE
+    return Kind.DERIVATIVE if derivative else Kind.ROW
 
 
 def must_resample(sampled: bool, rows: int, width: int) -> bool:

@@ -3,7 +3,7 @@
 import dataclasses
 import traceback
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import jax
@@ -24,10 +24,10 @@ from irjax._drivers.progress import Progress
 from irjax._drivers.pruning import LaneSummary, clearly_behind
 from irjax._drivers.simulator import Simulator
 from irjax._drivers.verification import Verifier
-from irjax._inputs.trees import take
+from irjax._inputs.trees import stack, take
 from irjax._inputs.warning import warn
 from irjax._result import Result
-from irjax._status import Status
+from irjax._status import JAC_DROPPED, Status
 
 BLOCKS_A_BATCH = 64
 
@@ -42,9 +42,7 @@ class Runner:
     ) -> None:
         self._inputs, self._control = inputs, control
         self._share = np.ones(inputs.count, bool) if share is None else share
-        self._simulator = Simulator(
-            inputs, control.style.has_aux, control.executor, control.on_error
-        )
+        self._simulator = Simulator(inputs, control.style, control.executor, control.on_error)
         self._log: Checkpoint | None = None
         self._verifier: Verifier
         self._progress: Progress | None = None
@@ -60,14 +58,14 @@ class Runner:
 
     def run(self) -> Result:
         """The flat results of all lanes. Any exception carries the result so far."""
-        with ExitStack() as stack:
+        with ExitStack() as resources:
             if self._control.checkpoint is not None:
                 journal = Journal(self._control.checkpoint)
-                stack.callback(journal.close)
+                resources.callback(journal.close)
                 self._resume(journal)
             if self._control.progress:
                 self._progress = Progress(self._inputs, int(self._share.sum()))
-                stack.callback(self._progress.close)
+                resources.callback(self._progress.close)
             try:
                 self._run_batches()
             except BaseException as error:
@@ -78,12 +76,16 @@ class Runner:
         if self._simulator.first_error and np.all(self._results.status == Status.ALL_FAILED):
             text = "".join(traceback.format_exception(self._simulator.first_error))
             warn(f"Every evaluation failed. The first exception:\n{text}")
+        if np.any(self._results._jac_dropped):
+            warn(JAC_DROPPED)
         return self._stopped()
 
     def present(self, flat: Result) -> Result:
         """Flat results as the user gets them."""
         if not self._control.batched:
             flat = jax.tree.map(lambda a: a[0] if a.dtype == object else a[0, ...], flat)
+        elif self._control.style.fits and isinstance(flat.aux, np.ndarray):
+            flat = dataclasses.replace(flat, aux=_unzipped(flat.aux, self._control.style.has_aux))
         result = structured(flat, self._inputs.first.layout)
         return result if self._control.batched or self._inputs.on_host else self._on_device(result)
 
@@ -134,7 +136,7 @@ class Runner:
             self._progress.show(batch.summaries(), self._active, final=True)
         self._batch = None
         if self._log and going:
-            if isinstance(batch, HostBatch) and self._control.style.has_aux:
+            if isinstance(batch, HostBatch) and self._control.style.keeps_aux:
                 self._renew_aux(batch.lanes[self._active & batch.replayed_answers()])
             self._save(self._log, batch.lanes)
         return going
@@ -199,9 +201,9 @@ class Runner:
             state = start(self._inputs.first)
         done = []
         for one in asked:
-            evaluator = Evaluator(self._inputs.bound(one.lane), state, self._control.style)
+            evaluator = Evaluator.of(self._inputs.bound(one.lane), state, self._control.style)
             value, aux = evaluator.output(one.x, one.level)
-            done.append(one._replace(value=float(value), aux=aux))
+            done.append(one._replace(value=float(np.ravel(value)[0]), aux=aux))
         return done
 
     def _save(self, log: Checkpoint, lanes: np.ndarray) -> None:
@@ -239,11 +241,21 @@ class Runner:
             blank = self._open(lanes[:1], size).results(np.zeros(1, bool))
             self._results = _unstarted(blank, self._inputs)
         self._log.restore(lanes[done], budgets[done], self._results)
-        if self._control.style.has_aux:
+        if self._control.style.keeps_aux:
             self._renew_aux(lanes[done])
         if self._progress:
             self._progress.show(_as_summary(take(self._results, lanes[done])), done[done], True)
         return lanes[~done]
+
+
+def _unzipped(pairs: np.ndarray, has_aux: bool) -> tuple[Any, Any]:
+    """Plain Python's residuals, stacked if all lanes have theirs alike, and its own `aux`."""
+    residuals, extras = np.empty((2, len(pairs)), object)
+    for lane, pair in enumerate(pairs):
+        residuals[lane], extras[lane] = pair or (None, None)
+    with suppress(ValueError):
+        residuals = stack(list(residuals))
+    return residuals, extras if has_aux else None
 
 
 def _asks_to_stop(callback: Callable[[Result], Any], result: Result) -> bool:

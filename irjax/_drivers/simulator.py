@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from irjax._checkpoints.record import Evaluation
+from irjax._checkpoints.record import Evaluation, Kind
 from irjax._drivers.deadline import Deadline
-from irjax._drivers.executors import run_calls
+from irjax._drivers.executors import Task, run_calls
 from irjax._drivers.lanes import LaneInputs
-from irjax._inputs.call import read_args, read_output
+from irjax._drivers.traced import CallStyle
+from irjax._inputs.call import read_args
+from irjax._inputs.outputs import read_derivative, read_returned
 from irjax._levels import ONE_PRECISION, level_and_args
 
 
@@ -19,9 +21,9 @@ class Simulator:
     """The objective of every lane. `first_error` is the first exception it raised."""
 
     def __init__(
-        self, inputs: LaneInputs, has_aux: bool, executor: Executor | None, on_error: str
+        self, inputs: LaneInputs, style: CallStyle, executor: Executor | None, on_error: str
     ) -> None:
-        self.has_aux, self.first_error = has_aux, None
+        self.style, self.first_error = style, None
         self._inputs, self._executor, self._on_error = inputs, executor, on_error
         self._levels, self._layout = inputs.first.settings.levels, inputs.first.layout
         self._objectives: dict[int, tuple[Any, tuple[Any, ...]]] = {}
@@ -41,8 +43,7 @@ class Simulator:
 
         def take(index: int, output: Any, error: Exception | None) -> None:
             if error is None:
-                value, aux = read_output(output, self.has_aux)
-                deliver(index, asked[index]._replace(value=float(value), aux=aux))
+                deliver(index, self._read(asked[index], output))
                 return
             self._annotate(error, asked[index])
             if self._on_error == "raise":
@@ -62,10 +63,27 @@ class Simulator:
             self._objectives[lane] = fun, read_args(fun, args, self._levels)
         return self._objectives[lane]
 
-    def _bind(self, asked: Evaluation) -> Callable[[], Any]:
+    def _bind(self, asked: Evaluation) -> Task:
         fun, args = self._objective(asked.lane)
         rest = level_and_args(self._levels, self._levels.values[asked.level], args)
-        return partial(fun, self._layout.unflatten(asked.x), *rest)
+        call = partial(fun, self._layout.unflatten(asked.x), *rest)
+        if asked.kind != Kind.DERIVATIVE or self.style.jac is None:
+            return (call,)
+        jac = partial(self.style.jac.value, self._layout.unflatten(asked.x), *rest)
+        return call, jac
+
+    def _read(self, asked: Evaluation, returned: list[Any]) -> Evaluation:
+        outputs, layout = self._inputs.first.settings.outputs, self._layout
+        output, given = (*returned, None)[:2]
+        with np.errstate(all="ignore"):
+            reading = read_returned(output, outputs, self.style.has_aux, layout.dtype)
+            if not asked.kind:
+                return asked._replace(value=float(reading.value), aux=reading.aux)
+            given = reading.derivative if given is None else given
+            flat = None if given is None else read_derivative(given, reading, layout)
+            value = layout.dtype.type(float(reading.value))
+            row = outputs.row(value, reading.residuals, flat, layout.size)
+        return asked._replace(value=row, aux=reading.aux)
 
     def _annotate(self, error: Any, asked: Evaluation) -> None:
         with np.printoptions(floatmode="unique"):

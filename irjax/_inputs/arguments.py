@@ -62,11 +62,22 @@ class MinimizeArguments(RunOptions, SolverOptions):
     x0: Any
     _: KW_ONLY
     args: Any = ()
+    jac: Any = None
+    gradient_cost: float | None = 3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LeastSquaresArguments(MinimizeArguments):
+    gradient_cost: float | None = None
+    loss: str = "linear"
+    loss_scale: float = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StudyArguments(MinimizeArguments):
     history: int = 0
+    loss: str | None = None
+    loss_scale: float = 1.0
     starts: int | None = None
     retire: bool = False
     mesh: Mesh | None = None

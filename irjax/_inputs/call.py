@@ -41,6 +41,10 @@ def read_args(fun: Any, args: Any, levels: Levels, unpack: bool = False) -> tupl
     return readings[misfits.index(None)]
 
 
+def can_take(fun: Any, args: Any, levels: Levels) -> bool:
+    return _misfit(fun, len(args) if isinstance(args, tuple) else 1, levels) is None
+
+
 def _misfit(fun: Any, count: int, levels: Levels) -> str | None:
     """Why `fun` cannot take `count` further arguments, if its signature shows that."""
     names = "x", *level_and_args(levels, "level", [f"args[{i}]" for i in range(count)])
@@ -84,13 +88,14 @@ def read_output(output: Any, has_aux: bool) -> tuple[Any, Any]:
     if output is None or isinstance(output, tuple | list | dict | str):
         raise TypeError(
             f"`fun` must return one number, got a {type(output).__name__}. "
-            "To return (value, aux), pass `has_aux=True`."
+            "To return (value, aux), pass `has_aux=True`; for (value, gradient), `jac=True`. "
+            "For residuals, use `irjax.least_squares`."
         )
     value = output if isinstance(output, jax.Array) else np.asarray(output)
     if value.size != 1:
         raise ValueError(
             f"`fun` must return one number, got shape {value.shape}. "
-            "Reduce it, for example with a sum of squares or a mean."
+            "Reduce it, for example to a mean. If these are residuals, use `irjax.least_squares`."
         )
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError("`fun` must return a real number. Take its real part or its modulus.")

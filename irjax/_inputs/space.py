@@ -51,10 +51,14 @@ class Space(NamedTuple):
 
     def pull_back(self, points: Array, gradients: Array) -> Array:
         """The `gradients` at `points` in solver coordinates, from the user's units."""
-        scaled = gradients * self.scale[None, :]
+        return gradients * self.stretch(points)
+
+    def stretch(self, points: Array) -> Array:
+        """The derivative of the user's variables by the solver's, at each of `points`."""
+        scale = xp.broadcast_to(self.scale, points.shape)
         if self.log is None:
-            return scaled
-        return xp.where(self.log[None, :], scaled * self.rows_to_flat(points), scaled)
+            return scale
+        return xp.where(self.log[None, :], scale * self.rows_to_flat(points), scale)
 
     def to_user(self, x: Array) -> Any:
         return self.layout.unflatten(self.to_flat(x))

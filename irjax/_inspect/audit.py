@@ -7,9 +7,11 @@ import jax
 import numpy as np
 
 from irjax._history import COLUMNS, History
-from irjax._inputs.call import read_args, read_output
+from irjax._inputs.call import read_args
+from irjax._inputs.outputs import read_returned
 from irjax._inputs.trees import split
-from irjax._levels import Levels, level_and_args
+from irjax._levels import level_and_args
+from irjax._outputs import Outputs
 from irjax._result import Result
 from irjax_kernels.lanes import is_traced
 
@@ -49,7 +51,7 @@ def audit(
         own = skeleton.fill([array[lane] for array in arrays])
         checks = _conditions(own, len(result.levels) - 1, beta)
         if fun is not None:
-            checks |= _values(own, fun, read_args(fun, args, result.levels), result.levels, has_aux)
+            checks |= _values(own, fun, read_args(fun, args, result.levels), result, has_aux)
         for name, holds in checks.items():
             if not np.all(holds):
                 broken = (np.flatnonzero(~holds) + own.dropped).tolist()
@@ -91,12 +93,14 @@ def _conditions(history: History, top: int, beta: float | None) -> dict[str, np.
 
 
 def _values(
-    history: History, fun: Callable[..., Any], args: tuple[Any, ...], levels: Levels, has_aux: bool
+    history: History, fun: Callable[..., Any], args: tuple[Any, ...], result: Result, has_aux: bool
 ) -> dict[str, np.ndarray]:
+    levels, outputs = result.levels, result._outputs or Outputs()
+
     def evaluate(points: Any, row: int, level: Any) -> float:
         x = jax.tree.map(lambda leaf: leaf[row] if isinstance(leaf, np.ndarray) else leaf, points)
         rest = level_and_args(levels, levels.values[level], args)
-        return float(read_output(fun(x, *rest), has_aux)[0])
+        return float(read_returned(fun(x, *rest), outputs, has_aux, history.f.dtype).value)
 
     checks, eps = {}, np.finfo(history.theta.dtype).eps
     for name, points, indices in (

@@ -10,7 +10,8 @@ import numpy as np
 
 from irjax._core.problem import read_problem, start
 from irjax._core.state import State
-from irjax._drivers.evaluator import CallStyle, Evaluator
+from irjax._drivers.evaluator import Evaluator
+from irjax._drivers.traced import CallStyle
 from irjax._inputs.arguments import SolverOptions
 from irjax._inputs.call import bind, read_args, read_output
 from irjax._inputs.trees import watching_statics
@@ -100,7 +101,7 @@ def _evaluator(
 ) -> Callable[[Any, int], float]:
     levels = state.settings.levels
     if jit:
-        evaluator = Evaluator(bind(fun, args, levels, state.tol.dtype), state, CallStyle())
+        evaluator = Evaluator.of(bind(fun, args, levels, state.tol.dtype), state, CallStyle())
         return lambda flat, level: float(evaluator.output(flat, level)[0])
     rest = read_args(fun, args, levels)
 

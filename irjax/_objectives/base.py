@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from irjax._levels import Levels
+from irjax._outputs import Outputs
 
 
 class Objective(ABC):
@@ -29,8 +30,8 @@ class SampledObjective(Objective):
     """
 
     @abstractmethod
-    def _with_levels(self, levels: Levels) -> "SampledObjective":
-        """The same objective, whose full precision is the last of `levels`."""
+    def _as_solved(self, levels: Levels, outputs: Outputs) -> "SampledObjective":
+        """The same objective, with the `levels` of a solve and what that takes it to return."""
 
     @abstractmethod
     def _empty_tally(self, x: Any, *args: Any) -> Any:

@@ -1,7 +1,6 @@
 """An objective that is the mean of random samples, or a function of that mean."""
 
 import dataclasses
-import functools
 import math
 import numbers
 from collections.abc import Callable, Iterable
@@ -12,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from irjax._inputs.outputs import read_returned
 from irjax._inputs.trees import Static
 from irjax._levels import Levels
 from irjax._objectives.base import SampledObjective
@@ -23,6 +23,7 @@ from irjax._objectives.counts import (
     jit_arrays,
     require_function,
 )
+from irjax._outputs import Outputs
 from irjax_kernels import chunked_mean
 
 # Groups of samples whose spread gives the sampling error: few in a tally, which the solver carries
@@ -46,6 +47,7 @@ class _Recipe:
     stop_at_sampling_error: bool
     chunk_size: int | None
     mesh: jax.sharding.Mesh | None
+    fit: Outputs | None = None  # While `least_squares` solves it.
 
 
 @jax.tree_util.register_pytree_node_class
@@ -62,7 +64,8 @@ class MonteCarlo(SampledObjective):
         sizes: Increasing sample sizes. The last is full precision.
         key: A JAX random key or an integer seed.
         of_mean: `of_mean(mean, *args)` turns the mean of the samples into the scalar to minimise,
-            such as a misfit or a negative log-likelihood. It need not be differentiable.
+            such as a misfit or a negative log-likelihood, or into the residuals for
+            `least_squares`. It need not be differentiable.
         stop_at_sampling_error: Stop once the solver's progress is smaller than the standard error
             of a full-precision value.
         chunk_size: The most samples that a device draws at once for one point. By default it
@@ -127,8 +130,9 @@ class MonteCarlo(SampledObjective):
         """The sample sizes."""
         return self._recipe.levels
 
-    def _with_levels(self, levels: Levels) -> "MonteCarlo":
-        recipe = dataclasses.replace(self._recipe, levels=counted_levels(levels.values, "levels"))
+    def _as_solved(self, levels: Levels, outputs: Outputs) -> "MonteCarlo":
+        sizes, fit = counted_levels(levels.values, "levels"), outputs if outputs.fits else None
+        recipe = dataclasses.replace(self._recipe, levels=sizes, fit=fit)
         return self.tree_unflatten(recipe, (self._key,))
 
     @called_by_users
@@ -181,7 +185,11 @@ class MonteCarlo(SampledObjective):
         return self._error(self._add(empty, draw, 0, self._fresh_size), self._fresh_size, args)
 
     def _error(self, sums: chunked_mean.Sums, count: Any, args: tuple[Any, ...]) -> Array:
-        finish = functools.partial(self._finish, args=args)
+        def finish(mean: Any) -> Array:
+            output, fit = self._finish(mean, args), self._recipe.fit
+            dtype = jax.tree.leaves(mean)[0].dtype
+            return read_returned(output, fit or Outputs(), False, dtype).value
+
         return chunked_mean.standard_error(sums, count, finish, self.levels.values[-1])
 
     def _draw(self, x: Any, args: tuple[Any, ...], skip: int = 0) -> chunked_mean.Draw:
@@ -220,13 +228,16 @@ class MonteCarlo(SampledObjective):
         value = mean if of_mean is None else of_mean(mean, *args)
         if isinstance(value, Array | int | float) and jnp.ndim(value) == 0:
             return jnp.asarray(value)
+        several = sum(map(jnp.size, jax.tree.leaves(value))) > 1
+        if self._recipe.fit or (of_mean is not None and several):
+            return value
         shapes = jax.tree.map(jnp.shape, value)
         if of_mean is None:
             raise ValueError(
                 f"`sample` returned shape {shapes}, not a scalar. Return one sample a call, "
                 "or give `of_mean` to turn the mean of such samples into a scalar."
             )
-        raise ValueError(f"`of_mean` must return a scalar, got shape {shapes}.")
+        raise ValueError(f"`of_mean` must return a scalar, or residuals, got shape {shapes}.")
 
 
 def _summable(leaf: Any) -> Array:

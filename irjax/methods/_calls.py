@@ -10,6 +10,8 @@ from irjax._inputs.trees import Static
 from irjax._status import Cause
 from irjax.methods._confirmation.cycle import CheckedState
 from irjax.methods._needs_jax import needs_jax
+from irjax.methods._newton.derivative_check import DerivativeCheck
+from irjax.methods._newton.uncertainty import Uncertainty
 from irjax.methods._protocol import Context, Method, Request, Step
 from irjax.methods._registry import is_built_in
 from irjax_kernels import arrays as xp
@@ -34,6 +36,17 @@ def tell(method: Method, state: Any, context: Context, values: Array) -> tuple[A
     return _tell_own(Static(method), state, context, values)
 
 
+def uses_derivatives(state: Any) -> Array:
+    """Whether the method takes the derivatives that `jac` gives, and has found no fault in them."""
+    check = getattr(state.own, "check", None) if isinstance(state, CheckedState) else None
+    return ~check.failed if isinstance(check, DerivativeCheck) else xp.false
+
+
+def uncertainty(state: Any) -> Uncertainty | None:
+    """What a fit's last verdict knew of its errors."""
+    return getattr(state.own, "uncertainty", None) if isinstance(state, CheckedState) else None
+
+
 def cause_of_stall(state: Any) -> Array:
     return state.checks.report.cause if isinstance(state, CheckedState) else xp.int32(Cause.UNKNOWN)
 
@@ -53,7 +66,7 @@ def _ask_own(method: Static, state: Any, context: Context) -> tuple[Any, Request
             f"`method.ask` gave points of shape {jnp.shape(request.points)}. Every request needs "
             f"the shape (width(n), n) = {shape}; mark the spare rows as not `wanted`."
         )
-    like = Request(context.x, context.restarted, context.level)
+    like = Request(context.x, context.restarted, context.level, context.restarted)
     return _cast_like((following, request), (state, like))
 
 

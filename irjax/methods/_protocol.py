@@ -45,6 +45,7 @@ class Context:
         constraints: Maps a point to the vectors `(eq, ineq)`. None without constraints.
         best: The lowest point evaluated at full precision, stencils included, and its value.
         discrepancy: By how much the last restoration changed f.
+        lowest: With residuals or `jac`, the iteration's own point on each level, and its row.
     """
 
     x: Array
@@ -63,6 +64,7 @@ class Context:
     constraints: Callable[[Array], tuple[Array, Array]] | None = field(metadata={"static": True})
     best: tuple[Array, Array] | None = None
     discrepancy: Array | float = xp.inf
+    lowest: tuple[Array, Array] | None = None
 
     @property
     def full_precision(self) -> Array:
@@ -79,11 +81,13 @@ class Request:
         points: The points, along a leading axis of fixed length.
         wanted: Which rows to evaluate. A request that wants them all runs as one `vmap`.
         level: The index of the level.
+        derivative: Whether a built-in method also wants the derivatives that `jac` gives.
     """
 
     points: Any
     wanted: Array
     level: Array
+    derivative: Any = xp.false
 
 
 @jax.tree_util.register_dataclass
@@ -118,6 +122,8 @@ class Method(ABC):
     takes_constraints: ClassVar[bool] = False
     # Whether its steps shrink fast near a minimum, so that long ones call for a cheaper level.
     _comes_down: ClassVar[bool] = False
+    # Whether `tell` gets whole rows of residuals and derivatives, and not only values.
+    _reads_rows: ClassVar[bool] = False
 
     @property
     def needs_gradients(self) -> bool:

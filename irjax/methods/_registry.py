@@ -2,6 +2,9 @@
 
 from typing import Any
 
+from irjax._outputs import Outputs
+from irjax.methods._newton.gauss_newton import GaussNewton
+from irjax.methods._newton.quasi_newton import QuasiNewton
 from irjax.methods._protocol import Method
 from irjax.methods.dense_directions import DenseDirections
 from irjax.methods.gradient_sampling import GradientSampling
@@ -20,7 +23,7 @@ _BY_NAME: dict[str, type[Method]] = {
 
 def is_built_in(method: Method) -> bool:
     """Whether `method` is ours, and not a subclass that may add code of its own."""
-    return type(method) in _BY_NAME.values()
+    return type(method) in (*_BY_NAME.values(), GaussNewton, QuasiNewton)
 
 
 def read_method(method: Any, constrained: bool) -> Method:
@@ -45,3 +48,11 @@ def read_method(method: Any, constrained: bool) -> Method:
             f"{type(method).__name__} takes bounds but not `constraints`. Use method={able}."
         )
     return method
+
+
+def for_outputs(method: Method, outputs: Outputs, constrained: bool) -> Method:
+    """The smooth methods give way to one that uses residuals or gradients, where there are any."""
+    if not outputs.has_rows or method not in (Model(), SimplexGradient()):
+        return method
+    assert isinstance(method, Model | SimplexGradient)
+    return GaussNewton(outputs) if outputs.fits else QuasiNewton(outputs, method, constrained)

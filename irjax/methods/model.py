@@ -21,6 +21,7 @@ from irjax.methods._smooth.hessian_source import (
     plan_hessian,
 )
 from irjax.methods._smooth.line_search import Trial
+from irjax.methods._smooth.newton_step import newton_trial
 from irjax.methods._smooth.state import SmoothState, StencilPlan
 from irjax.methods._smooth.stencil import CENTER, Reach
 from irjax.methods._smooth.weak_direction import (
@@ -33,7 +34,6 @@ from irjax.methods._smooth.weak_direction import (
 )
 from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
-from irjax_kernels.box_step import box_step, regularised_step
 from irjax_kernels.lanes import choose, masked, when
 from irjax_kernels.linalg import dot, matmul, matvec, outer
 from irjax_kernels.secant import update_curvature
@@ -253,10 +253,4 @@ class Model(SmoothMethod):
         size, radius = state.size(context), state.search.radius
         if remainder is not None:
             return general_trial(remainder, state.gradient, radius, size, self.surrogate, context)
-        lower, upper = context.lower - context.x, context.upper - context.x
-        step = regularised_step(
-            lambda h: box_step(state.gradient, h, lower, upper), hessian, size, radius
-        )
-        x = xp.where(step >= upper, context.upper, context.x + step)
-        x = xp.where(step <= lower, context.lower, x)
-        return Trial(x, -dot(state.gradient, step), dot(step, matvec(hessian, step)))
+        return newton_trial(state.gradient, hessian, size, radius, context)

@@ -7,7 +7,8 @@ from jax import Array
 
 from irjax.methods._protocol import MOST_VARIABLES, Context, check_size
 from irjax.methods._smooth.cycle import WIDEST_ROW, SmoothMethod
-from irjax.methods._smooth.line_search import Trial, length_of
+from irjax.methods._smooth.line_search import Trial
+from irjax.methods._smooth.projected_step import projected_trial
 from irjax.methods._smooth.state import SmoothState
 from irjax.methods._smooth.stencil import Reach
 from irjax_kernels import arrays as xp
@@ -19,8 +20,6 @@ from irjax_kernels.secant import DenseInverse, LimitedInverse, inverse_of
 _MAX_ENTRIES = 2**22
 # Tuned. A secant whose gradient changed by less than the first share is given the second.
 _NO_CURVATURE, _PRETENDED = 1e-2, 0.1
-# Tuned. A bound is near within this relative distance.
-_NEAR_BOUND = 1e-3
 
 
 class Curvature(NamedTuple):
@@ -95,14 +94,6 @@ class SimplexGradient(SmoothMethod):
         return state.curvature._replace(inverse=learnt)
 
     def _minimise(self, state: SmoothState, context: Context) -> Trial:
-        x, gradient, size = context.x, state.gradient, state.size(context)
-        room = xp.where(gradient > 0, x - context.lower, context.upper - x)
-        # Variables that press on a near bound move alone, or the clipped step need not descend.
-        alone = (room <= _NEAR_BOUND * size) & (room * state.curvature.diagonal <= xp.abs(gradient))
-        together = state.curvature.inverse.apply(xp.where(alone, 0, gradient))
-        step = -xp.where(alone, gradient / state.curvature.diagonal, together)
-        step = xp.where(alone, xp.clip(step, -2 * room, 2 * room), step)
-        cut = xp.minimum(1, state.search.radius / length_of(step, size))
-        trial = xp.clip(x + cut * step, context.lower, context.upper)
-        fall = dot(gradient, x - trial)
-        return Trial(trial, fall, fall * cut)
+        diagonal, inverse, _ = state.curvature
+        size, radius = state.size(context), state.search.radius
+        return projected_trial(state.gradient, inverse, diagonal, size, radius, context)

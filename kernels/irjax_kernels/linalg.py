@@ -118,6 +118,14 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
     return pairs
 
 
+def singular_pairs(matrix: Array) -> tuple[Array, Array]:
+    """One singular value for each row of a finite matrix, and the left vectors as columns."""
+    arrays = xp.namespace(matrix)
+    wide = arrays.pad(matrix, ((0, 0), (0, max(0, len(matrix) - matrix.shape[1]))))
+    vectors, values, _ = arrays.linalg.svd(arrays.linalg.qr(wide.T, mode="r").T)
+    return values, vectors
+
+
 def make_positive(matrix: Array, floor: Array) -> Array:
     """`matrix` with each eigenvalue replaced by its size, or by `floor` if that is larger."""
     values, vectors = eigenpairs(matrix)

@@ -82,7 +82,7 @@ def test_scipys_memory_of_the_last_point_does_not_mix_levels():
 
     result = scipy_minimize(fun, jac=True, options={"levels": (1, 4, 16)})
     assert result.fun == pytest.approx(1 / 16)
-    assert irjax.audit(result.irjax_result, lambda x, level: fun(x, level)[0])
+    assert irjax.audit(result.irjax_result, fun)
 
 
 def test_a_named_tuple_is_unpacked_if_the_objective_takes_that():

@@ -55,9 +55,19 @@ class ConfirmedMethod(Method):
     def _report(self, state: Any, context: Context) -> Report:
         """What the method knows. A bracket is of use only where `context.active`."""
 
+    def _can_poll_each(self, n: int) -> bool:
+        """Whether a few evaluations for each variable, to measure its size, are affordable."""
+        return True
+
+    def _forget(self, state: Any, context: Context, seed: Array) -> Any:
+        return self._init(context, seed)
+
     def init(self, context: Context, key: Array) -> CheckedState:
         seed = two_words(key)
-        return CheckedState(self._init(context, seed), first_checks(context, seed))
+        checks = first_checks(context, seed)
+        if not self._can_poll_each(len(context.x)):
+            checks = checks._replace(sizing=checks.sizing._replace(value=-checks.sizing.value))
+        return CheckedState(self._init(context, seed), checks)
 
     def ask(self, state: CheckedState, context: Context) -> tuple[CheckedState, Request]:
         context, width = state.checks.sized(context), self.width(len(context.x))
@@ -67,7 +77,7 @@ class ConfirmedMethod(Method):
         def descend() -> tuple[CheckedState, Request]:
             jumped, forgets = told.active & (jump.distance > 0), told.active & checks.forgets
             own = when(jumped, lambda own: self._displace(own, told, jump), state.own)
-            own = when(forgets, lambda _: self._init(told, checks.seed), own)
+            own = when(forgets, lambda own: self._forget(own, told, checks.seed), own)
             own, request = self._ask(own, told)
             heard = jump._replace(distance=0 * jump.distance)
             following = checks._replace(restarted=xp.false, forgets=xp.false, jump=heard)
@@ -100,7 +110,7 @@ class ConfirmedMethod(Method):
             return endings.take_ending(checks, context, step, self._report(own, here))
 
         def take_poll(_: Any) -> tuple[Checks, Step]:
-            heights = values[:, 0] if self.needs_gradients else values
+            heights = values if values.ndim == 1 else values[:, 0]
             return polls.take_values(checks, context, heights)
 
         ended = endings.has_ended(step) | ravine.is_stretch_over(checks.path, self._patience)

@@ -25,7 +25,7 @@ def begin_level(checks: Checks, context: Context) -> Checks:
         restarted=xp.true,
         path=ravine.begin_path(context.x, context.value),
     )
-    extreme = sizing.is_extreme(context) & first
+    extreme = sizing.is_extreme(context) & first & (checks.sizing.value > -xp.inf)
 
     def measure(checks: Checks) -> Checks:
         begun = sizing.begin_sizing(checks.sizing, context, xp.zeros_like(context.tol))

@@ -37,7 +37,7 @@ _SIZE_PER_MOVE = 30
 class Sizing(NamedTuple):
     length: Array  # The measured size of each variable, or 0.
     centre: Array  # Where it was measured.
-    value: Array  # At the last measurement that followed a verdict.
+    value: Array  # At the last measurement that followed a verdict; −∞ if none is ever made.
 
     round: Array
     moves: Array

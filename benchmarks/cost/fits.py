@@ -1,0 +1,154 @@
+"""`least_squares` against solvers that see the residuals too."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from importlib.metadata import version
+
+import numpy as np
+from scipy import optimize
+
+import irjax
+from benchmarks.harness.cache import cached, fingerprint
+from benchmarks.harness.case import Case
+from benchmarks.harness.record import BudgetSpent, Recorder, Run
+from benchmarks.harness.report import geometric_mean, print_table, progress, verdict
+from benchmarks.problems.residuals import HELD_OUT, TUNING
+
+INSTANCES, TAU = 3, 1e-6
+PEERS, LADDER = ("DFO-LS", "SciPy"), "SciPy on each level"
+GRADIENTS, ONE_PRECISION_TAU = 25, 1e-5  # The budget at one precision, in n + 1 evaluations.
+
+
+def main(quick: bool) -> None:
+    print("## Residuals\n")
+    problems = list((TUNING | HELD_OUT).items())
+    _print_levels(problems[4:5] if quick else problems, 1 if quick else INSTANCES)
+    _print_one_precision(3 if quick else None)
+
+
+def recording(recorder: Recorder, residuals: Callable) -> Callable:
+    def recorded(x, level=None):
+        rung = recorder.charge(level)
+        found = residuals(x, recorder.levels[rung])
+        recorder.note(x, rung, found @ found)
+        return found
+
+    return recorded
+
+
+def run(solver: str, case: Case, form: Callable) -> Run:
+    compiled, problem = case.compiled(form), case.problem
+    recorder = case.recorder(case.objective())
+    fun = recording(recorder, lambda x, level: case.factor**0.5 * compiled(x, level))
+    if solver == "irjax":
+        options = {"levels": case.levels, "bounds": case.bounds(), "max_cost": case.budget}
+        result = irjax.least_squares(fun, problem.x0, jit=False, **options)
+        assert np.isclose(result.fun, case.truth(result.x), rtol=1e-9), "Not this problem's form."
+        return recorder.run(irjax.Status(int(result.status)).name.lower())
+    size, lower, upper = np.broadcast_arrays(
+        problem.size, problem.lower, problem.upper, problem.x0
+    )[:3]
+    x, unit = problem.x0, case.first**0.5
+    for level in case.levels.values if solver == LADDER else [None]:
+        # A cheap level needs no more than a rough answer.
+        tol = 1e-4 if level not in (None, case.levels.values[-1]) else 1e-12
+        x = size * _run_peer(
+            solver,
+            lambda z, at=level: fun(z * size, at) / unit,
+            x / size,
+            lower / size,
+            upper / size,
+            tol,
+        )
+    return recorder.run()
+
+
+def _run_peer(name: str, fun: Callable, x0, lower, upper, tol: float) -> np.ndarray:
+    """Each goes on until the budget ends it, or until it can do no more."""
+    quietly = warnings.catch_warnings(action="ignore")
+    with quietly, np.errstate(all="ignore"), contextlib.suppress(BudgetSpent):
+        if name != "DFO-LS":
+            tolerances = {"ftol": tol, "xtol": tol, "gtol": None, "max_nfev": 10**6}
+            return optimize.least_squares(fun, x0, bounds=(lower, upper), **tolerances).x
+        import dfols
+
+        bounds = np.maximum(lower, -1e20), np.minimum(upper, 1e20)
+        radius = min(0.1 * max(np.max(np.abs(x0)), 1), np.min(upper - lower) / 2.1)
+        np.random.seed(0)
+        options = {"rhobeg": radius, "maxfun": 10**6, "user_params": {"model.abs_tol": 1e-30}}
+        return dfols.solve(fun, x0, bounds=bounds, **options).x
+    return x0
+
+
+def peer_run(solver: str, case: Case, form: Callable) -> Run:
+    key = fingerprint(case.key, version("scipy"), version("DFO-LS"))
+    label = f"fits/{case.name}-{case.seed}-{solver.replace(' ', '-')}"
+    return cached(label, key, lambda: run(solver, case, form))
+
+
+def _print_levels(problems: list, instances: int) -> None:
+    rows = []
+    for build, form in problems:
+        progress(f"fits: {build.__name__}")
+        costs, whole, converged = [], [], 0
+        for seed in range(instances):
+            case = Case(build, seed)
+            runs = [run("irjax", case, form), *(peer_run(p, case, form) for p in (*PEERS, LADDER))]
+            own, *peers, ladder = (case.cost_to(each, TAU) for each in runs)
+            costs.append((own, *peers, ladder, min(peers) / own, ladder / own))
+            whole.append(runs[0].total)
+            converged += runs[0].status == "converged"
+        label = build.__name__.replace("_", " ") + " †" * (build in HELD_OUT)
+        means = map(geometric_mean, zip(*costs, strict=True))
+        rows.append((label, case.n, *means, geometric_mean(whole), f"{converged} of {instances}"))
+    notes = []
+    for name, part in ("All", rows), ("Held out", [row for row in rows if "†" in row[0]]):
+        if part:
+            peer, ladder = (geometric_mean(row[column] for row in part) for column in (6, 7))
+            least = min(row[6] for row in part)
+            notes.append(
+                f"{name}: {peer:.3g} times cheaper than the better peer (target 4: "
+                f"{verdict(peer >= 4)}), at least {least:.3g} (target 1: {verdict(least >= 1)}), and "
+                f"{ladder:.3g} times cheaper than the ladder (target 2: {verdict(ladder >= 2)})."
+            )
+    print_table(
+        "Cost to τ = 1e-6",
+        ("problem", "n", "irjax", *PEERS, LADDER, "better peer / irjax", "ladder / irjax")
+        + ("irjax's whole run", "converged"),
+        rows,
+        " ".join(notes),
+    )
+
+
+def more_wild() -> dict[str, tuple[Callable, np.ndarray, float]]:
+    """The residuals, the start and the least value of each of Moré and Wild's problems."""
+    from optimagic.benchmarking.more_wild import MORE_WILD_PROBLEMS
+
+    return {
+        name: (each["fun"], np.asarray(each["start_x"], float), each["solution_criterion"])
+        for name, each in MORE_WILD_PROBLEMS.items()
+        if len(each["start_x"]) <= 12  # The package adds one of 100 variables to the published 53.
+    }
+
+
+def solves(solver: str, residuals: Callable, x0: np.ndarray, least: float) -> bool:
+    recorder = Recorder(None, GRADIENTS * (len(x0) + 1))
+    fun = recording(recorder, lambda x, _: np.asarray(residuals(x)))
+    if solver == "irjax":
+        with np.errstate(all="ignore"):
+            irjax.least_squares(fun, x0, jit=False, max_cost=recorder.budget)
+    else:
+        _run_peer(solver, fun, x0, np.full_like(x0, -np.inf), np.full_like(x0, np.inf), 1e-12)
+    return recorder.run().least <= least + ONE_PRECISION_TAU * (recorder.calls[0][2] - least)
+
+
+def _print_one_precision(most: int | None) -> None:
+    progress("fits: Moré and Wild")
+    problems, solvers = list(more_wild().values())[:most], ("irjax", *PEERS)
+    counts = [sum(solves(solver, *problem) for problem in problems) for solver in solvers]
+    print_table(
+        f"Of Moré and Wild's {len(problems)} problems, those solved to τ = 1e-5 within 25(n + 1)",
+        (*solvers, "target: as many as either"),
+        [(*counts, verdict(counts[0] >= max(counts)))],
+    )

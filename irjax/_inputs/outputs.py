@@ -1,0 +1,136 @@
+"""Reading `jac` and `loss`, and then what the objective returns under them."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from irjax._inputs.call import read_output
+from irjax._inputs.layout import Layout
+from irjax._inputs.trees import as_numeric
+from irjax._outputs import LOSSES, Outputs
+from irjax_kernels import arrays as xp
+
+_GRADIENT_COST = 3
+
+
+class Reading(NamedTuple):
+    """One output of the objective. For a fit, `aux` is the pair of the residuals and the user's."""
+
+    value: Any
+    residuals: Any  # Flat.
+    derivative: Any  # As the user gave it.
+    aux: Any
+
+
+def read_outputs(jac: Any, gradient_cost: Any, loss: Any, loss_scale: Any, n: int) -> Outputs:
+    if loss is not None and not (isinstance(loss, str) and loss in LOSSES):
+        raise ValueError(
+            f"`loss={loss!r}` is not known. Choose from {', '.join(map(repr, LOSSES))}."
+        )
+    kind = _kind_of(jac)
+    if gradient_cost is None:
+        gradient_cost = _GRADIENT_COST if loss is None else n + 1
+    price = _read_constant(gradient_cost, "gradient_cost")
+    if price < 1:
+        raise ValueError(
+            f"`gradient_cost` must be at least 1, since it includes the value; got {price}."
+        )
+    scale = _read_constant(loss_scale, "loss_scale")
+    return Outputs(loss, scale, kind, price if kind else 1.0, capacity=int(loss is not None))
+
+
+def read_returned(output: Any, outputs: Outputs, has_aux: bool, dtype: np.dtype) -> Reading:
+    derivative = aux = None
+    if outputs.jac == "returned":
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            first = "(value, aux)" if has_aux else "residuals" if outputs.fits else "value"
+            raise TypeError(f"With `jac=True`, `fun` must return a pair ({first}, derivative).")
+        output, derivative = output
+    if not outputs.fits:
+        value, aux = read_output(output, has_aux)
+        return Reading(value, None, derivative, aux)
+    if has_aux:
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError("With `has_aux=True`, `fun` must return a pair (residuals, aux).")
+        output, aux = output
+    tree = _as_arrays(output)
+    leaves = [leaf.ravel().astype(dtype) for leaf in jax.tree.leaves(tree)]
+    flat = xp.concatenate(leaves)
+    return Reading(outputs.total(flat), flat, derivative, (tree, aux))
+
+
+def read_derivative(given: Any, reading: Reading, layout: Layout) -> Any:
+    """A flat gradient, or a Jacobian with a row for each residual, from a pytree like `x0`."""
+    lead = () if reading.residuals is None else (len(reading.residuals),)
+    leaves = jax.tree.leaves(given, is_leaf=_is_table)
+    arrays = [xp.namespace(*jax.tree.leaves(a)).asarray(a) for a in leaves if _is_numbers(a)]
+    rows = lead[0] if lead else 1
+    sizes = [rows * int(np.prod(shape)) for shape in layout.shapes]
+    if lead and len(arrays) == rows > 1 and all(a.shape == (layout.size,) for a in arrays):
+        arrays = arrays if len(sizes) == rows else [xp.stack(arrays)]  # A list of rows.
+    oblong = rows != layout.size and min(rows, layout.size) > 1
+    transposed = oblong and [a.shape for a in arrays] == [(layout.size, rows)]
+    if [a.size for a in arrays] not in (sizes, [sum(sizes)]) or transposed:
+        wanted = f"a Jacobian of shape {(*lead, layout.size)}" if lead else "a gradient like `x0`"
+        raise ValueError(f"`jac` must give {wanted}, got shapes {[a.shape for a in arrays]}.")
+    columns = [array.reshape(*lead, -1).astype(layout.dtype) for array in arrays]
+    return xp.concatenate(columns, axis=-1)
+
+
+def _kind_of(jac: Any) -> str | None:
+    if jac is None or isinstance(jac, bool | np.bool_):
+        return "returned" if jac else None
+    if callable(jac):
+        return "function"
+    if isinstance(jac, str) and jac in ("autodiff", "2-point", "3-point"):
+        return jac if jac == "autodiff" else None
+    raise ValueError(
+        f"`jac={jac!r}` is not known. Pass True if `fun` also returns its derivative, a function "
+        "with the arguments of `fun`, or 'autodiff'."
+    )
+
+
+def _read_constant(value: Any, name: str) -> float:
+    known = getattr(value, "shape", None) == () and not isinstance(value, jax.core.Tracer)
+    number = value.item() if known else value
+    if not isinstance(number, numbers.Real) or not 0 < float(number) < np.inf:
+        raise ValueError(f"`{name}` must be a positive number, and not traced; got {value!r}.")
+    return float(number)
+
+
+def _as_arrays(residuals: Any) -> Any:
+    """Residuals as a pytree of arrays of its own, since a simulator may reuse its buffers."""
+
+    def as_array(leaf: Any) -> Any:
+        if not _is_numbers(leaf):
+            raise TypeError(
+                f"`fun` must return residuals, a pytree of arrays, but one is {leaf!r}. "
+                "To return (residuals, aux), pass `has_aux=True`."
+            )
+        if np.ma.isMaskedArray(leaf):
+            leaf = leaf.filled(0)
+        array = xp.namespace(*jax.tree.leaves(leaf)).array(leaf)
+        if jnp.issubdtype(array.dtype, jnp.complexfloating):
+            raise TypeError("`fun` must return real residuals. Return their two parts as a pair.")
+        return array
+
+    tree = jax.tree.map(as_array, residuals, is_leaf=_is_table)
+    if not sum(leaf.size for leaf in jax.tree.leaves(tree)):
+        raise ValueError(f"`fun` must return at least one residual, got {residuals!r}.")
+    return tree
+
+
+def _is_numbers(leaf: Any) -> bool:
+    return _is_table(leaf) or as_numeric(leaf) is not None
+
+
+def _is_table(node: Any) -> bool:
+    """A list of scalars is a vector, and a list of such lists a matrix."""
+    if type(node) is not list or not node:
+        return False
+    if all(isinstance(a, numbers.Number) or getattr(a, "shape", None) == () for a in node):
+        return True
+    return all(map(_is_table, node)) and len(set(map(len, node))) == 1

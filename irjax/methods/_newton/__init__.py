@@ -1,0 +1,1 @@
+"""The methods that use residuals or gradients, and what they share."""
