@@ -56,14 +56,18 @@ def front(x, cells: int, times):
     return jnp.interp(times - x["delay"], clock, fronts)
 
 
+def residuals(x, cells: int, times, fronts):
+    return (front(x, cells, times) - fronts) / len(times) ** 0.5
+
+
 def misfit(x, cells: int, times, fronts):
-    return jnp.mean((front(x, cells, times) - fronts) ** 2)
+    return jnp.sum(residuals(x, cells, times, fronts) ** 2)
 
 
 def calibrate(cells=CELLS):
     bounds = irjax.Bounds(LOWER, UPPER, log={"delay": False, "friction": True})
-    return irjax.minimize(
-        misfit, START, levels=grids(cells), args=measurements(2.25), bounds=bounds, tol=TOL
+    return irjax.least_squares(
+        residuals, START, levels=grids(cells), args=measurements(2.25), bounds=bounds, tol=TOL
     )
 
 

@@ -41,9 +41,9 @@ def payoffs(x, key, quotes):
     return jnp.maximum(jnp.where(STRIKES < 1, STRIKES - prices, prices - STRIKES), 0)
 
 
-def misfit(prices, quotes):
-    """The mean square error, in squared basis points of the spot."""
-    return jnp.mean((1e4 * (prices - quotes)) ** 2)
+def errors(prices, quotes):
+    """In basis points of the spot."""
+    return 1e4 * (prices - quotes)
 
 
 def exact_prices(x) -> np.ndarray:
@@ -61,9 +61,9 @@ def exact_prices(x) -> np.ndarray:
 
 
 def main(paths=PATHS):
-    objective = irjax.MonteCarlo(payoffs, paths, key=0, of_mean=misfit)
+    objective = irjax.MonteCarlo(payoffs, paths, key=0, of_mean=errors)
     bounds = irjax.Bounds(LOWER, UPPER)
-    result = irjax.minimize(objective, START, args=(exact_prices(TRUE),), bounds=bounds)
+    result = irjax.least_squares(objective, START, args=(exact_prices(TRUE),), bounds=bounds)
     print(result, f"\n\n{'':<14}{'fitted':>8}{'true':>8}")
     for name in TRUE:
         print(f"{name:<14}{result.x[name]:>8.4f}{TRUE[name]:>8.4f}")

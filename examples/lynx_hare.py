@@ -41,14 +41,14 @@ def log_populations(p, steps, years):
     return jnp.vstack([path[:: steps // years], last])
 
 
-def misfit(p, steps, observed):
-    return jnp.mean((log_populations(p, steps, len(observed) - 1) - observed) ** 2)
+def residuals(p, steps, observed):
+    return log_populations(p, steps, len(observed) - 1) - observed
 
 
 def fit(**options):
     positive = irjax.Bounds(log=True)
-    return irjax.minimize(
-        misfit, START, levels=STEPS, args=(log_pelts(),), bounds=positive, **options
+    return irjax.least_squares(
+        residuals, START, levels=STEPS, args=(log_pelts(),), bounds=positive, **options
     )
 
 
@@ -57,8 +57,8 @@ def main():
     print(result.message)
     print("\nhare' = hare (a - b lynx),  lynx' = lynx (d hare - c)")
     for name in START:
-        print(f"{name:>6} = {result.x[name]:.4g}")
-    print(f"mean squared error of the logarithms: {result.fun:.6f}\n")
+        print(f"{name:>6} = {result.x[name]:<8.4g} ± {result.x_stderr[name]:.2g}")
+    print(f"mean squared error of the logarithms: {result.fun / result.residuals.size:.6f}\n")
     for steps, count in zip(STEPS, result.nfev, strict=True):
         print(f"{count:4} evaluations with {steps:4} steps")
     print(f"total cost: {result.cost:.1f} full-precision evaluations")

@@ -109,8 +109,8 @@ def _print_levels(problems: list, instances: int) -> None:
             least = min(row[6] for row in part)
             notes.append(
                 f"{name}: {peer:.3g} times cheaper than the better peer (target 4: "
-                f"{verdict(peer >= 4)}), at least {least:.3g} (target 1: {verdict(least >= 1)}), and "
-                f"{ladder:.3g} times cheaper than the ladder (target 2: {verdict(ladder >= 2)})."
+                f"{verdict(peer >= 4)}), at least {least:.3g} (target 1: {verdict(least >= 1)}), "
+                f"and {ladder:.3g} times than the ladder (target 2: {verdict(ladder >= 2)})."
             )
     print_table(
         "Cost to τ = 1e-6",

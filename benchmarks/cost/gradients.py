@@ -41,9 +41,9 @@ def main(quick: bool) -> None:
             mean, returned = (geometric_mean(row[column] for row in part) for column in (5, 6))
             worst = 1 / min(row[5] for row in part)
             notes.append(
-                f"{name}: {mean:.3g} times cheaper (target 7: {verdict(mean >= 7)}), and {returned:.3g} "
-                f"with `jac=True`; at worst {worst:.3g} times the peer's cost (target 1.2: "
-                f"{verdict(worst <= 1.2)})."
+                f"{name}: {mean:.3g} times cheaper (target 7: {verdict(mean >= 7)}), and "
+                f"{returned:.3g} with `jac=True`; at worst {worst:.3g} times the peer's cost "
+                f"(target 1.2: {verdict(worst <= 1.2)})."
             )
     print("## Gradients\n")
     print_table(

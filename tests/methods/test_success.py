@@ -186,3 +186,8 @@ def test_the_referee_tells_a_minimum_from_a_saddle_and_a_valley():
     floor = optimize.least_squares(lambda x: valley.residuals(np.append(2000, x)), [40, 1]).x
     assert is_minimum(valley, np.array(POWER_LAW[2]))
     assert not is_minimum(valley, np.append(2000, floor))
+
+
+def test_an_overflow_in_a_poll_excuses_no_verdict():
+    trap = trust.draw(traps.saturation, 32)
+    assert trust.run("quasisecant", trap)[:2] != (True, False)

@@ -23,6 +23,9 @@ _BEYOND_TOL, _FAR = 3, 0.2
 _SLOPING = 30
 # Tuned. Noise is slight below this share of f.
 _EXACT = 1e-5
+# Tuned. A method that has met an overflow may claim any inaccuracy. This share of the range of f is
+# the most that is granted.
+_MOST_INACCURATE = 1e-3
 
 Outcome = tuple[Checks, Step]
 
@@ -40,7 +43,7 @@ def take_ending(checks: Checks, context: Context, step: Step, report: Report) ->
     report = report._replace(
         noise=xp.minimum(report.noise, home.noise),
         rounding=xp.minimum(report.rounding, home.rounding),
-        accuracy=report.accuracy + slight,
+        accuracy=xp.minimum(report.accuracy, _MOST_INACCURATE * checks.extent(here)) + slight,
     )
     checks = checks._replace(report=report)
     back = checks.at(Phase.RETURN) & restart.has_returned(checks.restart, has_ended(step))

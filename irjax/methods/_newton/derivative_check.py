@@ -3,6 +3,9 @@
 A tiny difference would miss them too. So a long interval is halved, towards its worse half, until
 the slopes explain the change of f. A smooth function soon agrees with Simpson's rule. At a kink the
 mean slope stays between those at the ends. Only a jump or a wrong slope stays outside them.
+
+A loose tolerance makes jumps too, which dearer levels shed. So below full precision it takes
+three levels, over which the mismatch has not shrunk, to condemn the derivative.
 """
 
 from typing import NamedTuple
@@ -24,6 +27,9 @@ _SLIGHT, _ROUNDINGS = 3e-4, 4 * 2.0**-23
 _OFFENCES = 3
 # Beyond the cheapest, a level is checked if its price is below this.
 _FREE = 0.005
+# A mismatch has not shrunk if it keeps this share of the last level's.
+_PERSISTS = 0.3
+_STRIKES = 3
 
 
 class DerivativeCheck(NamedTuple):
@@ -34,6 +40,10 @@ class DerivativeCheck(NamedTuple):
     slight: Array
     halvings: Array  # -1 while the far end is pending.
     offences: Array
+    mismatch: Array  # Over the whole interval.
+    suspect: Array  # The last level on which the check found fault, or -1,
+    suspect_mismatch: Array  # the mismatch there,
+    strikes: Array  # and on how many levels in a row that has persisted.
     finished: Array
     done_here: Array  # Whether this level has had its check.
     failed: Array
@@ -52,6 +62,10 @@ def no_check(context: Context) -> DerivativeCheck:
         slight=xp.zeros_like(context.tol),
         halvings=xp.int32(0),
         offences=xp.int32(0),
+        mismatch=xp.zeros_like(context.tol),
+        suspect=xp.int32(-1),
+        suspect_mismatch=xp.zeros_like(context.tol),
+        strikes=xp.int32(0),
         finished=xp.true,
         done_here=xp.false,
         failed=xp.false,
@@ -61,20 +75,24 @@ def no_check(context: Context) -> DerivativeCheck:
 def is_due(check: DerivativeCheck, stuck: Array, context: Context) -> Array:
     """A missing term shows best at a minimum, where the rest of the gradient has vanished."""
     cheap = (context.level == 0) | (context.prices[context.level] < _FREE)
-    return (cheap | stuck) & ~(check.done_here | check.failed)
+    return (cheap | stuck | _follows_suspect(check, context)) & ~(check.done_here | check.failed)
 
 
-def begin_check(gradient: Array, size: Array, context: Context) -> DerivativeCheck:
+def begin_check(
+    last: DerivativeCheck, gradient: Array, size: Array, context: Context
+) -> DerivativeCheck:
     # Each level looks the other way, in case no jump lies on one side.
     lengths = _LENGTH * xp.where(context.level % 2 == 0, size, -size)
     line, zero = begin_probe(context, lengths).line, xp.zeros_like(context.tol)
     start = xp.stack([zero, context.value, xp.sum(gradient * line)])
     ends = xp.stack([start, xp.stack([zero + 1, zero, zero])])
-    begun = no_check(context)._replace(line=line, ends=ends, halvings=xp.int32(-1))
+    begun = last._replace(line=line, ends=ends, halvings=xp.int32(-1), offences=xp.int32(0))
     return begun._replace(finished=xp.false, done_here=xp.true)
 
 
-def take_point(check: DerivativeCheck, value: Array, gradient: Array) -> DerivativeCheck:
+def take_point(
+    check: DerivativeCheck, value: Array, gradient: Array, context: Context
+) -> DerivativeCheck:
     left, right = check.ends[0], check.ends[1]
     new = xp.stack([check._place(), value, xp.sum(gradient * check.line)])
 
@@ -90,14 +108,30 @@ def take_point(check: DerivativeCheck, value: Array, gradient: Array) -> Derivat
         ends = select(_excess(halves[0]) > _excess(halves[1]), *halves)
         offences = xp.where(_excess(ends) > check.slight / 4, check.offences + 1, 0)
         agrees = (xp.abs(change - simpson) <= check.slight) & (offences == 0)
-        failed = offences >= _OFFENCES
-        finished = agrees | failed | (check.halvings + 1 >= _MOST_HALVINGS)
-        return check._replace(ends=ends, offences=offences, finished=finished, failed=failed)
+        guilty, again = offences >= _OFFENCES, _follows_suspect(check, context)
+        mismatch = xp.where(check.halvings == 0, xp.abs(change - simpson), check.mismatch)
+        persists = again & (mismatch > _PERSISTS * check.suspect_mismatch)
+        strikes = xp.where(persists, check.strikes + 1, 1)
+        finished = agrees | guilty | (check.halvings + 1 >= _MOST_HALVINGS)
+        return check._replace(
+            ends=ends,
+            offences=offences,
+            mismatch=mismatch,
+            suspect=xp.where(guilty, context.level, xp.where(finished & again, -1, check.suspect)),
+            suspect_mismatch=xp.where(guilty, mismatch, check.suspect_mismatch),
+            strikes=xp.where(guilty, strikes, check.strikes),
+            finished=finished,
+            failed=guilty & ((strikes >= _STRIKES) | context.full_precision),
+        )
 
     following = choose(check.halvings < 0, take_far_end, take_middle)
     return following._replace(
         halvings=check.halvings + 1, finished=following.finished | ~xp.all(xp.isfinite(new))
     )
+
+
+def _follows_suspect(check: DerivativeCheck, context: Context) -> Array:
+    return (check.suspect >= 0) & (check.suspect < context.level)
 
 
 def _excess(ends: Array) -> Array:

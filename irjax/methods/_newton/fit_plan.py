@@ -73,9 +73,10 @@ def _propose(state: FitState, outputs: Outputs, context: Context) -> FitState:
     region, size, rows = state.region, state.size(context), state.jacobian.updated
     residuals = state.here.residuals + xp.where(state.correcting, state.bend, 0)
     second = state.second_order._replace(used=state.second_order.used & ~state.correcting)
+    errors = jacobians.noise_share(state.jacobian, state.residual_noise(context))
     trial = trust_region.model_trial(
         residual_model.gradient_of(rows, residuals, outputs),
-        residual_model.hessian_of(rows, residuals, second, outputs),
+        residual_model.hessian_of(rows, residuals, second, outputs, errors),
         size,
         xp.where(state.correcting, region.last_length, region.radius),
         context,
@@ -99,12 +100,11 @@ def _decide(state: FitState, outputs: Outputs, context: Context) -> FitState:
     region, noise = state.region, state.value_noise(context)
     fresh, own = rules.is_fresh(state), rules.is_own(state, context)
     hidden, stuck = ~(region.promise > noise), trust_region.is_stuck(region, noise, context)
-    short = trust_region.is_short(region, context)
-    # Only the step that has just been taken may lie between the Jacobian and the point.
-    just_measured = state.jacobian.drift <= 2 * region.last_length
-    settled = trust_region.is_settled(region, context) & just_measured & (short | hidden)
+    short = rules.is_step_idle(state, context)
+    settled = trust_region.is_settled(region, context) & rules.is_current(state, context)
+    settled &= short | hidden
     ended = own & (settled | (fresh & (hidden | stuck)))
-    spent = trust_region.is_level_spent(region, context) | (
+    spent = trust_region.is_level_spent(region, region.gain, context) | (
         hidden & ~stuck & ~context.full_precision
     )
     spent &= rules.is_good_to_leave(state)
@@ -135,6 +135,7 @@ def _end(state: FitState, stuck: Array, outputs: Outputs, context: Context) -> F
     jacobian, top = state.jacobian, context.full_precision
     unexplained = stuck & ~rules.is_failure_explained(state, context)
     sound = ~unexplained & jacobian.complete & (rules.is_noise_harmless(state, context) | ~top)
+    sound &= ~rules.is_on_plateau(state, context)
     verdict = xp.where(sound, Verdict.CONVERGED, Verdict.STALLED)
     ended = state._replace(verdict=verdict).go_to(Phase.END)
 
@@ -155,7 +156,7 @@ def _end(state: FitState, stuck: Array, outputs: Outputs, context: Context) -> F
     if state.check is None:
         return ended
     gradient = residual_model.gradient_of(jacobian.updated, state.here.residuals, outputs)
-    check = derivative_check.begin_check(gradient, state.size(context), context)
+    check = derivative_check.begin_check(state.check, gradient, state.size(context), context)
     # The comparison needs the exact slope at this very point.
     exact = rules.is_fresh(state) & rules.is_own(state, context)
     measuring = state._replace(remeasure=xp.true, lowest_source=context.level)

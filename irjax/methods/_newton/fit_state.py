@@ -14,17 +14,22 @@ from irjax.methods._newton.uncertainty import Uncertainty
 from irjax.methods._protocol import Context
 from irjax.methods._smooth.probe import Probe
 from irjax_kernels import arrays as xp
+from irjax_kernels.linalg import row_norms
 
 # All the thresholds here are tuned.
 # A Jacobian is from nearby within the first relative distance, and good for leaving a cheap level
 # within the second.
 NEARBY, _GOOD_TO_LEAVE = 0.03, 0.1
+# It is current within this many tolerances. A step takes much of f from this share.
+_CURRENT, _MUCH = 12, 0.01
 # The share of f that is ignored, since a long computation rounds many times over.
 _IGNORED = 1e-14
 # Noise is harmless below the first share of f, or where f is below the second share of its fall.
 _HARMLESS, _VANISHED = 1e-4, 1e-6
 # Noise can spoil a Jacobian so that it promises this many times as much.
 _EXPLAINED_BY_NOISE = 100
+# A variable has no effect below this many times the noise.
+_INAUDIBLE = 10
 
 
 class Phase(enum.IntEnum):
@@ -67,6 +72,7 @@ class FitState(NamedTuple):
     bend: Array  # What the last trial's residuals missed, while it is being corrected.
     correcting: Array
     least_size: Array  # Of each variable, where its start understated it.
+    heard: Array  # The variables that have had an effect.
     noise: Noise
     probe: Probe
     check: DerivativeCheck | None
@@ -105,6 +111,17 @@ def is_own(state: FitState, context: Context) -> Array:
     return state.jacobian.level == context.level
 
 
+def is_current(state: FitState, context: Context) -> Array:
+    """Only the last, short steps may lie between a verdict and its Jacobian."""
+    return state.jacobian.drift <= _CURRENT * trust_region.tolerance(context)
+
+
+def is_step_idle(state: FitState, context: Context) -> Array:
+    """A short step still counts if it takes much of f, on which the standard errors rest."""
+    much = context.full_precision & (state.region.promise > _MUCH * context.value)
+    return trust_region.is_short(state.region, context) & ~much
+
+
 def is_good_to_leave(state: FitState) -> Array:
     return state.jacobian.drift < _GOOD_TO_LEAVE
 
@@ -126,6 +143,15 @@ def is_level_to_blame(state: FitState) -> Array:
 def is_noise_harmless(state: FitState, context: Context) -> Array:
     noise = state.value_noise(context, state.noise.estimate)
     return (noise <= _HARMLESS * context.value) | (context.value <= _VANISHED * state.region.fall)
+
+
+def is_on_plateau(state: FitState, context: Context) -> Array:
+    """A variable that has lost its effect has saturated, unless a bound has switched it off."""
+    responses = row_norms(state.jacobian.measured)[:, 0] * state.size(context)
+    lost = state.heard & (responses <= _INAUDIBLE * state.residual_noise(context))
+    on_bound = (context.x == context.lower) | (context.x == context.upper)
+    switched_off = xp.any(on_bound & (context.lower < context.upper))
+    return xp.any(lost) & ~switched_off & (context.value > _VANISHED * state.region.fall)
 
 
 def is_failure_explained(state: FitState, context: Context) -> Array:

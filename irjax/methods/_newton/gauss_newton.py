@@ -73,6 +73,7 @@ class GaussNewton(ConfirmedMethod):
             bend=residuals,
             correcting=xp.false,
             least_size=0 * x,
+            heard=none,
             noise=Noise(zero, due=xp.asarray(self.outputs.jac is None), current=xp.false),
             probe=begin_probe(context, context.size),
             check=derivative_check.no_check(context) if self.outputs.jac else None,
@@ -81,7 +82,7 @@ class GaussNewton(ConfirmedMethod):
         )
 
     def _forget(self, state: FitState, context: Context, seed: Array) -> FitState:
-        return self._init(context, seed)._replace(check=state.check)
+        return self._init(context, seed)._replace(check=state.check, heard=state.heard)
 
     def _displace(self, state: FitState, context: Context, jump: Jump) -> FitState:
         drift = state.jacobian.drift + jump.distance
@@ -227,6 +228,7 @@ class GaussNewton(ConfirmedMethod):
             jacobian=jacobian,
             second_order=masked(alike, learn, state.second_order),
             least_size=choose(old.level < 0, from_responses, lambda: state.least_size),
+            heard=state.heard | xp.any(rows != 0, axis=1),
             remeasure=borrowed_in_vain,
             lowest_source=xp.where(borrowed_in_vain, new.level + 1, state.lowest_source),
             region=state.region._replace(failures=xp.int32(0)),
@@ -274,7 +276,7 @@ class GaussNewton(ConfirmedMethod):
         row, n = rows[0], len(context.x)
         exact, residuals = self.outputs.derivative(row, n), self.outputs.residuals(row, n)
         gradient = residual_model.gradient_of(exact, residuals, self.outputs)
-        check = derivative_check.take_point(state.check, row[VALUE], gradient)
+        check = derivative_check.take_point(state.check, row[VALUE], gradient, context)
         state = state._replace(check=check).go_to(xp.where(check.finished, Phase.PLAN, state.phase))
         return masked(check.failed, fit_plan.look_closer, state)
 

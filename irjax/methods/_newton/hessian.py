@@ -1,4 +1,8 @@
-"""A Hessian from differences of gradients, on a level where those are cheap."""
+"""A Hessian from differences of gradients, measured on a cheap level for the dearer ones.
+
+It is taken at that level's own minimum. At a dearer level's point, a cheap level may be well up the
+wall of its valley, where its curvature is another.
+"""
 
 from typing import NamedTuple
 
@@ -11,30 +15,33 @@ from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
 
 # All the thresholds here are tuned.
-# A Hessian may cost as much as the gradients spent on the current level, and one more; or this
-# many gradients at full precision, whichever is more.
-_ALWAYS_ALLOWED = 0.02
-# A Hessian is from nearby within this relative distance.
-NEARBY = 0.1
-# A Hessian is believed if it is within this factor of the last secant's curvature.
-_AGREEMENT = 3
+# BFGS alone needs more steps with more variables, so a Hessian may cost this many gradients at full
+# precision times the root of their number.
+_ALLOWANCE = 0.37
+# A Hessian serves its own level within the first relative distance, and can vouch for a minimum
+# within the second.
+_HERE, NEARBY = 0.02, 1.0
+# Differences that average over kinks are this share of the level's longest step, within limits.
+_AVERAGING, _AVERAGING_RANGE = 0.5, (0.01, 0.2)
+# A Hessian has missed kinks if the last secant shows this many times its curvature.
+_AGREEMENT = 10
 # The least eigenvalue of a Hessian scaled to a unit diagonal, in units of its differences.
 _FLOOR = 0.1
+_ROUGH_FLOOR = 0.02  # The same, in absolute terms, for an average over kinks.
 
 
 class Measurement(NamedTuple):
-    """Row 0 is the centre, and row i + 1 moves variable i."""
-
     level: Array  # Of the last one, or -1.
     steps: Array
     gradients: Array
     pending: Array
     drift: Array  # The relative length of the steps since.
     convex: Array  # Whether it was believed, and needed no mending.
+    rough: Array  # Whether the curvature lies in kinks, which short differences miss.
 
     def points(self, context: Context, width: int) -> tuple[Array, Array]:
         rows, wanted = next_rows(self.pending, width)
-        moved = rows[:, None] == 1 + xp.arange(len(self.steps))[None, :]
+        moved = rows[:, None] == xp.arange(len(self.steps))[None, :]
         return context.x[None, :] + xp.where(moved, self.steps[None, :], 0), wanted
 
 
@@ -43,30 +50,28 @@ def no_measurement(context: Context) -> Measurement:
     return Measurement(
         level=xp.int32(-1),
         steps=0 * x,
-        gradients=xp.zeros_like(x, shape=(len(x) + 1, len(x))),
-        pending=xp.zeros(len(x) + 1, bool),
+        gradients=xp.zeros_like(x, shape=(len(x), len(x))),
+        pending=xp.zeros(len(x), bool),
         drift=xp.full_like(context.tol, xp.inf),
         convex=xp.false,
+        rough=xp.false,
     )
 
 
-def affordable_level(gradients_spent: Array, context: Context) -> Array:
-    """The dearest level below the current one that can pay for a Hessian, or -1."""
-    prices = context.prices
-    allowance = xp.maximum((1 + gradients_spent) * prices[context.level], _ALWAYS_ALLOWED)
-    cheap = ((len(context.x) + 1) * prices <= allowance) & (xp.arange(len(prices)) < context.level)
-    return xp.count(cheap) - 1
+def is_affordable(context: Context) -> Array:
+    n = len(context.x)
+    cheap = n * context.prices[context.level] <= _ALLOWANCE * n**0.5
+    return cheap & ~context.full_precision
 
 
-def is_due(last: Measurement, level: Array) -> Array:
-    """A better level has become affordable, or the point has left the last Hessian behind."""
-    return (level >= 0) & ((level > last.level) | (last.convex & (last.drift > NEARBY)))
+def is_owed(last: Measurement, context: Context) -> Array:
+    return is_affordable(context) & ((last.level != context.level) | (last.drift > _HERE))
 
 
-def begin(level: Array, size: Array, last: Measurement, context: Context) -> Measurement:
-    steps = inside(xp.epsilon(size) ** (1 / 3) * size, context)
-    pending = xp.concatenate([xp.ones(1, bool), steps != 0])
-    return last._replace(level=level, steps=steps, pending=pending, drift=0 * context.tol)
+def begin(last: Measurement, size: Array, longest: Array, context: Context) -> Measurement:
+    averaging = xp.clip(_AVERAGING * longest, *_AVERAGING_RANGE)
+    steps = inside(xp.where(last.rough, averaging, xp.epsilon(size) ** (1 / 3)) * size, context)
+    return last._replace(level=context.level, steps=steps, pending=steps != 0, drift=0 * longest)
 
 
 def take_gradients(measurement: Measurement, gradients: Array) -> Measurement:
@@ -80,25 +85,26 @@ def take_gradients(measurement: Measurement, gradients: Array) -> Measurement:
 
 
 def finish(
-    measurement: Measurement, old: Array, free: Array, step: Array, change: Array
+    measurement: Measurement, gradient: Array, old: Array, free: Array, secant: tuple[Array, Array]
 ) -> tuple[Measurement, Array]:
-    """The positive definite Hessian, or `old` if the last `step` and its `change` belie it.
-
-    That happens if the level misleads, or if its curvature lies in kinks that differences miss.
-    """
-    gradients, moved = measurement.gradients, measurement.steps != 0
-    rows = (gradients[1:] - gradients[:1]) / measurement.steps[:, None]
+    """The positive definite Hessian, or `old` if the last secant shows that it has missed kinks."""
+    (step, change), moved = secant, measurement.steps != 0
+    rows = (measurement.gradients - gradient[None, :]) / measurement.steps[:, None]
     raw = xp.where(moved[:, None] & moved[None, :], (rows + rows.T) / 2, 0)
     agreement = linalg.dot(step, linalg.matvec(raw, step)) / linalg.dot(step, change)
-    belied = (agreement > _AGREEMENT) | (agreement < 1 / _AGREEMENT)
+    belied = ~measurement.rough & (xp.abs(agreement) < 1 / _AGREEMENT)
     own = xp.abs(linalg.diagonal(raw))
     units = xp.sqrt(xp.where(own > 0, own, linalg.diagonal(old)))
     scaled = linalg.restrict(raw, free) / linalg.outer(units, units)
     scaled = xp.where(linalg.identity(own, bool) & ~(free & (own > 0))[:, None], 1, scaled)
     values, vectors = linalg.eigenpairs(scaled)
-    floor = _FLOOR * xp.epsilon(own) ** (1 / 3)
+    floor = xp.where(measurement.rough, _ROUGH_FLOOR, _FLOOR * xp.epsilon(own) ** (1 / 3))
     positive = linalg.matmul(vectors * xp.maximum(xp.abs(values), floor)[None, :], vectors.T)
     believed = ~belied & xp.all(xp.isfinite(positive))
     hessian = xp.where(believed, positive * linalg.outer(units, units), old)
     convex = believed & (values[0] > floor) & xp.all((own > 0) | ~free)
-    return measurement._replace(convex=convex), hessian
+    # One that has missed kinks is owed again.
+    level = xp.where(belied, -1, measurement.level)
+    return measurement._replace(
+        level=level, convex=convex, rough=measurement.rough | belied
+    ), hessian

@@ -88,11 +88,16 @@ def is_well_spaced(jacobian: Jacobian, steps: Array, context: Context) -> Array:
     return xp.all((used == 0) | ((used < _MISFIT * wanted) & (wanted < _MISFIT * used)))
 
 
+def noise_share(jacobian: Jacobian, noise: Array) -> Array:
+    """The share of each variable's row that is noise."""
+    effects = xp.abs(jacobian.steps) * linalg.row_norms(jacobian.measured)[:, 0]
+    return xp.where(effects > 0, xp.minimum(noise * xp.sqrt(jacobian.entries) / effects, 1), 0)
+
+
 def relative_errors(jacobian: Jacobian, noise: Array, size: Array) -> Array:
     """Of each variable's row, from its truncation and its noise."""
-    steps, norms = xp.abs(jacobian.steps), linalg.row_norms(jacobian.measured)[:, 0]
-    noisy = noise * xp.sqrt(jacobian.entries) / (steps * norms)
-    return xp.where(steps > 0, xp.maximum(steps / size, noisy), 100 * xp.epsilon(size))
+    errors = xp.maximum(xp.abs(jacobian.steps) / size, noise_share(jacobian, noise))
+    return xp.maximum(errors, 100 * xp.epsilon(size))
 
 
 def inside(steps: Array, context: Context) -> Array:

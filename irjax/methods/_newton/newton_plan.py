@@ -25,6 +25,8 @@ _HARMLESS = 1e-6
 _BORNE_OUT = 0.15
 # The first step is this long, relative to each variable's size.
 _FIRST_LENGTH = 0.2
+# A Newton step is likely to be the last on its level below this length.
+_LAST_LENGTH = 0.04
 
 
 class Phase(enum.IntEnum):
@@ -144,20 +146,21 @@ def plan(state: NewtonState, context: Context) -> NewtonState:
     faulty = known & ~xp.all(xp.isfinite(state.here.gradient))
     state = state._replace(check=state.check._replace(failed=state.check.failed | faulty))
 
-    over = ~known & state.values_only & has_arrived(state.region, context)
+    over = (
+        ~known
+        & state.values_only
+        & has_arrived(state.region, context)
+        & ~owes_hessian(state, context)
+    )
     ended = state._replace(verdict=xp.int32(Verdict.CONVERGED)).go_to(Phase.END)
     state = select(over, ended, state.go_to(xp.where(known, Phase.PLAN, Phase.GRADIENT)))
-    if (last := state.measurement) is not None:
-        level = hessian.affordable_level(state.gradients_spent, context)
-
-        def measure(state: NewtonState) -> NewtonState:
-            begun = hessian.begin(level, state.size(context), last, context)
-            return state._replace(measurement=begun).go_to(Phase.HESSIAN)
-
-        state = masked(state.at(Phase.PLAN) & hessian.is_due(last, level), measure, state)
     return when(
         context.active & state.at(Phase.PLAN) & ~faulty, lambda s: _decide(s, context), state
     )
+
+
+def owes_hessian(state: NewtonState, context: Context) -> Array:
+    return xp.false if state.measurement is None else hessian.is_owed(state.measurement, context)
 
 
 def has_arrived(region: Region, context: Context) -> Array:
@@ -172,7 +175,8 @@ def is_likely_last(state: NewtonState, context: Context) -> Array:
     if state.measurement is None:
         return short & context.full_precision
     newton = state.measurement.convex & (state.gradients_spent == 0) & ~state.region.is_cut
-    near = state.region.length < 2 * trust_region.leaving_length(context)
+    near = state.region.length < _LAST_LENGTH
+    newton &= ~hessian.is_affordable(context)
     return (short & context.full_precision) | (newton & near & (state.region.failures == 0))
 
 
@@ -183,7 +187,12 @@ def _decide(state: NewtonState, context: Context) -> NewtonState:
     state = state._replace(region=region)
     stuck = trust_region.is_stuck(region, noise, context)
     settled = trust_region.is_settled(region, context) & trust_region.is_short(region, context)
-    spent = trust_region.is_level_spent(region, context) & (state.secants > 0)
+    spent = trust_region.is_level_spent(region, region.level_gain, context) & (state.secants > 0)
+    if state.measurement is not None:
+        # Among kinks, short steps fail wherever they start.
+        spent |= state.measurement.rough & trust_region.is_little_left(
+            region, region.level_gain, context
+        )
 
     def end() -> NewtonState:
         slight = _HARMLESS * xp.maximum(xp.minimum(xp.abs(context.value), region.fall), 0)
@@ -193,7 +202,9 @@ def _decide(state: NewtonState, context: Context) -> NewtonState:
             verdict=xp.where(unexplained, Verdict.STALLED, Verdict.CONVERGED),
             noise=xp.where(stuck & harmless, xp.minimum(region.first_promise, slight), state.noise),
         )
-        checking = state._replace(check=derivative_check.begin_check(gradient, size, context))
+        checking = state._replace(
+            check=derivative_check.begin_check(state.check, gradient, size, context)
+        )
         due = derivative_check.is_due(state.check, unexplained, context)
         return select(due, checking.go_to(Phase.CHECK), ended.go_to(Phase.END))
 
@@ -202,4 +213,15 @@ def _decide(state: NewtonState, context: Context) -> NewtonState:
         values_only = is_likely_last(state, context) & ~unchecked
         return state._replace(values_only=values_only).go_to(Phase.TRIAL)
 
-    return choose(stuck | settled | spent | ~(region.promise > noise), end, go_on)
+    over = stuck | settled | spent | ~(region.promise > noise)
+    following, last = choose(over, end, go_on), state.measurement
+    if last is None:
+        return following
+
+    def measure(_: NewtonState) -> NewtonState:
+        begun = hessian.begin(last, size, region.longest, context)
+        return state._replace(measurement=begun).go_to(Phase.HESSIAN)
+
+    # By then BFGS has cost as much as a Hessian, and is likely to cost as much again.
+    slow = state.gradients_spent > 2 * len(size)
+    return masked((over | slow) & owes_hessian(state, context), measure, following)

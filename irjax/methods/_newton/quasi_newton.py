@@ -17,6 +17,7 @@ from irjax.methods._newton.metric import Dense, Limited
 from irjax.methods._newton.newton_plan import Gradient, NewtonState, Phase
 from irjax.methods._protocol import Context, Request, Step, Verdict, single_request
 from irjax.methods._smooth.cycle import SmoothMethod
+from irjax.methods._smooth.line_search import length_of
 from irjax.methods.simplex_gradient import SimplexGradient
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, select, when
@@ -27,6 +28,8 @@ DENSE_UP_TO = 200
 _HIDDEN_BY_NOISE = 10
 # Tuned. A trial is far up a wall if it loses this many times what it promised.
 _FAR_UP = 10
+# Tuned. A step sees single kinks below this share of the differences that average over them.
+_FINE = 0.3
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,7 @@ class QuasiNewton(ConfirmedMethod):
             return request
         return choose(
             state.at(Phase.HESSIAN),
-            lambda: Request(*measurement.points(context, width), measurement.level, xp.true),
+            lambda: Request(*measurement.points(context, width), context.level, xp.true),
             lambda: request,
         )
 
@@ -186,13 +189,18 @@ def _take_trial(context: Context, rows: Array, state: NewtonState) -> NewtonStat
     derived = (row[DERIVED] == 1) & xp.isfinite(row[VALUE])
     # A trial far up a wall would teach a curvature that does not hold here.
     telling = derived & (region.ratio > -_FAR_UP)
+    if state.measurement is not None:
+        # Nor does one that is so short that it sees single kinks, while a dearer level awaits.
+        width = length_of(state.measurement.steps, state.size(context))
+        fine = (before.length < _FINE * width) & ~context.full_precision
+        telling &= ~(state.measurement.rough & fine)
     state = masked(telling, lambda s: newton_plan.learn(s, before.trial.x, row[HEADER:]), state)
     here = select(good & derived, Gradient(before.trial.x, context.level, row[HEADER:]), state.here)
     return state._replace(here=here).drifted(xp.where(good, before.length, 0))
 
 
 def _take_check(context: Context, rows: Array, state: NewtonState) -> NewtonState:
-    check = derivative_check.take_point(state.check, rows[0, VALUE], rows[0, HEADER:])
+    check = derivative_check.take_point(state.check, rows[0, VALUE], rows[0, HEADER:], context)
     return state._replace(check=check).go_to(xp.where(check.finished, Phase.PLAN, Phase.CHECK))
 
 
@@ -202,10 +210,13 @@ def _take_hessian(context: Context, rows: Array, state: NewtonState) -> NewtonSt
 
     def finish(state: NewtonState) -> NewtonState:
         free = ~held_by_bounds(state.here.gradient, context)
-        measurement, matrix = hessian.finish(taken, old, free, state.step, state.change)
+        measurement, matrix = hessian.finish(
+            taken, state.here.gradient, old, free, (state.step, state.change)
+        )
         secants = xp.where(measurement.convex, xp.maximum(state.secants, 1), state.secants)
         following = state._replace(measurement=measurement, metric=Dense(matrix), secants=secants)
-        return following.go_to(Phase.PLAN)
+        region = trust_region.renewed(state.region)
+        return following._replace(region=region, gradients_spent=0 * context.tol).go_to(Phase.PLAN)
 
     finished = context.active & state.at(Phase.HESSIAN) & ~xp.any(taken.pending)
     return when(finished, finish, state._replace(measurement=taken))

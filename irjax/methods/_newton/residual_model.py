@@ -14,6 +14,8 @@ from irjax_kernels.linalg import cholesky, diagonal, diagonal_matrix, dot, matmu
 
 # Tuned. An outlier keeps this share of the curvature that reweighting would give it.
 _LEAST_BEND = 0.1
+# Tuned. The curvature that is added, in units of what the Jacobian's noise gives.
+_DAMPING = 10
 
 
 class SecondOrder(NamedTuple):
@@ -34,13 +36,24 @@ def weighted(jacobian: Array, residuals: Array, outputs: Outputs, least: float =
     return jacobian * xp.sqrt(xp.maximum(bend, least * slope))[None, :]
 
 
-def hessian_of(jacobian: Array, residuals: Array, second: SecondOrder, outputs: Outputs) -> Array:
-    """Positive definite, even if the Jacobian lacks full rank."""
+def hessian_of(
+    jacobian: Array,
+    residuals: Array,
+    second: SecondOrder,
+    outputs: Outputs,
+    errors: Array | float = 0.0,
+) -> Array:
+    """Positive definite, even if the Jacobian lacks full rank.
+
+    Where it does, the relative `errors` of its rows would otherwise pass for a gentle slope.
+    """
     rows = weighted(jacobian, residuals, outputs, _LEAST_BEND)
     plain = 2 * matmul(rows, rows.T)
     own, eps = diagonal(plain), xp.epsilon(plain)
     floor = xp.maximum(eps**2 * xp.max(own), xp.finfo(own.dtype).tiny / eps)
-    plain = plain + diagonal_matrix(xp.where(own > 0, 4 * len(own) * eps * own, floor))
+    plain = plain + diagonal_matrix(
+        xp.where(own > 0, (4 * len(own) * eps + _DAMPING * errors**2) * own, floor)
+    )
     whole = plain + second.matrix
     return xp.where(second.used & xp.all(xp.isfinite(cholesky(whole))), whole, plain)
 

@@ -43,7 +43,9 @@ class Region(NamedTuple):
     last_cut: Array  # Whether the radius cut that one short.
     ratio: Array  # Of its decrease to its promise.
     gain: Array  # Of the last step on this level, or 0.
-    fall: Array  # Of all steps.
+    level_gain: Array  # Of all steps on this level,
+    longest: Array  # and the length of the longest.
+    fall: Array  # The gain of all steps.
 
     @property
     def promise(self) -> Array:
@@ -66,13 +68,16 @@ def first_region(context: Context) -> Region:
         last_cut=xp.true,
         ratio=zero + 1,
         gain=zero,
+        level_gain=zero,
+        longest=zero,
         fall=zero,
     )
 
 
 def entering(region: Region) -> Region:
     """A level ends with short steps, which say nothing about how far the next will move."""
-    return renewed(region, FIRST_RADIUS / 2)._replace(gain=xp.zeros_like(region.gain))
+    zero, least = xp.zeros_like(region.gain), xp.maximum(FIRST_RADIUS / 2, 2 * region.longest)
+    return renewed(region, least)._replace(gain=zero, level_gain=zero, longest=zero)
 
 
 def displaced(region: Region, jump: Jump) -> Region:
@@ -108,12 +113,16 @@ def judged(region: Region, decrease: Array) -> tuple[Region, Array]:
     tried = region._replace(last_length=length, last_cut=region.is_cut, ratio=ratio)
 
     def succeed() -> Region:
-        growth = xp.where(xp.abs(ratio - 1) < _EXACT, _FAST_GROWTH * length, 2 * length)
+        # Longer steps may cross a pole or run onto a plateau, so they need a model that is exact.
+        modest = xp.minimum(2 * length, FIRST_RADIUS)
+        growth = xp.where(xp.abs(ratio - 1) < _EXACT, _FAST_GROWTH * length, modest)
         kept = xp.where(ratio > _GOOD, xp.maximum(radius, growth), radius)
         return tried._replace(
             radius=xp.where(ratio < POOR, length / 2, kept),
             failures=xp.int32(0),
             gain=decrease,
+            level_gain=region.level_gain + decrease,
+            longest=xp.maximum(region.longest, length),
             fall=region.fall + decrease,
         )
 
@@ -163,8 +172,13 @@ def leaving_length(context: Context) -> Array:
     return _LEAVING_LENGTH * xp.sqrt(context.prices[context.level])
 
 
-def is_level_spent(region: Region, context: Context) -> Array:
-    """The next level will move the minimum by more than is left to gain on this one."""
-    little = (region.promise < _LITTLE_LEFT * region.gain) & ~region.is_cut
-    near = little & (region.length < leaving_length(context))
-    return ~context.full_precision & (region.failures == 0) & (near | is_short(region, context))
+def is_little_left(region: Region, gain: Array, context: Context) -> Array:
+    """What is little beside `gain` is also little beside what the next level will change."""
+    little = region.promise < _LITTLE_LEFT * gain
+    return ~context.full_precision & little & (region.length < leaving_length(context))
+
+
+def is_level_spent(region: Region, gain: Array, context: Context) -> Array:
+    """A step that has failed, or that the radius cuts short, says nothing of what is left."""
+    little = is_little_left(region, gain, context) & ~region.is_cut
+    return (region.failures == 0) & (little | (is_short(region, context) & ~context.full_precision))
