@@ -36,6 +36,7 @@ def enter_level(state: FitState, outputs: Outputs, context: Context) -> FitState
         jacobian=jacobian._replace(drift=drift),
         remeasure=state.remeasure | outdated,
         best_gain=0 * drift,
+        doubted=xp.false,
         correcting=xp.false,
         noise=state.noise._replace(current=state.noise.current & ~other),
         check=check,
@@ -101,8 +102,8 @@ def _decide(state: FitState, outputs: Outputs, context: Context) -> FitState:
     fresh, own = rules.is_fresh(state), rules.is_own(state, context)
     hidden, stuck = ~(region.promise > noise), trust_region.is_stuck(region, noise, context)
     short = rules.is_step_idle(state, context)
-    settled = trust_region.is_settled(region, context) & rules.is_current(state, context)
-    settled &= short | hidden
+    settled = (trust_region.is_settled(region, context) & short) | (hidden & ~stuck)
+    settled &= rules.is_current(state, context)
     ended = own & (settled | (fresh & (hidden | stuck)))
     spent = trust_region.is_level_spent(region, region.gain, context) | (
         hidden & ~stuck & ~context.full_precision
@@ -148,7 +149,9 @@ def _end(state: FitState, stuck: Array, outputs: Outputs, context: Context) -> F
     lowest = top & (context.value < state.uncertainty.value)
     ended = ended._replace(uncertainty=when(lowest, estimate, state.uncertainty))
 
-    stale_noise = ~state.noise.current & (unexplained | (top & (state.noise.estimate > 0)))
+    stale_noise = ~state.noise.current & (
+        unexplained | (top & (state.doubted | (state.noise.estimate > 0)))
+    )
     misspaced = top & ~jacobians.is_well_spaced(jacobian, state.best_steps(context), context)
     again = state._replace(remeasure=xp.true, respaced=xp.true)
     ended = select(misspaced & ~state.respaced, again, ended)

@@ -24,8 +24,9 @@ NEARBY, _GOOD_TO_LEAVE = 0.03, 0.1
 _CURRENT, _MUCH = 12, 0.01
 # The share of f that is ignored, since a long computation rounds many times over.
 _IGNORED = 1e-14
-# Noise is harmless below the first share of f, or where f is below the second share of its fall.
-_HARMLESS, _VANISHED = 1e-4, 1e-6
+# Noise is harmless below the first share of f, or `tol` if that is more; and below the second if it
+# is also below the third share of f's fall. f has vanished below the last share of its fall.
+_HARMLESS, _TOLERABLE, _BESIDE_FALL, _VANISHED = 1e-4, 1e-2, 1e-5, 1e-6
 # Noise can spoil a Jacobian so that it promises this many times as much.
 _EXPLAINED_BY_NOISE = 100
 # A variable has no effect below this many times the noise.
@@ -77,6 +78,7 @@ class FitState(NamedTuple):
     probe: Probe
     check: DerivativeCheck | None
     verdict: Array
+    doubted: Array  # Whether a verdict at this point has already been given, and has not stood.
     uncertainty: Uncertainty
 
     def at(self, *phases: Phase) -> Array:
@@ -142,7 +144,10 @@ def is_level_to_blame(state: FitState) -> Array:
 
 def is_noise_harmless(state: FitState, context: Context) -> Array:
     noise = state.value_noise(context, state.noise.estimate)
-    return (noise <= _HARMLESS * context.value) | (context.value <= _VANISHED * state.region.fall)
+    value, fall = context.value, state.region.fall
+    slight = noise <= xp.maximum(context.tol, _HARMLESS) * value
+    slight |= noise <= xp.minimum(_TOLERABLE * value, _BESIDE_FALL * fall)
+    return slight | (value <= _VANISHED * fall)
 
 
 def is_on_plateau(state: FitState, context: Context) -> Array:

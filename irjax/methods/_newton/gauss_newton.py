@@ -78,6 +78,7 @@ class GaussNewton(ConfirmedMethod):
             probe=begin_probe(context, context.size),
             check=derivative_check.no_check(context) if self.outputs.jac else None,
             verdict=xp.int32(Verdict.WORKING),
+            doubted=xp.false,
             uncertainty=unknown(context),
         )
 
@@ -90,6 +91,7 @@ class GaussNewton(ConfirmedMethod):
             region=trust_region.displaced(state.region, jump),
             jacobian=state.jacobian._replace(drift=drift),
             best_gain=jump.change,
+            doubted=xp.false,
             correcting=xp.false,
         )
 
@@ -151,6 +153,7 @@ class GaussNewton(ConfirmedMethod):
             xp.where(moved, values[0, VALUE], context.value),
             xp.where(lost, Verdict.STALLED, verdict),
         )
+        state = state._replace(doubted=(state.doubted & ~moved) | asked.at(Phase.END))
         return state.go_to(xp.where(asked.at(Phase.END), Phase.PLAN, state.phase)), step
 
     def _take_residuals(self, context: Context, rows: Array, state: FitState) -> FitState:
@@ -304,5 +307,5 @@ class GaussNewton(ConfirmedMethod):
             blur=xp.minimum(state.region.length, context.tol),
             cause=xp.where(failing, Cause.FAILURES, cause),
             bracket=when(context.active & context.full_precision, aim, no_bracket(context.x)),
-            improvable=xp.false,
+            improvable=~state.noise.current,
         )
