@@ -13,7 +13,7 @@ from benchmarks.harness.timing import timed
 
 TAU = 1e-6
 # Variables and rows. The largest has sparse rows, as such problems do.
-_SIZES = (10, 2**20), (100, 2**17), (10_000, 2**19)
+_SIZES = (10, 2**20), (100, 2**18), (10_000, 2**19)
 _ENTRIES_A_ROW, _MOST_STEPS = 16, 300
 
 
@@ -32,8 +32,9 @@ def main(quick: bool) -> None:
 
 
 def _loss(w, rows, features, columns, labels):
-    terms = features[:rows] * (w[None, :] if columns is None else w[columns[:rows]])
-    return jnp.mean(jax.nn.softplus(-labels[:rows] * terms.sum(1))) + 1e-5 * w @ w
+    head = features[:rows]
+    scores = head @ w if columns is None else (head * w[columns[:rows]]).sum(1)
+    return jnp.mean(jax.nn.softplus(-labels[:rows] * scores)) + 1e-5 * w @ w
 
 
 def _data(n: int, rows: int) -> tuple:

@@ -27,7 +27,7 @@ def schedule_check(state: State) -> State:
     level = xp.where(state.at(Stage.FALLBACK), state.restored.level + 1, state.restored.level)
     price = state.prices[xp.minimum(level, state.settings.top)]
     return state._replace(
-        next_check=state.cost + _WORK_PER_CHECK * state.settings.outputs.price * price
+        next_check=state.cost + _WORK_PER_CHECK * state.settings.outputs.least_price * price
     )
 
 

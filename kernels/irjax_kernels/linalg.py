@@ -14,6 +14,7 @@ from jax import Array, lax
 from irjax_kernels import arrays as xp
 
 _KEPT_UP_TO = 64
+_SUBSTITUTED_FROM = 48  # Beyond this size, SciPy's triangular solve repays its import.
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -96,6 +97,10 @@ def solve_lower(factor: Array, sides: Array, transposed: bool = False) -> Array:
         return lax.linalg.triangular_solve(
             factor, sides, left_side=True, lower=True, transpose_a=transposed
         )
+    if len(factor) > _SUBSTITUTED_FROM and np.all(diagonal(factor) != 0):
+        from scipy.linalg import solve_triangular
+
+        return solve_triangular(factor, sides, int(transposed), lower=True, check_finite=False)
     # Elimination leaves an upper triangle as it is, so this is plain substitution, without the
     # wait for SciPy's import.
     return solve(factor.T, sides) if transposed else solve(factor[::-1, ::-1], sides[::-1])[::-1]

@@ -6,6 +6,7 @@ measured, and is then kicked. A lower point that a check finds is where the meth
 
 from abc import abstractmethod
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -37,6 +38,9 @@ class ConfirmedMethod(Method):
 
     # How many of the method's moves make about as much headway as one step of Newton's kind.
     _patience: ClassVar[int] = 1
+    # The most variables whose sizes are measured at the start, and after a verdict. That takes a
+    # few evaluations each, which is dear beside a gradient from `jac`.
+    _sized_up_to: ClassVar[tuple[float, float]] = xp.inf, xp.inf
 
     @abstractmethod
     def _init(self, context: Context, seed: Array) -> Any: ...
@@ -55,23 +59,22 @@ class ConfirmedMethod(Method):
     def _report(self, state: Any, context: Context) -> Report:
         """What the method knows. A bracket is of use only where `context.active`."""
 
-    def _can_poll_each(self, n: int) -> bool:
-        """Whether a few evaluations for each variable, to measure its size, are affordable."""
-        return True
-
     def _forget(self, state: Any, context: Context, seed: Array) -> Any:
         return self._init(context, seed)
 
     def init(self, context: Context, key: Array) -> CheckedState:
         seed = two_words(key)
         checks = first_checks(context, seed)
-        if not self._can_poll_each(len(context.x)):
+        if len(context.x) > self._sized_up_to[1]:
             checks = checks._replace(sizing=checks.sizing._replace(value=-checks.sizing.value))
         return CheckedState(self._init(context, seed), checks)
 
     def ask(self, state: CheckedState, context: Context) -> tuple[CheckedState, Request]:
         context, width = state.checks.sized(context), self.width(len(context.x))
-        checks = masked(context.restarted, lambda c: polls.begin_level(c, context), state.checks)
+        begin = partial(
+            polls.begin_level, context=context, sizes=len(context.x) <= self._sized_up_to[0]
+        )
+        checks = masked(context.restarted, begin, state.checks)
         told, jump = checks.for_method(context), checks.jump
 
         def descend() -> tuple[CheckedState, Request]:

@@ -15,7 +15,7 @@ from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, select
 
 
-def begin_level(checks: Checks, context: Context) -> Checks:
+def begin_level(checks: Checks, context: Context, sizes: bool = True) -> Checks:
     """Drop any check in progress. At the very start, measure the sizes that look extreme."""
     first = xp.isnan(checks.first_value)
     checks = checks._replace(
@@ -25,7 +25,7 @@ def begin_level(checks: Checks, context: Context) -> Checks:
         restarted=xp.true,
         path=ravine.begin_path(context.x, context.value),
     )
-    extreme = sizing.is_extreme(context) & first & (checks.sizing.value > -xp.inf)
+    extreme = sizing.is_extreme(context) & first & sizes
 
     def measure(checks: Checks) -> Checks:
         begun = sizing.begin_sizing(checks.sizing, context, xp.zeros_like(context.tol))

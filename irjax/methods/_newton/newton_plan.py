@@ -27,6 +27,8 @@ _BORNE_OUT = 0.15
 _FIRST_LENGTH = 0.2
 # A Newton step is likely to be the last on its level below this length.
 _LAST_LENGTH = 0.04
+# If the last level left no Hessian, this one measures it after this many steps.
+_HURRIED_AFTER = 4
 
 
 class Phase(enum.IntEnum):
@@ -224,4 +226,6 @@ def _decide(state: NewtonState, context: Context) -> NewtonState:
 
     # By then BFGS has cost as much as a Hessian, and is likely to cost as much again.
     slow = state.gradients_spent > 2 * len(size)
-    return masked((over | slow) & owes_hessian(state, context), measure, following)
+    # Levels that fit their own noise are left before any verdict, so that must not be awaited.
+    hurried = (last.level < context.level - 1) & (state.gradients_spent >= _HURRIED_AFTER)
+    return masked((over | slow | hurried) & owes_hessian(state, context), measure, following)

@@ -47,7 +47,7 @@ class QuasiNewton(ConfirmedMethod):
     constrained: bool
 
     takes_constraints: ClassVar[bool] = True
-    _comes_down: ClassVar[bool] = True
+    _sized_up_to: ClassVar[tuple[float, float]] = DENSE_UP_TO, 20
     _reads_rows: ClassVar[bool] = True
 
     def width(self, n: int) -> int:
@@ -58,9 +58,6 @@ class QuasiNewton(ConfirmedMethod):
 
     def _without_gradients(self, n: int) -> SmoothMethod:
         return self.fallback if self._is_dense(n) else _PointByPoint()
-
-    def _can_poll_each(self, n: int) -> bool:
-        return n <= DENSE_UP_TO
 
     def _init(self, context: Context, seed: Array) -> NewtonState:
         x, zero, n = context.x, xp.zeros_like(context.tol), len(context.x)
