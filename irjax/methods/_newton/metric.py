@@ -11,7 +11,7 @@ from irjax.methods._smooth.projected_step import projected_trial
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select
 from irjax_kernels.linalg import diagonal, diagonal_matrix, dot
-from irjax_kernels.secant import DenseInverse, LimitedInverse, inverse_of, update_curvature
+from irjax_kernels.secant import LimitedInverse, inverse_of, update_curvature
 
 
 class Dense(NamedTuple):
@@ -32,21 +32,29 @@ class Dense(NamedTuple):
 
 
 class Limited(NamedTuple):
-    inverse: DenseInverse | LimitedInverse
-    curvatures: Array  # For the variables that press on a bound.
+    inverse: LimitedInverse
+    curvatures: Array  # The diagonal from which it starts.
 
     @classmethod
     def of(cls, curvatures: Array) -> "Limited":
-        return cls(inverse_of(curvatures), curvatures)
+        inverse = inverse_of(curvatures)
+        assert isinstance(inverse, LimitedInverse)
+        return cls(inverse, curvatures)
 
     def trial(self, gradient: Array, size: Array, radius: Array, context: Context) -> Trial:
         return projected_trial(gradient, self.inverse, self.curvatures, size, radius, context)
 
     def update(self, step: Array, change: Array, first: Array) -> "Limited":
+        """The diagonal learns too, after Gilbert and Lemaréchal (1989), and outlives the pairs."""
         change = xp.where(step == 0, 0, change)
-        scale = dot(change, change / self.curvatures) / dot(step, change)
-        learnt = Limited(self.inverse.update(step, change), scale * self.curvatures)
-        return select((scale > 0) & xp.isfinite(scale), learnt, self)
+        seen = dot(step, change)
+        scaled = self.curvatures * (dot(change, change / self.curvatures) / seen)
+        pushed = scaled * step
+        curvatures = scaled + change * change / seen - pushed * pushed / dot(step, pushed)
+        learnt = Limited(
+            self.inverse.update(step, change)._replace(base=1 / curvatures), curvatures
+        )
+        return select(xp.all((curvatures > 0) & xp.isfinite(curvatures)), learnt, self)
 
 
 def natural_size(gradient: Array, context: Context) -> Array:
