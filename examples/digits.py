@@ -59,7 +59,7 @@ def tune(objective: irjax.Training, full_runs: float):
     return irjax.minimize(objective, START, bounds=bounds, max_cost=full_runs)
 
 
-def main(steps=STEPS, full_runs=20):
+def main(steps=STEPS, full_runs=60):
     objective = training(0, steps)
     result = tune(objective, full_runs)
     untuned = objective(START, steps[-1])

@@ -13,7 +13,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Workers take whole files in turn. With the slowest first, they finish together.
-SLOWEST = "method_grid host docs transforms examples constraints success hostile monte_carlo stored"
+SLOWEST = """method_grid host docs least_squares transforms gradients examples constraints success
+hostile monte_carlo stored"""
 
 
 def pytest_collection_modifyitems(items):

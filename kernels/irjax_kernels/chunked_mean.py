@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, subjaxprs
 
 Draw = Callable[[Array], Any]
 Count = int | Array
@@ -150,7 +149,10 @@ def _like(count: Count, values: Array) -> Array:
     return jnp.asarray(count).astype(values.dtype)
 
 
-def _array_sizes(jaxpr: Jaxpr) -> Iterator[int]:
+def _array_sizes(jaxpr: Any) -> Iterator[int]:
+    # This import brings in Pallas, which other objectives need not wait for.
+    from jax.extend.core import subjaxprs
+
     for equation in jaxpr.eqns:
         yield from (getattr(variable.aval, "size", 0) for variable in equation.outvars)
     for inner in subjaxprs(jaxpr):

@@ -9,9 +9,9 @@ from irjax_kernels import linalg
 from irjax_kernels.directions import uneven
 from irjax_kernels.lanes import select
 
-# Tuned. A step is at least this many `tol` long and rises this many times the noise, or it is
-# longer than the third and cannot vouch.
-_TOLERANCES, _ABOVE_NOISE, _LONGEST = 30, 100, 0.03
+# Tuned. A step is this many `tol` long, up to the second length, and rises this many times the
+# noise. If that makes it longer than both, it cannot vouch.
+_TOLERANCES, _LONGEST, _ABOVE_NOISE = 30, 0.03, 100
 
 
 def held_by_bounds(gradient: Array, context: Context) -> Array:
@@ -33,8 +33,13 @@ def aim_bracket(
     )
     directions = directions / xp.max(xp.abs(directions), axis=1)[:, None]
     bends = linalg.quadratic_forms(directions, scaled) / 2
-    lengths = xp.maximum(_TOLERANCES * context.tol, xp.sqrt(_ABOVE_NOISE * noise / bends))
+    usual = _TOLERANCES * context.tol
+    lengths = xp.maximum(xp.minimum(usual, _LONGEST), xp.sqrt(_ABOVE_NOISE * noise / bends))
     expected = xp.where(thorough | (xp.arange(2) == 0), bends * lengths * lengths, 0)
     bracket = Bracket(lengths[:, None] * directions * size[None, :], expected)
-    vouches = (values[0] > 0) & xp.all(lengths <= _LONGEST) & (context.constraints is None)
+    vouches = (
+        (values[0] > 0)
+        & xp.all(lengths <= xp.maximum(usual, _LONGEST))
+        & (context.constraints is None)
+    )
     return select(vouches, bracket, no_bracket(context.x))
