@@ -22,7 +22,7 @@ Path = tuple[Any, ...]
 
 ATOMS = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype)
 # The nearest objects come first, so a walk that is cut short misses only the most remote.
-_MOST_OBJECTS = 5000
+_MOST_OBJECTS = 20_000
 _LIBRARIES = (
     *(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib")),
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
@@ -37,12 +37,17 @@ def walk(root: Any, visit: Callable[[Path, Any], bool]) -> None:
     """
     queue: deque[tuple[Path, Any]] = deque([((), root)])
     entered: dict[int, Any] = {}
-    while queue and len(entered) < _MOST_OBJECTS:
+    for _ in range(_MOST_OBJECTS):
+        if not queue:
+            return
         path, value = queue.popleft()
-        mark, members = _open(value)
+        try:
+            mark, members = _open(value)
+        except Exception:  # A proxy may raise at any look, and need not even be used by the solve.
+            mark, members = _Same(value), []
         if visit(path, mark) and members and id(value) not in entered:
             entered[id(value)] = value
-            queue.extend(((*path, name), member) for name, member in members)
+            queue.extend(((*path, name), member) for name, member in members[:_MOST_OBJECTS])
 
 
 class _Same:
@@ -65,7 +70,7 @@ def _open(value: Any) -> tuple[Any, list[tuple[Any, Any]]]:
     if isinstance(value, jax.Array | np.memmap | types.ModuleType | logging.Logger):
         return _Same(value), []
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        return (value.shape, value.dtype, zlib.crc32(np.ravel(value).view(np.uint8))), []
+        return (value.shape, value.dtype, zlib.crc32(np.asarray(value).ravel().view(np.uint8))), []
     if isinstance(value, np.ndarray | list | tuple | set | frozenset | deque):
         items = list(value.ravel() if isinstance(value, np.ndarray) else value)
         if all(issubclass(kind, ATOMS) for kind in set(map(type, items))):

@@ -12,6 +12,7 @@ from irjax._inputs.layout import Layout
 from irjax._inputs.trees import as_numeric
 from irjax._outputs import LOSSES, Outputs
 from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import namespace
 
 _GRADIENT_COST = 3
 
@@ -65,8 +66,8 @@ def read_returned(output: Any, outputs: Outputs, has_aux: bool, dtype: np.dtype)
 def read_derivative(given: Any, reading: Reading, layout: Layout) -> Any:
     """A flat gradient, or a Jacobian with a row for each residual, from a pytree like `x0`."""
     lead = () if reading.residuals is None else (len(reading.residuals),)
-    leaves = jax.tree.leaves(given, is_leaf=_is_table)
-    arrays = [xp.namespace(*jax.tree.leaves(a)).asarray(a) for a in leaves if _is_numbers(a)]
+    leaves = jax.tree.leaves(given.toarray() if hasattr(given, "toarray") else given, _is_table)
+    arrays = [namespace(a).asarray(a) for a in leaves if _is_numbers(a)]
     rows = lead[0] if lead else 1
     sizes = [rows * int(np.prod(shape)) for shape in layout.shapes]
     if lead and len(arrays) == rows > 1 and all(a.shape == (layout.size,) for a in arrays):
@@ -112,7 +113,7 @@ def _as_arrays(residuals: Any) -> Any:
             )
         if np.ma.isMaskedArray(leaf):
             leaf = leaf.filled(0)
-        array = xp.namespace(*jax.tree.leaves(leaf)).array(leaf)
+        array = namespace(leaf).array(leaf)
         if jnp.issubdtype(array.dtype, jnp.complexfloating):
             raise TypeError("`fun` must return real residuals. Return their two parts as a pair.")
         return array

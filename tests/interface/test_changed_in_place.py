@@ -150,3 +150,13 @@ def test_lanes_beside_and_inside_a_dictionary_with_mixed_keys():
     args = {1: irjax.Each([1, 2]), "a": 10}, irjax.Each([100, 200])
     result = irjax.study(lambda x, d, b: (x - d[1] - d["a"] - b) ** 2, 0.0, args=args, jit=False)
     np.testing.assert_allclose(result.x, [111, 212])
+
+
+def test_an_object_that_resists_inspection_is_no_obstacle():
+    class Proxy:
+        def __getattribute__(self, name):
+            raise RuntimeError("outside a request")
+
+    holder = Plain(2.0)
+    holder.connection, holder.masked = Proxy(), np.ma.masked_invalid([1.0, np.nan])
+    assert irjax.minimize(of_field, 0.0, args=(holder,)).x == pytest.approx(2)

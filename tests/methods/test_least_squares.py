@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, sparse
 
 import irjax
 from benchmarks.cost.trust import draw
@@ -73,7 +73,8 @@ def test_a_linear_model_has_the_closed_form():
         {},
         {"jit": True},
         {"jit": True, "jac": "autodiff"},
-        {"jac": decay_jacobian},
+        {"jac": lambda x, n: sparse.csr_array(decay_jacobian(x, n))},
+        {"fun": lambda x, n: jnp.asarray(decay(x, n))},
         {"fun": lambda x, n: (decay(x, n), decay_jacobian(x, n)), "jac": True},
         {"bounds": irjax.Bounds(0.01, 100, log=True)},
         {"fun": lambda x, n: list(decay(x, n)), "scale": [100, 1e-3, 1]},
