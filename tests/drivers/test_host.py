@@ -243,7 +243,8 @@ def test_max_time_with_an_executor_and_a_checkpoint_ends_as_one_run_would(slow_b
         for _ in range(20):
             result = solve(slow_bowl, max_time=15, executor=pool, checkpoint=tmp_path / "run")
     assert_same(result, solve())
-    assert len(slow_bowl.values) == result.nfev.sum() > 30
+    # Each resumption repeats up to three evaluations, to recognise the objective.
+    assert 30 < result.nfev.sum() <= len(slow_bowl.values) <= result.nfev.sum() + 3 * 19
 
 
 def test_max_time_stops_a_compiled_objective_and_a_study(slow_bowl):

@@ -138,7 +138,8 @@ def test_an_interrupted_study_resumes_to_the_same_result(tmp_path):
     assert set(partial.status) == {Status.CONVERGED, Status.STOPPED}
     np.testing.assert_array_equal(partial.x[partial.success], whole.x[partial.success])
     assert_same(run(CENTRES, checkpoint=path), whole)
-    assert METER.read().sum() == needed - spent + 2  # Two evaluations identify the objective.
+    # One evaluation identifies each lane's objective, and two more the first lane's.
+    assert METER.read().sum() == needed - spent + len(CENTRES) + 2
     assert_same(run(CENTRES, checkpoint=path), whole)
     assert METER.read().sum() == 2
 

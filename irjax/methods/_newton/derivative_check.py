@@ -19,7 +19,7 @@ from irjax_kernels.lanes import choose, select
 
 # All the thresholds here are tuned.
 # The interval, relative to each variable's size, and how often it is halved at most.
-_LENGTH, _MOST_HALVINGS = 0.1, 9
+LENGTH, _MOST_HALVINGS = 0.1, 9
 # A mismatch counts from this share of what the slopes do over the interval, and from this many
 # roundings of float32, in which the objective may compute.
 _SLIGHT, _ROUNDINGS = 3e-4, 4 * 2.0**-23
@@ -82,7 +82,7 @@ def begin_check(
     last: DerivativeCheck, gradient: Array, size: Array, context: Context
 ) -> DerivativeCheck:
     # Each level looks the other way, in case no jump lies on one side.
-    lengths = _LENGTH * xp.where(context.level % 2 == 0, size, -size)
+    lengths = LENGTH * xp.where(context.level % 2 == 0, size, -size)
     line, zero = begin_probe(context, lengths).line, xp.zeros_like(context.tol)
     start = xp.stack([zero, context.value, xp.sum(gradient * line)])
     ends = xp.stack([start, xp.stack([zero + 1, zero, zero])])

@@ -61,6 +61,9 @@ class QuasiNewton(ConfirmedMethod):
 
     def _init(self, context: Context, seed: Array) -> NewtonState:
         x, zero, n = context.x, xp.zeros_like(context.tol), len(context.x)
+        fallback = self._without_gradients(n)._init(context, seed)
+        # It starts where the slope between jumps vanishes, so it must look at their scale first.
+        noise = fallback.noise._replace(next_probe=zero + derivative_check.LENGTH)
         borrows = n <= DENSE_UP_TO and len(context.prices) > 1
         return NewtonState(
             phase=xp.int32(Phase.PLAN),
@@ -77,7 +80,7 @@ class QuasiNewton(ConfirmedMethod):
             noise=zero,
             check=derivative_check.no_check(context),
             verdict=xp.int32(Verdict.WORKING),
-            fallback=self._without_gradients(n)._init(context, seed),
+            fallback=fallback._replace(noise=noise),
         )
 
     def _forget(self, state: NewtonState, context: Context, seed: Array) -> NewtonState:
