@@ -141,7 +141,7 @@ def test_an_interrupted_study_resumes_to_the_same_result(tmp_path):
     # One evaluation identifies each lane's objective, and two more the first lane's.
     assert METER.read().sum() == needed - spent + len(CENTRES) + 2
     assert_same(run(CENTRES, checkpoint=path), whole)
-    assert METER.read().sum() == 2
+    assert METER.read().sum() == len(CENTRES) + 2
 
 
 def test_a_larger_budget_runs_only_the_lanes_that_ran_out(tmp_path, monkeypatch):
