@@ -4,6 +4,7 @@ from irjax import methods, solver
 from irjax._inputs.bounds import Bounds
 from irjax._inputs.constraints import Constraints
 from irjax._inputs.each import Each
+from irjax._inputs.variables import Choice, Integer, Real
 from irjax._inspect.audit import audit
 from irjax._inspect.compare import compare_levels
 from irjax._inspect.plot import plot
@@ -16,13 +17,17 @@ from irjax._result import Result
 from irjax._scipy import scipy_method
 from irjax._status import Status
 from irjax._study import study
+from irjax._tune import tune
 
 __all__ = [
     "Bounds",
+    "Choice",
     "Constraints",
     "Each",
+    "Integer",
     "Levels",
     "MonteCarlo",
+    "Real",
     "Result",
     "Status",
     "Training",
@@ -35,4 +40,5 @@ __all__ = [
     "scipy_method",
     "solver",
     "study",
+    "tune",
 ]

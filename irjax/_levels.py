@@ -25,12 +25,15 @@ class Levels:
             last. By default it is estimated from the first two levels.
         traced: Pass the level as a traced scalar, so that all levels share one compilation. It
             can then bound a loop but cannot set a shape.
+        incremental: A dearer level at a point already evaluated costs only the difference, because
+            the objective keeps its work, as when it continues a training run.
     """
 
     values: tuple[Any, ...]
     cost: tuple[float, ...]
     error: tuple[float, ...] | None
     traced: bool
+    incremental: bool = False
 
     def __init__(
         self,
@@ -38,6 +41,7 @@ class Levels:
         cost: Iterable[float] | None = None,
         error: Iterable[float] | None = None,
         traced: bool = False,
+        incremental: bool = False,
     ) -> None:
         values = _sequence(values, "levels")
         if not values:
@@ -74,6 +78,7 @@ class Levels:
         object.__setattr__(self, "cost", cost)
         object.__setattr__(self, "error", error)
         object.__setattr__(self, "traced", bool(traced))
+        object.__setattr__(self, "incremental", bool(incremental))
 
     def __len__(self) -> int:
         return len(self.values)

@@ -1,5 +1,6 @@
 """What a run returns."""
 
+from collections import OrderedDict
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax import Array
 from irjax._history import History
 from irjax._levels import ONE_PRECISION, Levels
 from irjax._outputs import Outputs
-from irjax._status import CAUSES, JAC_DROPPED, MESSAGES, Cause, Status
+from irjax._status import CAUSES, JAC_DROPPED, MESSAGES, SEARCH_MESSAGES, Cause, Status
 from irjax_kernels.lanes import is_traced, namespace
 
 _MOST_ESTIMATES = 60  # Of a fit that is printed one variable a line.
@@ -55,6 +56,7 @@ class Result:
     x_stderr: Any = None
     _jac_dropped: Any = None  # Whether `jac` disagreed with a difference.
     _outputs: Outputs | None = None
+    _evaluations: OrderedDict[str, np.ndarray] | None = None  # The table of a search.
 
     @property
     def success(self) -> Array:
@@ -66,7 +68,8 @@ class Result:
         """The status in words, with what to try next. For a batch, an array of them."""
         if is_traced(self.status):
             raise TypeError("`message` is text. Under `jit` or `vmap`, use `status` or `success`.")
-        messages = np.array([MESSAGES[status] for status in Status], object)
+        own = MESSAGES if self._evaluations is None else SEARCH_MESSAGES
+        messages = np.array([own[status] for status in Status], object)
         causes = np.array([CAUSES[cause] for cause in Cause], object)
         status, cause = np.asarray(self.status), 0 if self._cause is None else self._cause
         index = np.where(status == Status.STALLED, len(messages) + np.asarray(cause), status)
@@ -102,7 +105,12 @@ class Result:
 
         They are `fun`, `success`, `status` by name, `cost`, `nfev` at each level, and every
         variable, under a name such as `x[0]` or `x.rate`. A fit adds `x_stderr` likewise.
+
+        After `tune` there is one row an evaluation: its `trial`, which numbers the points, `level`,
+        `fun` (NaN if it failed), the `cost` that it added, its `phase`, and every variable.
         """
+        if self._evaluations is not None:
+            return {name: np.array(column) for name, column in self._evaluations.items()}
         lanes, axes = np.size(self.status), np.ndim(self.status)
         names = np.array([status.name for status in Status])
         columns = {

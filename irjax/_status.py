@@ -4,7 +4,10 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The values of `Result.status`. Only `CONVERGED` is a success."""
+    """The values of `Result.status`. Only `CONVERGED` is a success, which means a local minimum.
+
+    A global search has no such test. It ends as `COMPLETED`.
+    """
 
     CONVERGED = 0
     RUNNING = 1
@@ -18,6 +21,7 @@ class Status(enum.IntEnum):
     SAMPLING_ERROR = 9
     STOPPED = 10
     RETIRED = 11
+    COMPLETED = 12
 
 
 class Cause(enum.IntEnum):
@@ -81,4 +85,16 @@ MESSAGES = {
         "Go on from this result's `x`, or from a `checkpoint`."
     ),
     Status.RETIRED: "Retired because other lanes were clearly ahead at a cheap level.",
+    Status.COMPLETED: "The search is complete, and `x` is its best point at full precision.",
+}
+
+SEARCH_MESSAGES = MESSAGES | {
+    Status.ALL_FAILED: (
+        "The objective was NaN or infinite at every point that reached full precision. "
+        "Check `fun` on a point of `table()`, or narrow `space`."
+    ),
+    Status.STOPPED: (
+        "Stopped with budget left, by `max_time`, a callback or an exception. "
+        "Go on from a `checkpoint`, or with this result's `x` as `x0`."
+    ),
 }

@@ -5,12 +5,11 @@ from contextlib import nullcontext
 
 import jax
 
-from irjax._drivers.control import read_control
+from irjax._drivers.control import read_control, read_devices
 from irjax._drivers.lanes import LaneInputs, has_tracers, watching_user_code
-from irjax._drivers.processes import exchange, local_mesh, share_lanes
+from irjax._drivers.processes import exchange, share_lanes
 from irjax._drivers.runner import Runner
 from irjax._inputs.arguments import StudyArguments, takes
-from irjax._inputs.numbers import read_count
 from irjax._result import Result
 
 
@@ -57,12 +56,8 @@ def study(arguments: StudyArguments) -> Result:
 
 def _solve_lanes(arguments: StudyArguments) -> Result:
     control, mesh, retire = read_control(arguments), arguments.mesh, arguments.retire
-    if mesh is not None and not arguments.jit:
-        raise ValueError("`mesh` needs a JAX objective. With `jit=False`, pass an `executor`.")
-    local = None if mesh is None else local_mesh(mesh)
-    platform = jax.default_backend() if local is None else local.local_devices[0].platform
-    block = read_count(arguments.block_size, "block_size") or (16 if platform == "cpu" else 256)
-    control = control._replace(retire=bool(retire), block=block, mesh=local, batched=True)
+    control = read_devices(control, arguments.jit, mesh, arguments.block_size)
+    control = control._replace(retire=bool(retire), batched=True)
 
     inputs = LaneInputs(arguments, arguments.starts)
     if retire and inputs.first.settings.top == 0:
@@ -74,6 +69,6 @@ def _solve_lanes(arguments: StudyArguments) -> Result:
         path = f"{os.fspath(control.checkpoint)}.{jax.process_index()}"
         control = control._replace(checkpoint=path)
     runner = Runner(inputs, control, None if owners is None else owners == jax.process_index())
-    with nullcontext() if local is None else jax.set_mesh(local):
+    with nullcontext() if control.mesh is None else jax.set_mesh(control.mesh):
         results = runner.run()
     return runner.present(results if owners is None else exchange(results, owners))

@@ -14,7 +14,7 @@ settings.load_profile("seeded")
 
 # Workers take whole files in turn. With the slowest first, they finish together.
 SLOWEST = """method_grid host docs least_squares transforms gradients examples constraints success
-hostile monte_carlo stored"""
+hostile monte_carlo tune compiled_search stored"""
 
 
 def pytest_collection_modifyitems(items):

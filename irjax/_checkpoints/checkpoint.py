@@ -87,6 +87,11 @@ class Checkpoint:
         record = self._records.get(asked[0].lane) if asked else None
         return [record and record.take(one, shape) for one in asked]
 
+    def leftovers(self, lane: int) -> list[Evaluation]:
+        """The evaluations that the replay has not asked for, in their order. Given once."""
+        record = self._records.get(lane)
+        return record.take_rest() if record else []
+
     def beginning(self, lane: int) -> Resumption | None:
         """Where a lane begins, if an earlier run has already left the start behind."""
         record = self._records.get(lane)

@@ -20,6 +20,7 @@ import numpy as np
 
 from irjax._core.problem import Problem
 from irjax._core.state import Settings
+from irjax._inputs.search_space import SearchSpace
 from irjax._inputs.trees import as_numeric, flatten, is_key
 from irjax._outputs import Outputs
 
@@ -41,6 +42,12 @@ def describe_problem(problems: Problem, fun: Any, args: Any) -> dict[str, Any]:
         "fun": _digest([leaf for leaf in jax.tree.leaves(fun) if not callable(leaf)]),
         "loss": _describe_fit(problems.settings.outputs),
     }
+
+
+def describe_space(space: SearchSpace) -> str:
+    """A recorded point of a search holds a choice's index, so their order counts."""
+    fields = [list(vars(variable).values()) for variable in space.variables]
+    return _digest((space.names, space.is_real, space.is_choice, fields))
 
 
 def describe_settings(problems: Problem, chosen: list[Settings], fun: Any, *switches: Any) -> str:

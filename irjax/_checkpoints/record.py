@@ -79,6 +79,11 @@ class Record:
         found = self._unused.get(_key(asked, shape))
         return found.pop(0) if found else None
 
+    def take_rest(self) -> list[Evaluation]:
+        unused = {id(done) for found in self._unused.values() for done in found}
+        self._unused = {}
+        return [done for done in self.evaluations if id(done) in unused]
+
     def restart_at(self, level: int, x: np.ndarray) -> None:
         """Set aside what is recorded so far, but for the values that a run from `x` opens with."""
         here = (done for done in self.evaluations if np.array_equal(done.x, x))

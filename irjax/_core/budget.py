@@ -22,6 +22,17 @@ def charge(state: State, reused_level: Array | int) -> State:
     return state.with_counts(state.nfev + counts, state.njev + _derivatives(state), reused)
 
 
+def continued_level(state: State) -> Array:
+    """The cheaper level at which the request's one point has a value already, or -1."""
+    request, level = state.request, xp.int32(-1)
+    single = request.wanted[0] & (xp.count(request.wanted) == 1)
+    for point in (state.iterate, state.current):
+        known = xp.all(point.x == request.points[0]) & xp.isfinite(point.value)
+        cheaper = single & known & (point.level < request.level)
+        level = xp.where(cheaper, xp.maximum(level, point.level), level)
+    return level
+
+
 def schedule_check(state: State) -> State:
     """Set the cost at which the method's point is next evaluated one level up."""
     level = xp.where(state.at(Stage.FALLBACK), state.restored.level + 1, state.restored.level)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from irjax._core import optimization, restoration
-from irjax._core.budget import charge, enforce_budget
+from irjax._core.budget import charge, continued_level, enforce_budget
 from irjax._core.report import record_iteration
 from irjax._core.requests import make_request
 from irjax._core.stages import Stage
@@ -55,7 +55,10 @@ def advance(state: State, answer: Answer, served: Array) -> State:
 
 def _book(state: State, answer: Answer) -> State:
     """Charge the request, and keep its best point if it was at full precision."""
-    state = charge(state, answer.reused)
+    reused = answer.reused
+    if state.settings.levels.incremental:
+        reused = xp.maximum(reused, continued_level(state))
+    state = charge(state, reused)
     state = state._replace(idle=xp.where(xp.any(state.request.wanted), 0, state.idle + 1))
     state = masked(state.idle > _MAX_IDLE, lambda s: s.finish(Status.STALLED), state)
     values = answer.values if answer.values.ndim == 1 else answer.values[:, 0]

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from irjax._drivers.deadline import Deadline
@@ -53,6 +55,34 @@ def read_control(options: MinimizeArguments) -> RunControl:
         checkpoint=options.checkpoint,
         deadline=Deadline(options.max_time),
     )
+
+
+def read_devices(control: RunControl, jit: bool, mesh: Any, block_size: Any) -> RunControl:
+    """`control` with this process's part of `mesh`, and the size of a block."""
+    if mesh is not None and not jit:
+        raise ValueError("`mesh` needs a JAX objective. With `jit=False`, pass an `executor`.")
+    local = None if mesh is None else _local_mesh(mesh)
+    block = read_count(block_size, "block_size") or (16 if is_cpu(local) else 256)
+    return control._replace(block=block, mesh=local)
+
+
+def is_cpu(mesh: Mesh | None) -> bool:
+    return (jax.default_backend() if mesh is None else mesh.local_devices[0].platform) == "cpu"
+
+
+def _local_mesh(mesh: Any) -> Mesh:
+    """This process's devices in `mesh`, along one axis."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"`mesh` must be a `jax.sharding.Mesh`, got {mesh!r}. "
+            "Make one with `jax.make_mesh((jax.device_count(),), ('lanes',))`."
+        )
+    processes = {device.process_index for device in mesh.devices.flat}
+    if mesh.is_multi_process and len(processes) < jax.process_count():
+        raise ValueError("`mesh` must hold devices of this process alone, or of every process.")
+    if not mesh.local_devices:
+        raise ValueError("`mesh` holds no device of this process. Make it from `jax.devices()`.")
+    return Mesh(np.array(mesh.local_devices), ("lanes",))
 
 
 def _read_style(options: MinimizeArguments) -> CallStyle:

@@ -43,6 +43,14 @@ class Program(NamedTuple):
     block: int
     mesh: Mesh | None
 
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def place(self, tree: Any, *axes: str) -> Any:
+        """`tree` on the devices, split along `axes` or else copied to each."""
+        return jax.device_put(tree, self.mesh and NamedSharding(self.mesh, PartitionSpec(*axes)))
+
 
 class DeviceBatch:
     """Lanes of one group. `size` slots hold them, so that all batches share one compilation."""
@@ -56,7 +64,7 @@ class DeviceBatch:
         log: Checkpoint | None,
     ) -> None:
         self.lanes, self._inputs, self._program, self._log = lanes, inputs, program, log
-        self._devices = 1 if program.mesh is None else program.mesh.size
+        self._devices = program.devices
         self._size = self._devices * _slots(-(-size // self._devices), program.block)
         # Dealt like cards, so that every device gets its share of a short batch.
         index = np.arange(len(lanes))
@@ -65,7 +73,7 @@ class DeviceBatch:
         call, own = inputs.call(filled)
         self._sampled = isinstance(inputs.objective(int(lanes[0]))[0], SampledObjective)
         self._problem = inputs.problem(filled)
-        self._own, self._call = self._place(own, "lanes"), self._place(call)
+        self._own, self._call = program.place(own, "lanes"), program.place(call)
         self._carry = _begin((self._problem, self._own), self._call, program)
         self._allowance = np.zeros(self._devices, self._problem.layout.dtype)
         self.replaying = log is not None
@@ -160,10 +168,6 @@ class DeviceBatch:
         slots[self._slots] = values
         return slots
 
-    def _place(self, tree: Any, *axes: str) -> Any:
-        mesh = self._program.mesh
-        return jax.device_put(tree, mesh and NamedSharding(mesh, PartitionSpec(*axes)))
-
 
 def _slots(lanes: int, block: int) -> int:
     """A size for `lanes` from a short list, so that studies of similar size compile once."""
@@ -173,7 +177,7 @@ def _slots(lanes: int, block: int) -> int:
     return span << (-(-lanes // span) - 1).bit_length()
 
 
-def _on_each_device(function: Callable[[Any, Any, Program], Any]) -> Callable[..., Any]:
+def on_each_device(function: Callable[[Any, Any, Program], Any]) -> Any:
     """Compile `function(lanes, shared, program)`, with each device on its own part of `lanes`."""
 
     @partial(jax.jit, static_argnums=2)
@@ -190,12 +194,12 @@ def _on_each_device(function: Callable[[Any, Any, Program], Any]) -> Callable[..
     return spread
 
 
-@_on_each_device
+@on_each_device
 def _begin(lanes: Any, call: Call, program: Program) -> Carry:
     return per_lane(lambda problem, own: begin(problem, join(call, own), program.style)[1], *lanes)
 
 
-@_on_each_device
+@on_each_device
 def _resume(lanes: Any, _: None, program: Program) -> Carry:
     def one(carry: Carry, problem: Problem, chosen: Array, resumption: Resumption) -> Carry:
         return select(chosen, resume(carry[0], problem, resumption), carry[0]), carry[1]
@@ -203,7 +207,7 @@ def _resume(lanes: Any, _: None, program: Program) -> Carry:
     return per_lane(one, *lanes)
 
 
-@_on_each_device
+@on_each_device
 def _segment(lanes: Any, shared: Any, program: Program) -> tuple[Carry, Any, Array]:
     """One round, and more until the `allowance` is spent. A `replay` is for a single round.
 
@@ -231,7 +235,7 @@ def _segment(lanes: Any, shared: Any, program: Program) -> tuple[Carry, Any, Arr
     return carry, values, jnp.stack([left, spent(carry)])[None]
 
 
-@_on_each_device
+@on_each_device
 def _conclude(lanes: Any, call: Call, program: Program) -> Result:
     def one(state: State, problem: Problem, own: list[Any]) -> Result:
         return conclude(

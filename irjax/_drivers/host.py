@@ -1,8 +1,9 @@
 """The solver on the host, in NumPy, with a plain Python objective or a compiled one."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -72,6 +73,10 @@ class HostRun:
         self._resume(resumption)
         return bool(resumption and resumption.restarts)
 
+    def summary(self) -> LaneSummary:
+        with quietly():
+            return summarise(self.state)
+
     def blank_values(self) -> np.ndarray:
         width, n = self.state.request.points.shape
         return np.full((width, *self.state.settings.answer_shape(n)), np.inf, self.state.tol.dtype)
@@ -129,7 +134,7 @@ class SingleSolve:
         self._run.take_over(ended=True)
 
     def summaries(self) -> LaneSummary:
-        return _summaries([self._run])
+        return stack([self._run.summary()])
 
     def results(self, closing: np.ndarray) -> Result:
         """The flat result. Only if `closing` does it pay for aux or a standard error."""
@@ -155,6 +160,10 @@ class PlainRun(HostRun):
         self._taken[row] = done
         if done.level == self.state.settings.top:
             self._aux[done.x.tobytes()] = done.aux, replayed
+
+    def waits(self, ceiling: int) -> bool:
+        """Whether it wants values, and works at or below the level `ceiling`."""
+        return bool(self.state.running and self.state.current.level <= ceiling)
 
     def has_replayed_answer(self) -> bool:
         return self._aux.get(self._best_key(), (None, True))[1]
@@ -220,12 +229,25 @@ class PlainRun(HostRun):
         return result
 
 
+class AskTell(Protocol):
+    """What `HostBatch` drives: a `PlainRun`, which documents these, or a search."""
+
+    def waits(self, ceiling: int) -> bool: ...
+    def ask(self) -> list[tuple[int, Evaluation, Evaluation | None]]: ...
+    def take(self, row: int, done: Evaluation, replayed: bool = False) -> None: ...
+    def tell_if_complete(self) -> None: ...
+    def take_over(self, ended: bool) -> bool: ...
+    def has_replayed_answer(self) -> bool: ...
+    def summary(self) -> LaneSummary: ...
+    def result(self) -> tuple[Result, Any]: ...
+
+
 class HostBatch:
-    """Solves that advance in step, so that an executor gets the points of all of them at once."""
+    """Runs that advance in step, so that an executor gets the points of all of them at once."""
 
     def __init__(
         self,
-        inputs: LaneInputs,
+        runs: Sequence[AskTell],
         lanes: np.ndarray,
         simulator: Simulator,
         log: Checkpoint | None,
@@ -233,15 +255,12 @@ class HostBatch:
     ) -> None:
         self.lanes, self.replaying = lanes, False
         self._simulator, self._log, self._deadline = simulator, log, deadline
-        self._runs = [PlainRun(inputs, lane, log) for lane in lanes.tolist()]
+        self._runs = runs
 
     def advance(self, active: np.ndarray, ceiling: int, briefly: bool) -> bool:
         """Answer one request of each `active` lane at or below `ceiling`; say if any can go on."""
-
-        def waits(run: PlainRun) -> bool:
-            return bool(run.state.running and run.state.current.level <= ceiling)
-
-        runs = [run for run, on in zip(self._runs, active, strict=True) if on and waits(run)]
+        runs = [run for run, on in zip(self._runs, active, strict=True) if on]
+        runs = [run for run in runs if run.waits(ceiling)]
         askers, missing = [], []
         for run in runs:
             for row, asked, found in run.ask():
@@ -256,13 +275,13 @@ class HostBatch:
             run, row = askers[index]
             run.take(row, done)
             if self._log:
-                useful = done.level == run.state.settings.top and self._simulator.style.has_aux
+                useful = done.level == self._simulator.top and self._simulator.style.has_aux
                 self._log.record([done if useful else done._replace(aux=None)], always=True)
 
         self._simulator.evaluate(missing, self._deadline, deliver)
         for run in runs:
             run.tell_if_complete()
-        return any(map(waits, runs))
+        return any(run.waits(ceiling) for run in runs)
 
     def close(self) -> None:
         """Let no lane end worse than the checkpoint holds."""
@@ -270,7 +289,7 @@ class HostBatch:
             run.take_over(ended=True)
 
     def summaries(self) -> LaneSummary:
-        return _summaries(self._runs)
+        return stack([run.summary() for run in self._runs])
 
     def results(self, closing: np.ndarray) -> Result:
         """The flat results, with the auxiliary output in an array of objects."""
@@ -289,11 +308,6 @@ class HostBatch:
 def _filled_up(leaf: Any, like: Any) -> Any:
     missing = np.subtract(np.shape(like), np.shape(leaf))
     return np.pad(leaf, [(0, count) for count in missing]) if missing.any() else leaf
-
-
-def _summaries(runs: list[Any]) -> LaneSummary:
-    with quietly():
-        return stack([summarise(run.state) for run in runs])
 
 
 def _with_objects(results: Result, extras: list[Any]) -> Result:

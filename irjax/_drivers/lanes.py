@@ -62,6 +62,10 @@ class LaneInputs:
         """The call of one lane's JAX objective."""
         return bind(*self.objective(lane), self.first.settings.levels, self.first.layout.dtype)
 
+    def to_user(self, flat: np.ndarray) -> Any:
+        """A flat point as a plain Python objective gets it."""
+        return self.first.layout.unflatten(flat)
+
     def objective_of(self, lane: int) -> int:
         """A number that lanes with the same `fun` and `args` share."""
         return lane // self._starts if self._marks.keys() & {"fun", "args"} else 0

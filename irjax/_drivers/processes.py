@@ -18,20 +18,6 @@ from irjax._drivers.lanes import LaneInputs
 from irjax._result import Result
 
 
-def local_mesh(mesh: Any) -> Mesh:
-    """This process's devices in `mesh`, along one axis."""
-    if not isinstance(mesh, Mesh):
-        raise TypeError(
-            f"`mesh` must be a `jax.sharding.Mesh`, got {mesh!r}. "
-            "Make one with `jax.make_mesh((jax.device_count(),), ('lanes',))`."
-        )
-    if mesh.is_multi_process and len(set(_processes(mesh))) < jax.process_count():
-        raise ValueError("`mesh` must hold devices of this process alone, or of every process.")
-    if not mesh.local_devices:
-        raise ValueError("`mesh` holds no device of this process. Make it from `jax.devices()`.")
-    return Mesh(np.array(mesh.local_devices), ("lanes",))
-
-
 def share_lanes(inputs: LaneInputs, control: RunControl, mesh: Mesh) -> np.ndarray:
     """The process that runs each lane, once it is clear that all have the same study in hand."""
     switches: dict[str, Any] = {"has_aux": control.style.has_aux, "retire": control.retire}

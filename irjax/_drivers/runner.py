@@ -18,7 +18,7 @@ from irjax._core.report import structured
 from irjax._drivers.control import RunControl
 from irjax._drivers.device_batch import DeviceBatch, Program
 from irjax._drivers.evaluator import Evaluator
-from irjax._drivers.host import HostBatch, SingleSolve
+from irjax._drivers.host import AskTell, HostBatch, PlainRun, SingleSolve
 from irjax._drivers.lanes import LaneInputs
 from irjax._drivers.progress import Progress
 from irjax._drivers.pruning import LaneSummary, clearly_behind
@@ -112,13 +112,15 @@ class Runner:
 
     def _open(self, lanes: np.ndarray, size: int) -> Batch:
         if self._inputs.on_host:
-            return HostBatch(
-                self._inputs, lanes, self._simulator, self._log, self._control.deadline
-            )
+            runs = [self._host_run(lane) for lane in lanes.tolist()]
+            return HostBatch(runs, lanes, self._simulator, self._log, self._control.deadline)
         if not self._control.batched:
             return SingleSolve(self._inputs, self._control.style, self._log)
         program = Program(self._control.style, self._control.block, self._control.mesh)
         return DeviceBatch(self._inputs, lanes, size, program, self._log)
+
+    def _host_run(self, lane: int) -> AskTell:
+        return PlainRun(self._inputs, lane, self._log)
 
     def _run_batch(self, batch: Batch) -> bool:
         """Run the lanes of `batch` to their end. False if they were stopped first."""

@@ -26,6 +26,7 @@ class Simulator:
         self.style, self.first_error = style, None
         self._inputs, self._executor, self._on_error = inputs, executor, on_error
         self._levels, self._layout = inputs.first.settings.levels, inputs.first.layout
+        self.top = len(self._levels) - 1
         self._objectives: dict[int, tuple[Any, tuple[Any, ...]]] = {}
         self._objective(0)  # A wrong signature is reported before anything compiles.
 
@@ -66,10 +67,10 @@ class Simulator:
     def _bind(self, asked: Evaluation) -> Task:
         fun, args = self._objective(asked.lane)
         rest = level_and_args(self._levels, self._levels.values[asked.level], args)
-        call = partial(fun, self._layout.unflatten(asked.x), *rest)
+        call = partial(fun, self._inputs.to_user(asked.x), *rest)
         if asked.kind != Kind.DERIVATIVE or self.style.jac is None:
             return (call,)
-        jac = partial(self.style.jac.value, self._layout.unflatten(asked.x), *rest)
+        jac = partial(self.style.jac.value, self._inputs.to_user(asked.x), *rest)
         return call, jac
 
     def _read(self, asked: Evaluation, returned: list[Any]) -> Evaluation:
@@ -87,7 +88,7 @@ class Simulator:
 
     def _annotate(self, error: Any, asked: Evaluation) -> None:
         with np.printoptions(floatmode="unique"):
-            where = f"x = {self._layout.unflatten(asked.x)!r}"
+            where = f"x = {self._inputs.to_user(asked.x)!r}"
         if self._levels is not ONE_PRECISION:
             where += f", level = {self._levels.values[asked.level]!r}"
         if self._inputs.count > 1:

@@ -90,7 +90,7 @@ def differentiate_points(call: Call, signature: Signature, flats: Array) -> Arra
         if signature.style.jac is not None:
             fun, args = call.skeleton.fill(call.arrays)
             rest = level_and_args(signature.levels, _level(fun, signature, None), args)
-            given = _traceable(
+            given = call_traced(
                 "jac", signature.style.jac.value, signature.layout.unflatten(flat), *rest
             )
             return _row(differentiated(flat)[1], given, signature)
@@ -115,9 +115,9 @@ def read(call: Call, signature: Signature, index: Array | None, flat: Array, tal
     fun, args = call.skeleton.fill(call.arrays)
     x, level = signature.layout.unflatten(flat), _level(fun, signature, index)
     if tally is None:
-        output = _traceable("fun", fun, x, *level_and_args(signature.levels, level, args))
+        output = call_traced("fun", fun, x, *level_and_args(signature.levels, level, args))
     else:
-        output, tally = _traceable("fun", fun._extend, tally, x, level, *args)
+        output, tally = call_traced("fun", fun._extend, tally, x, level, *args)
     reading = read_returned(output, signature.outputs, signature.style.has_aux, flat.dtype)
     value = jnp.asarray(reading.value).astype(flat.dtype)
     return reading._replace(value=value, aux=reading.aux if tally is None else tally)
@@ -132,7 +132,7 @@ def _level(fun: Any, signature: Signature, index: Array | None) -> Any:
     return np.asarray(level)[()] if levels.traced and not isinstance(fun, Objective) else level
 
 
-def _traceable(name: str, function: Any, *arguments: Any) -> Any:
+def call_traced(name: str, function: Any, *arguments: Any) -> Any:
     try:
         return function(*arguments)
     except NOT_TRACEABLE as error:

@@ -26,7 +26,7 @@ class Verifier:
         by_objective: dict[int, list[Evaluation]] = defaultdict(list)
         for lane, evaluations in self._log.contents().items():
             if any(done.f < np.inf for done in evaluations):
-                by_objective[self._inputs.objective_of(lane)] += evaluations
+                by_objective[self._inputs.objective_of(lane)] += self._repeatable(evaluations)
             else:  # Failures alone are nothing to lose, and their cause may have been mended.
                 self._log.forget(lane)
         groups = enumerate(by_objective.values())
@@ -72,6 +72,13 @@ class Verifier:
         recorded = self._log.recorded_at(asked)
         random = recorded is not None and recorded.aux is not None and not agree(recorded, now)
         return recorded.aux if recorded and random else now.aux
+
+    def _repeatable(self, evaluations: list[Evaluation]) -> list[Evaluation]:
+        """An objective that continues its runs may be unable to go back to a cheaper level."""
+        if not self._inputs.first.settings.levels.incremental:
+            return evaluations
+        in_order = sorted(evaluations, key=lambda done: done.level)
+        return list({done.x.tobytes(): done for done in in_order}.values())
 
     def _key(self, done: Evaluation) -> Any:
         return self._inputs.objective_of(done.lane), done.level, done.x.tobytes()

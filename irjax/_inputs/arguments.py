@@ -84,6 +84,20 @@ class StudyArguments(MinimizeArguments):
     block_size: int | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class TuneArguments(RunOptions):
+    fun: Any
+    space: Any
+    _: KW_ONLY
+    max_cost: float
+    levels: Any = None
+    x0: Any = None
+    args: Any = ()
+    key: Any = None
+    mesh: Mesh | None = None
+    block_size: int | None = None
+
+
 def own_code(options: SolverOptions) -> tuple[Any, ...]:
     """The options that may hold the user's functions, which JAX compiles even with `jit=False`."""
     constraints = (
@@ -119,4 +133,5 @@ def _check(name: str, signature: inspect.Signature, given: Any, named: dict[str,
     try:
         signature.bind(*given, **named)
     except TypeError as error:
-        raise TypeError(f"`{name}`: {error}. Pass every argument after `x0` by name.") from None
+        last = [p.name for p in signature.parameters.values() if p.kind != p.KEYWORD_ONLY][-1]
+        raise TypeError(f"`{name}`: {error}. Pass every argument after `{last}` by name.") from None

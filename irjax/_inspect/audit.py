@@ -39,6 +39,8 @@ def audit(
     """
     if not isinstance(result, Result) or is_traced(result):
         raise TypeError("`result` must be a finished `irjax.Result`. Call `audit` outside `jit`.")
+    if result._evaluations is not None:
+        raise ValueError("`result` is from `tune`, which keeps no iterations. See its `table()`.")
     history, lanes = result.history, np.shape(result.status)
     if history.theta.shape[-1] == 0:
         raise ValueError("`result` has no history to audit. Run again with `history=100`.")

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from irjax._inspect.search_plot import draw_search
 from irjax._levels import ONE_PRECISION
 from irjax._result import Result
 
@@ -15,12 +16,16 @@ def plot(result: Result) -> "Figure":
     """Draw a run's values against cost, coloured by level, above its h and theta.
 
     Values are shown as their distance from `result.fun`. Each iteration has a hollow marker for
-    its restoration, at the cost when it began, and a filled one for its end. Needs matplotlib.
+    its restoration, at the cost when it began, and a filled one for its end.
+
+    After `tune`, it draws every value against cost and against each variable. Needs matplotlib.
     """
     try:
         from matplotlib import colormaps, pyplot
     except ImportError:
         raise ImportError("`irjax.plot` needs matplotlib: `pip install matplotlib`.") from None
+    if result._evaluations is not None:
+        return draw_search(result, pyplot.figure(layout="constrained"))
     history, count = result.history, len(result.levels)
     if np.ndim(result.status):
         raise ValueError("`result` is a batch. Plot one lane, such as `result.best`.")

@@ -23,6 +23,7 @@ from irjax._objectives.counts import (
     jit_arrays,
     require_function,
 )
+from irjax._objectives.parameters import with_fewest_statics, with_non_arrays
 from irjax._outputs import Outputs
 from irjax_kernels import chunked_mean
 
@@ -141,7 +142,7 @@ class MonteCarlo(SampledObjective):
         if isinstance(level, numbers.Real):
             # Loops of fixed length allow reverse-mode autodiff.
             level = Static(counted_levels(level, "level").values[0])
-        return self._value(x, level, args)
+        return with_fewest_statics(lambda x: self._value(x, level, args), x)
 
     @jit_arrays
     def _value(self, x: Any, level: Any, args: tuple[Any, ...]) -> Array:
@@ -200,7 +201,7 @@ class MonteCarlo(SampledObjective):
     def _sample(self, x: Any, index: Array, args: tuple[Any, ...]) -> Any:
         key = as_batchable(self._key)
         try:
-            sample = self._recipe.sample(x, jax.random.fold_in(key, index), *args)
+            sample = self._recipe.sample(with_non_arrays(x), jax.random.fold_in(key, index), *args)
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "`sample` cannot be traced by JAX. Write it with `jax.numpy` and `jax.random`, or "

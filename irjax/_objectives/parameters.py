@@ -1,5 +1,7 @@
 """A model's parameters apart from its functions, switches and counters, which are not trained."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +40,21 @@ def with_non_arrays(params: Any) -> Any:
     return jax.tree.map(lambda a: a.leaf.value if _is_hidden(a) else a, params, is_leaf=_is_hidden)
 
 
+def with_fewest_statics(call: Callable[[Any], Any], x: Any) -> Any:
+    """`call(x)`. If that cannot be traced, Python's integers in `x` are hidden, then its floats.
+
+    Plain values do not show which of them came from a `Choice`, and so may set a shape.
+    """
+    try:
+        return call(x)
+    except (TypeError, IndexError):
+        for kinds in ((int,), (int, float)):
+            if any(type(leaf) is kinds[-1] for leaf in jax.tree.leaves(x)):
+                with suppress(TypeError, IndexError):
+                    return call(_hide_kinds(x, kinds))
+        raise
+
+
 def trainable(params: Any) -> Any:
     """The float arrays of `params`, with None for everything else."""
     return jax.tree.map(lambda a: a if _is_weight(a) else None, params, is_leaf=_is_hidden)
@@ -47,6 +64,10 @@ def with_weights(params: Any, weights: Any) -> Any:
     """`params` with its float arrays replaced by those of `weights`."""
     remaining = iter(jax.tree.leaves(weights))
     return jax.tree.map(lambda leaf: next(remaining) if _is_weight(leaf) else leaf, params)
+
+
+def _hide_kinds(tree: Any, kinds: tuple[type, ...]) -> Any:
+    return jax.tree.map(lambda leaf: _Hidden(Static(leaf)) if type(leaf) in kinds else leaf, tree)
 
 
 def _is_hidden(node: Any) -> bool:

@@ -4,14 +4,14 @@ import inspect
 import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from irjax._inputs.trees import NOT_TRACEABLE, split
+from irjax._inputs.trees import NOT_TRACEABLE, is_key, split
 from irjax._levels import Levels
 from irjax._objectives.base import Objective
 from irjax._objectives.counts import (
@@ -22,7 +22,13 @@ from irjax._objectives.counts import (
     jit_arrays,
     require_function,
 )
-from irjax._objectives.parameters import hide_non_arrays, trainable, with_non_arrays, with_weights
+from irjax._objectives.parameters import (
+    hide_non_arrays,
+    trainable,
+    with_fewest_statics,
+    with_non_arrays,
+    with_weights,
+)
 
 if TYPE_CHECKING:
     import optax
@@ -38,6 +44,35 @@ class _Recipe:
     batch_size: int | None
     metric: Callable[..., Array]
     loss_takes_key: bool
+    loss_takes_x: bool
+    build: Callable[[Any], Any] | None
+
+
+class _Run(NamedTuple):
+    """All that is needed to continue a training run."""
+
+    weights: Any
+    optimizer_state: Any
+    finite: Array  # Whether every loss so far was.
+
+    @classmethod
+    def begin(cls, params: Any, optimizer: "optax.GradientTransformation") -> "_Run":
+        weights = trainable(params)
+        return cls(weights, optimizer.init(weights), jnp.array(True))
+
+    def arrays(self) -> list[Array]:
+        """Its leaves as arrays that NumPy can hold. A noisy optimiser has a key among them."""
+        return [jax.random.key_data(a) if is_key(a) else a for a in jax.tree.leaves(self)]
+
+    def replaced(self, replace: Array, arrays: list[Array]) -> "_Run":
+        """The run whose `arrays` these are if `replace` is true, and else this one."""
+
+        def leaf(own: Any, array: Array) -> Array:
+            if is_key(own):
+                array = jax.random.wrap_key_data(array, impl=jax.random.key_impl(own))
+            return jnp.where(replace, array, own)
+
+        return jax.tree.map(leaf, self, jax.tree.unflatten(jax.tree.structure(self), arrays))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -56,13 +91,15 @@ class Training(Objective):
             traced.
         steps: Increasing numbers of training steps. The last is a full run.
         params: The model's initial parameters: a pytree, such as a dictionary or an Equinox
-            module. Its float arrays are trained.
+            module. Its float arrays are trained. Or a function `params(x)` that makes them, so
+            that a `Choice` can set their shapes.
         key: A JAX random key or an integer seed, which draws the batches.
         validation: The data on which a run is scored. By default the training set.
         batch_size: Examples a step, drawn with replacement. By default all of them.
         metric: `metric(params, validation, *args)` gives the score to minimise. By default `loss`.
         loss_takes_key: Call `loss(params, batch, key, *args)` with a new key each step, as dropout
             needs. `metric` must then be given.
+        loss_takes_x: Pass the hyperparameters to `loss` and `metric`, just before `args`.
 
     Example:
         >>> objective = irjax.Training(
@@ -84,6 +121,7 @@ class Training(Objective):
         batch_size: int | None = None,
         metric: Callable[..., Array] | None = None,
         loss_takes_key: bool = False,
+        loss_takes_x: bool = False,
     ) -> None:
         require_function(loss, "loss", "loss(params, batch, *args)")
         if _is_optimizer(optimizer):
@@ -104,8 +142,13 @@ class Training(Objective):
             batch_size = int(batch_size)
             _count_examples(data)
         levels = counted_levels(steps, "steps")
-        self._recipe = _Recipe(loss, optimizer, levels, batch_size, metric or loss, loss_takes_key)
-        self._params, self._data, self._validation = hide_non_arrays(params), data, validation
+        # A model such as Equinox's is callable too, but it is a pytree of arrays.
+        build = params if callable(params) and jax.tree_util.all_leaves([params]) else None
+        self._recipe = _Recipe(
+            loss, optimizer, levels, batch_size, metric or loss, loss_takes_key, loss_takes_x, build
+        )
+        self._params = None if build else hide_non_arrays(params)
+        self._data, self._validation = data, validation
         self._key = as_key(key)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], _Recipe]:
@@ -128,50 +171,80 @@ class Training(Objective):
         return self._recipe.levels
 
     @called_by_users
-    @jit_arrays
     def __call__(self, x: Any, level: Any, *args: Any) -> Array:
         """The score after `level` steps with the hyperparameters `x`; NaN if the run diverged."""
-        params, finite = self._run(x, level, args)
-        model = with_non_arrays(params)
-        validation = self._data if self._validation is None else self._validation
-        score = self._recipe.metric(model, validation, *args)
-        if jnp.shape(score) != ():
-            raise ValueError(f"`metric` must return a scalar, got shape {jnp.shape(score)}.")
-        # A metric such as an error rate stays finite on parameters that are not.
-        for leaf in jax.tree.leaves(trainable(params)):
-            finite &= jnp.isfinite(leaf).all()
-        return jnp.where(finite, score, jnp.nan)
+        return with_fewest_statics(lambda x: self._evaluate(x, level, args), x)
 
     @called_by_users
     def train(self, x: Any, *args: Any) -> Any:
         """The model's parameters after a full run with the hyperparameters `x`."""
-        return with_non_arrays(self._train(x, args))
+        return with_non_arrays(with_fewest_statics(lambda x: self._train(x, args), x))
+
+    @jit_arrays
+    def _evaluate(self, x: Any, level: Any, args: tuple[Any, ...]) -> Array:
+        return self._continue(with_non_arrays(x), 0, None, level, args)[0]
 
     @jit_arrays
     def _train(self, x: Any, args: tuple[Any, ...]) -> Any:
-        return self._run(x, self.levels.values[-1], args)[0]
+        return self._run(with_non_arrays(x), 0, None, self.levels.values[-1], args)[0]
 
-    def _run(self, x: Any, steps: Any, args: tuple[Any, ...]) -> tuple[Any, Array]:
-        """The parameters after `steps` steps, and whether every loss on the way was finite."""
+    def _continue(
+        self, x: Any, first: Any, saved: list[Array] | None, steps: Any, args: tuple[Any, ...]
+    ) -> tuple[Array, list[Array]]:
+        """The score after `steps` steps, and the arrays from which that run can be continued.
+
+        `saved` holds those of step `first`. If that is 0, only their shapes matter.
+        """
+        params, run = self._run(x, first, saved, steps, args)
+        validation = self._data if self._validation is None else self._validation
+        score = self._recipe.metric(with_non_arrays(params), validation, *self._with_x(x, args))
+        if jnp.shape(score) != ():
+            raise ValueError(f"`metric` must return a scalar, got shape {jnp.shape(score)}.")
+        # A metric such as an error rate stays finite on parameters that are not.
+        finite = run.finite
+        for leaf in jax.tree.leaves(run.weights):
+            finite &= jnp.isfinite(leaf).all()
+        return jnp.where(finite, score, jnp.nan), run.arrays()
+
+    def _unstarted(self, x: Any) -> list[Array]:
+        """The arrays of a run at step 0."""
+        return _Run.begin(self._initial(x), self._optimizer(x)).arrays()
+
+    def _run(
+        self, x: Any, first: Any, saved: list[Array] | None, steps: Any, args: tuple[Any, ...]
+    ) -> tuple[Any, _Run]:
+        """The model's parameters after `steps` steps, and the run that led to them."""
         import optax  # Slow to import, and only training needs it.
 
-        def step(index: Array, carry: tuple[Any, Any, Array]) -> tuple[Any, Any, Array]:
-            weights, state, finite = carry
-            loss = self._loss_of_step(index, args)
-            value, grad = jax.value_and_grad(loss)(weights)
+        def step(index: Array, run: _Run) -> _Run:
+            loss = self._loss_of_step(initial, x, index, args)
+            value, grad = jax.value_and_grad(loss)(run.weights)
             # Line searches and plateau schedules need the extra arguments; the rest ignore them.
             updates, state = optimizer.update(
-                grad, state, weights, value=value, grad=grad, value_fn=loss
+                grad, run.optimizer_state, run.weights, value=value, grad=grad, value_fn=loss
             )
-            return optax.apply_updates(weights, updates), state, finite & jnp.isfinite(value)
+            weights = optax.apply_updates(run.weights, updates)
+            # float64 hyperparameters would otherwise widen the state of a float32 model.
+            return optax.tree.cast_like(_Run(weights, state, run.finite & jnp.isfinite(value)), run)
 
-        optimizer, weights = self._optimizer(x), trainable(self._params)
-        start = _vary_with((weights, optimizer.init(weights), jnp.array(True)), (x, args, self))
-        # float64 hyperparameters would otherwise widen the state of a float32 model.
-        weights, _, finite = lax.fori_loop(
-            0, steps, lambda index, carry: optax.tree.cast_like(step(index, carry), carry), start
-        )
-        return with_weights(self._params, weights), finite
+        optimizer, initial = self._optimizer(x), self._initial(x)
+        run = _Run.begin(initial, optimizer)
+        run = run if saved is None else run.replaced(first > 0, saved)
+        run = lax.fori_loop(first, steps, step, _vary_with(run, (x, args, self)))
+        return with_weights(initial, run.weights), run
+
+    def _initial(self, x: Any) -> Any:
+        if self._recipe.build is None:
+            return self._params
+        try:
+            params = hide_non_arrays(self._recipe.build(x))
+        except (*NOT_TRACEABLE, TypeError) as error:
+            error.add_note("irjax: what sets a shape in `params(x)` must be a `Choice`.")
+            raise
+        return jax.tree.map(jnp.asarray, params)
+
+    def _with_x(self, x: Any, args: tuple[Any, ...]) -> tuple[Any, ...]:
+        return (x, *args) if self._recipe.loss_takes_x else args
 
     def _optimizer(self, x: Any) -> "optax.GradientTransformationExtraArgs":
         import optax
@@ -193,7 +266,9 @@ class Training(Objective):
             optimizer = kind(optimizer.init, optimizer.update)
         return optax.with_extra_args_support(optimizer)
 
-    def _loss_of_step(self, index: Array, args: tuple[Any, ...]) -> Callable[[Any], Array]:
+    def _loss_of_step(
+        self, initial: Any, x: Any, index: Array, args: tuple[Any, ...]
+    ) -> Callable[[Any], Array]:
         batch, size = self._data, self._recipe.batch_size
         examples = 0 if size is None else _count_examples(batch)
 
@@ -207,10 +282,11 @@ class Training(Objective):
         rows, loss_key = in_turn(self._key, index)
         if rows is not None:
             batch = jax.tree.map(lambda column: column[rows], batch)
-        extra = (loss_key, *args) if self._recipe.loss_takes_key else args
+        extra = self._with_x(x, args)
+        extra = (loss_key, *extra) if self._recipe.loss_takes_key else extra
 
         def loss(weights: Any) -> Array:
-            model = with_non_arrays(with_weights(self._params, weights))
+            model = with_non_arrays(with_weights(initial, weights))
             return self._recipe.loss(model, batch, *extra)
 
         return loss

@@ -46,6 +46,7 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in names if not re.search(rf"`[\w.]*\b{name}\b", reference)] == []
 
 
-def test_the_example_in_the_docstring_of_minimize():
-    (example,) = doctest.DocTestFinder().find(irjax.minimize, globs={})
+@pytest.mark.parametrize("function", [irjax.minimize, irjax.tune])
+def test_the_example_in_a_docstring(function):
+    (example,) = doctest.DocTestFinder().find(function, globs={})
     assert doctest.DocTestRunner().run(example) == (0, len(example.examples))

@@ -222,7 +222,7 @@ def test_four_devices_agree_with_one():
 def test_bad_input(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         irjax.MonteCarlo(**{"sample": lambda x, key: x, "sizes": SIZES, "key": KEY} | change)(
-            0.0, 10
+            jnp.zeros(()), 10
         )
 
 

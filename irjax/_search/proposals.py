@@ -1,0 +1,141 @@
+"""Which new points a search tries, and which of its paused trials it promotes."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy.stats import qmc
+
+from irjax._inputs.search_space import SearchSpace
+from irjax._search.scores import sample_of
+from irjax._search.surrogate import Surrogate
+from irjax._search.trials import Trials
+
+# Tuned. The share of new points that ignore the surrogate, so that it cannot settle too early.
+_BLIND_SHARE = 0.2
+# Tuned. The factors on the surrogate's doubt when it chooses new points, and promotions.
+_NEW_SPREAD, _PROMOTION_SPREAD = 0.5, 0.5
+_PARENTS = 8  # The trials around which candidates are drawn.
+_NEARBY, _ANYWHERE, _FINALISTS = 1024, 256, 384
+_STEPS = 0.03, 0.4  # The range of a candidate's distance from its parent, in each variable.
+_LEAST_MOVED = 0.15  # The least share of the variables in which a candidate differs.
+_DESCENTS, _DESCENT_POINTS = 2, 256  # Of the parents, down the surrogate's mean.
+_REFIT_GROWTH = 1.25
+_MOST_LISTED = 4096  # A space of no more points is listed, so that none is missed.
+
+
+class Proposer:
+    """Thompson sampling from the surrogate, beside a Sobol sequence."""
+
+    def __init__(self, space: SearchSpace, trials: Trials, random: np.random.Generator) -> None:
+        self._space, self._trials, self._random = space, trials, random
+        self._sobol = qmc.Sobol(space.size, rng=random)
+        self._design = self._tried = np.empty((0, space.size))
+        self._surrogate, self._fitted, self._seen = Surrogate(space.is_choice), 0, 0
+
+    def new_points(self, count: int, guess: np.ndarray | None, cheap: bool) -> list[np.ndarray]:
+        """Up to `count` untried points. There are fewer only if the space has no more.
+
+        Only where they are `cheap` do some ignore what has been learnt.
+        """
+        chosen: dict[bytes, np.ndarray] = {}
+
+        def add(points: Iterable[np.ndarray], total: int) -> None:
+            fresh = self._untried(points)
+            while len(chosen) < total and (codes := next(fresh, None)) is not None:
+                chosen[codes.tobytes()] = codes
+
+        guided = count - int(cheap * _BLIND_SHARE * count + self._random.random())
+        if self._has_learnt():
+            add(self._most_promising(guided), guided)
+        elif guess is not None:
+            near = self._around(self._space.positions(guess[None]), count // 3)
+            add(self._space.codes(near), count // 3)
+        add((self._next_blind() for _ in range(8 * count)), count)
+        add(self._listed(), count)
+        return list(chosen.values())
+
+    def promotions(self, trials: list[int], count: int) -> list[np.ndarray]:
+        """The `count` of these trials that are most likely to be the best at full precision."""
+        if not (trials and count):
+            return []
+        codes = np.array([self._trials.codes[trial] for trial in trials])
+        if self._has_learnt():
+            return self._thompson(codes, count, _PROMOTION_SPREAD)
+        reached = [max(self._trials.values[trial].items()) for trial in trials]
+        order = sorted(range(len(trials)), key=lambda i: (-reached[i][0], reached[i][1]))
+        return list(codes[order[:count]])
+
+    def _has_learnt(self) -> bool:
+        """Bring the surrogate up to date, and say whether it has seen enough to be of use."""
+        rows = self._trials.rows
+        if len({value for _, _, value in rows}) < 2 or len(rows) <= self._space.is_free.sum() + 1:
+            return False
+        if len(rows) > self._seen:
+            sample, self._seen = sample_of(self._trials, self._space), len(rows)
+            if len(rows) >= _REFIT_GROWTH * self._fitted:
+                self._surrogate.fit(sample)
+                self._fitted = len(rows)
+            self._surrogate.condition(sample)
+            self._tried = np.unique(sample.positions, axis=0)
+        return True
+
+    def _most_promising(self, count: int) -> list[np.ndarray]:
+        parents = self._parents()
+        anywhere = self._random.random((_ANYWHERE, self._space.size))
+        candidates = self._space.codes(np.vstack([self._around(parents, _NEARBY), anywhere]))
+        fresh = list(self._untried(np.unique(candidates, axis=0)))
+        return self._thompson(np.array(fresh), count, _NEW_SPREAD) if fresh and count else []
+
+    def _parents(self) -> np.ndarray:
+        """The tried points of least mean, half of which give way to better ones nearby."""
+
+        def best(positions: np.ndarray, count: int) -> np.ndarray:
+            return positions[np.argsort(self._surrogate.mean(positions))[:count]]
+
+        parents = best(self._tried, _PARENTS)
+        tried = parents[: _PARENTS // 2]
+        for _ in range(_DESCENTS):
+            near = self._space.positions(self._space.codes(self._around(parents, _DESCENT_POINTS)))
+            parents = np.vstack([tried, best(np.vstack([parents, near]), _PARENTS // 2)])
+        return parents
+
+    def _thompson(self, codes: np.ndarray, count: int, spread: float) -> list[np.ndarray]:
+        """For each of `count` draws from the surrogate, its best point that is not yet taken."""
+        positions = self._space.positions(codes)
+        finalists = np.argsort(self._surrogate.mean(positions))[: max(_FINALISTS, count)]
+        draws = self._surrogate.draw(
+            positions[finalists], min(count, len(codes)), spread, self._random
+        )
+        chosen = []
+        for draw in draws:
+            chosen.append(np.argmin(draw))
+            draws[:, chosen[-1]] = np.inf
+        return list(codes[finalists[chosen]])
+
+    def _around(self, parents: np.ndarray, count: int) -> np.ndarray:
+        """Positions that differ from a parent in some variables, by steps of many sizes."""
+        random, shape = self._random, (count, self._space.size)
+        start = parents[random.integers(len(parents), size=count)]
+        sizes = np.exp(random.uniform(*np.log(_STEPS), size=count)[:, None])
+        moved = start + sizes * random.standard_normal(shape)
+        shares = random.uniform(_LEAST_MOVED, 1, (count, 1))
+        moved = np.where(random.random(shape) < shares, moved, start)
+        redrawn = np.where(random.random(shape) < sizes, random.random(shape), start)
+        return np.clip(np.where(self._space.is_choice, redrawn, moved), 0, 1)
+
+    def _next_blind(self) -> np.ndarray:
+        if not len(self._design):  # Sobol points are balanced in powers of two.
+            self._design = self._space.codes(self._sobol.random(64))
+        codes, self._design = self._design[0], self._design[1:]
+        return codes
+
+    def _listed(self) -> Iterable[np.ndarray]:
+        space = self._space
+        if space.count <= _MOST_LISTED:
+            ends = zip(space.lower, space.upper, strict=True)
+            ranges = (low + np.arange(high - low + 1) for low, high in ends)
+            yield from self._random.permutation(np.array(list(itertools.product(*ranges))))
+
+    def _untried(self, points: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        return (codes for codes in points if self._trials.find(codes) is None)

@@ -1,0 +1,60 @@
+"""The local solver, run on the real variables of a search's best point."""
+
+import numpy as np
+
+from irjax._core.iteration import Answer, advance
+from irjax._core.problem import read_problem, start
+from irjax._inputs.arguments import SolverOptions
+from irjax._inputs.bounds import Bounds
+from irjax._inputs.search_space import SearchSpace
+from irjax._levels import Levels
+from irjax._status import Status
+from irjax_kernels import arrays as xp
+
+_SCALE = 0.25  # Of each variable, as a share of its range.
+
+
+class Refinement:
+    """One solve from `codes`, in positions. Integers and choices stay as they are."""
+
+    def __init__(self, space: SearchSpace, levels: Levels, codes: np.ndarray, cost: float) -> None:
+        self._space, self._codes, self._free = space, codes, space.is_real & space.is_free
+        self._positions = space.positions(codes[None])
+        self._x0 = self._positions[0, self._free].astype(space.dtype)
+        # The solver may come down a level at a point, and a continued run cannot go back.
+        self._lowest = len(levels) - 1 if levels.incremental else 0
+        options = SolverOptions(
+            levels=None if self._lowest else levels,
+            bounds=Bounds(0, 1),
+            scale=_SCALE,
+            max_cost=cost,
+            history=0,
+        )
+        with np.errstate(all="ignore"):
+            self._state = start(read_problem(self._x0, options, on_host=True))
+
+    @property
+    def running(self) -> bool:
+        return bool(self._state.running)
+
+    @property
+    def ran_out(self) -> bool:
+        return bool(self._state.status == Status.MAX_COST)
+
+    def ask(self) -> tuple[np.ndarray, int]:
+        """The codes of the points that the solver wants, and their level."""
+        request = self._state.request
+        points = self._state.space.rows_to_flat(request.points)[request.wanted]
+        positions = np.repeat(self._positions, len(points), axis=0)
+        positions[:, self._free] = points
+        moved = np.zeros(positions.shape, bool)
+        moved[:, self._free] = points != self._x0
+        codes = np.where(moved, self._space.codes(positions), self._codes)
+        return codes, self._lowest + int(request.level)
+
+    def tell(self, values: list[float]) -> None:
+        wanted = self._state.request.wanted
+        with np.errstate(all="ignore"):
+            answer = np.full(len(wanted), np.inf, self._space.dtype)
+            answer[wanted] = values
+            self._state = advance(self._state, Answer(answer), xp.true)

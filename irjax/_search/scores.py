@@ -1,0 +1,64 @@
+"""Turning a search's values into the sample that its surrogate is fitted to."""
+
+import numpy as np
+
+from irjax._inputs.search_space import SearchSpace
+from irjax._search.surrogate import Sample
+from irjax._search.trials import Trials
+
+# The surrogate's time grows with the cube of this.
+_MOST_ROWS = 256
+# Tuned. Gaps to the best value count in their logarithm, from this share of their lower quartile.
+_RESOLUTION = 0.3
+# Tuned. Above this quantile all gaps are alike, and so are failures.
+_HOPELESS = 0.9
+
+
+def sample_of(trials: Trials, space: SearchSpace) -> Sample:
+    """The evaluations, but for those of the local method, which crowd around one point."""
+    rows = [(trial, job.level, f) for trial, job, f in trials.rows if job.phase != "refine"]
+    numbers, levels, values = map(np.array, zip(*rows, strict=True))
+    with np.errstate(all="ignore"):
+        scores = log_gaps(aligned(numbers, levels, values))
+    kept = _most_telling(levels, scores)
+    depths = np.log(np.array(trials.prices, float))
+    depths = depths / depths[0] if depths[0] else depths
+    positions = space.positions(np.array(trials.codes)[numbers[kept]])
+    return Sample(positions, depths[levels[kept]], scores[kept] / (np.std(scores[kept]) or 1))
+
+
+def aligned(trials: np.ndarray, levels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each level's values, less the median change of the trials that were promoted to it.
+
+    Longer runs all score better, which says nothing about where to look.
+    """
+    values = values.copy()
+    below: dict[int, float] = {}
+    for level in np.unique(levels):
+        here = (levels == level) & np.isfinite(values)
+        pairs = zip(trials[here], values[here], strict=True)
+        if changes := [value - below[trial] for trial, value in pairs if trial in below]:
+            values[here] -= np.median(changes)
+        below |= dict(zip(trials[here], values[here], strict=True))
+    return values
+
+
+def log_gaps(values: np.ndarray) -> np.ndarray:
+    """Scores that spread the good values apart, whatever their unit and however bad the worst."""
+    gaps = np.where(np.isfinite(values), values - np.nanmin(values), np.inf)
+    sizes = gaps[(gaps > 0) & (gaps < np.inf)]
+    low, high = np.quantile(sizes, [0.25, _HOPELESS]) if sizes.size else (1.0, 1.0)
+    scores = np.logaddexp(np.log(np.minimum(gaps, high)), np.log(low) + np.log(_RESOLUTION))
+    return scores - scores.mean()
+
+
+def _most_telling(levels: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """An equal share of rows from each level: its best, and others evenly over time."""
+    kept: list[int] = []
+    groups = sorted((np.flatnonzero(levels == level) for level in np.unique(levels)), key=len)
+    for index, rows in enumerate(groups):
+        share = min(len(rows), (_MOST_ROWS - len(kept)) // (len(groups) - index))
+        best, rest = np.split(rows[np.argsort(scores[rows], kind="stable")], [share // 2])
+        spaced = np.linspace(0, len(rest), share - len(best), endpoint=False).astype(int)
+        kept += [*best, *np.sort(rest)[spaced]]
+    return np.sort(kept)

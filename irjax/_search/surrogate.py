@@ -1,0 +1,111 @@
+"""A Gaussian process over points and levels, which predicts the score at full precision."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize
+from scipy.spatial import distance
+
+# Tuned. The medians of the log-normal priors, and the spread of their logarithms.
+_LENGTH, _LEVEL_DECAY, _AMPLITUDE, _NOISE = 0.7, 1.0, 1.0, 0.02
+_PRIOR_SPREAD = 1.0
+_LEAST_NOISE = 1e-5
+_MEAN_VARIANCE = 1.0  # Of the constant that each level has for itself.
+_FIT_ITERATIONS = 12
+
+
+class Sample(NamedTuple):
+    """Evaluations as the process sees them.
+
+    Attributes:
+        positions: Rows in the unit cube.
+        depths: How far each is below full precision, from 0 to 1 in the logarithm of the price.
+        scores: Standardised values; less is better.
+    """
+
+    positions: np.ndarray
+    depths: np.ndarray
+    scores: np.ndarray
+
+
+class Surrogate:
+    """A Matérn 5/2 kernel with a length for each variable, which decays from level to level."""
+
+    def __init__(self, is_choice: np.ndarray) -> None:
+        self._is_choice, size = is_choice, len(is_choice)
+        lengths = np.full(size, _LENGTH * max(1, size / 8) ** 0.5)
+        self._prior = np.log([*lengths, _LEVEL_DECAY, _AMPLITUDE, _NOISE])
+        self._logs = self._prior
+
+    def fit(self, sample: Sample) -> None:
+        """Move the kernel's parameters towards their most probable values."""
+        squares = self._squares(sample.positions, sample.positions)
+        gaps = np.abs(sample.depths[:, None] - sample.depths)
+        self._logs = optimize.minimize(
+            self._misfit,
+            self._logs,
+            args=(squares, gaps, sample.scores),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(centre - 6, centre + 4) for centre in self._prior],
+            options={"maxiter": _FIT_ITERATIONS, "ftol": 1e-4},
+        ).x
+
+    def condition(self, sample: Sample) -> None:
+        covariance = self._kernel(sample.positions, sample.depths, *sample[:2])
+        covariance += (np.exp(self._logs[-1]) + _LEAST_NOISE) * np.eye(len(covariance))
+        self._sample, self._factor = sample, linalg.cholesky(covariance, lower=True)
+        self._weights = linalg.cho_solve((self._factor, True), sample.scores)
+
+    def mean(self, positions: np.ndarray) -> np.ndarray:
+        """The expected score of each point at full precision."""
+        return self._kernel(positions, np.zeros(len(positions)), *self._sample[:2]) @ self._weights
+
+    def draw(
+        self, positions: np.ndarray, count: int, spread: float, random: np.random.Generator
+    ) -> np.ndarray:
+        """Rows of joint draws at full precision, their deviations multiplied by `spread`."""
+        top = np.zeros(len(positions))
+        cross = self._kernel(positions, top, *self._sample[:2])
+        known = linalg.solve_triangular(self._factor, cross.T, lower=True)
+        covariance = self._kernel(positions, top, positions, top) - known.T @ known
+        factor = linalg.cholesky(covariance + _LEAST_NOISE * np.eye(len(top)), lower=True)
+        return cross @ self._weights + spread * random.standard_normal((count, len(top))) @ factor.T
+
+    def _squares(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The squared distances in each variable. Two values of a choice are half a range apart."""
+        squares = (rows.T[:, :, None] - columns.T[:, None, :]) ** 2
+        squares[self._is_choice] = 0.25 * (squares[self._is_choice] > 0)
+        return squares
+
+    def _kernel(self, rows: Any, depths: Any, columns: Any, column_depths: Any) -> np.ndarray:
+        *lengths, decay, amplitude, _ = np.exp(self._logs)
+        ordered = ~self._is_choice
+        scaled = ((part / lengths)[:, ordered] for part in (rows, columns))
+        squares = distance.cdist(*scaled, "sqeuclidean")
+        for index in np.flatnonzero(self._is_choice):
+            squares += 0.25 / lengths[index] ** 2 * (rows[:, None, index] != columns[:, index])
+        gaps, r = np.abs(depths[:, None] - column_depths), np.sqrt(5 * squares)
+        shared = amplitude * (1 + r + r * r / 3) * np.exp(-r - decay * gaps)
+        return shared + _MEAN_VARIANCE * (1 + (gaps == 0))
+
+    def _misfit(
+        self, logs: np.ndarray, squares: np.ndarray, gaps: np.ndarray, scores: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """The negative log posterior of the parameters, and its gradient."""
+        *lengths, decay, amplitude, noise = np.exp(logs)
+        weights, flat = np.array(lengths) ** -2.0, squares.reshape(len(squares), -1)
+        r = np.sqrt(5 * weights @ flat).reshape(gaps.shape)
+        envelope = amplitude * np.exp(-r - decay * gaps)
+        shared = (1 + r + r * r / 3) * envelope
+        covariance = shared + _MEAN_VARIANCE * (1 + (gaps == 0))
+        factor = linalg.cho_factor(covariance + (noise + _LEAST_NOISE) * np.eye(len(r)), lower=True)
+        inverse = linalg.cho_solve(factor, np.eye(len(r)))
+        solved = inverse @ scores
+        slope = (inverse - np.outer(solved, solved)) / 2
+        by_length = 5 / 3 * weights * (flat @ (slope * (1 + r) * envelope).ravel())
+        others = -decay * np.sum(slope * shared * gaps), np.sum(slope * shared)
+        gradient = np.array([*by_length, *others, noise * np.trace(slope)])
+        strays = (logs - self._prior) / _PRIOR_SPREAD
+        value = scores @ solved / 2 + np.sum(np.log(np.diag(factor[0]))) + strays @ strays / 2
+        return value, gradient + strays / _PRIOR_SPREAD
