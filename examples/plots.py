@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+import irjax
 from examples import dam_break, digits, heston, mixed_logit, shallow_water
 
 
@@ -52,21 +53,6 @@ def draw_heston(result) -> Figure:
     return figure
 
 
-def draw_digits(result, untuned) -> Figure:
-    figure, (left, right) = panels(1, 2)
-    draw_progress(left, result, "steps", "validation loss")
-    objective = digits.training(0, result.levels.values)
-    steps = np.geomspace(1, result.levels.values[-1], 25).round().astype(int)
-    for x, label in (
-        (digits.START, f"defaults: {untuned:.3f}"),
-        (result.x, f"tuned: {result.fun:.3f}"),
-    ):
-        right.loglog(steps, [objective(x, count) for count in steps], label=label)
-    right.set(xlabel="training steps", ylabel="validation loss")
-    right.legend()
-    return figure
-
-
 def draw_dam_break(fit, bobyqa_values, barrier) -> Figure:
     figure, (ritter, progress, fronts, flood) = panels(2, 2)
     cells = fit.levels.values[-1]
@@ -107,7 +93,7 @@ def draw_dam_break(fit, bobyqa_values, barrier) -> Figure:
 EXAMPLES = {
     "mixed_logit": lambda: draw_mixed_logit(*mixed_logit.main()),
     "heston": lambda: draw_heston(heston.main()),
-    "digits": lambda: draw_digits(*digits.main()),
+    "digits": lambda: irjax.plot(digits.main()[0]),
     "dam_break": lambda: draw_dam_break(*dam_break.main()),
 }
 

@@ -30,12 +30,11 @@ def test_heston_quotes_are_black_scholes_prices_at_constant_variance():
     np.testing.assert_allclose(heston.exact_prices(x)[:, 4], at_the_money, rtol=1e-4)
 
 
-def test_digits_improves_on_the_defaults():
+def test_digits_improves_on_the_defaults(float32):
     result, untuned = digits.main(steps=(9, 27, 81), full_runs=15)
     assert result.fun < untuned / 5
     assert result.cost <= 15
-    assert all(digits.LOWER[name] <= x <= digits.UPPER[name] for name, x in result.x.items())
-    assert plots.draw_digits(result, untuned).axes[0].lines
+    assert result.x["width"] in digits.SPACE["width"].values
 
 
 def test_dam_break(optimised):
