@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import irjax
-from examples import dam_break, digits, heston, mixed_logit, shallow_water
+from examples import dam_break, digits, heston, lynx_hare, mixed_logit, shallow_water
 
 
 def draw_progress(axes, result, unit: str, label: str) -> None:
@@ -91,6 +91,7 @@ def draw_dam_break(fit, bobyqa_values, barrier) -> Figure:
 
 
 EXAMPLES = {
+    "run": lambda: irjax.plot(lynx_hare.main()),
     "mixed_logit": lambda: draw_mixed_logit(*mixed_logit.main()),
     "heston": lambda: draw_heston(heston.main()),
     "digits": lambda: irjax.plot(digits.main()[0]),

@@ -1,72 +1,122 @@
-"""A picture of one run."""
+"""A picture of one run: how its error fell, and where its cost went."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from irjax._inspect.search_plot import draw_search
-from irjax._levels import ONE_PRECISION
+from irjax._inspect.style import COST_LABEL, level_colours, title
+from irjax._levels import ONE_PRECISION, prices
 from irjax._result import Result
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 def plot(result: Result) -> "Figure":
-    """Draw a run's values against cost, coloured by level, above its h and theta.
+    """Draw how a run's error fell as cost was spent, and each level's share of that cost.
 
-    Values are shown as their distance from `result.fun`. Each iteration has a hollow marker for
-    its restoration, at the cost when it began, and a filled one for its end.
+    The error is the decrease that the run had still to make. Each step's decrease is measured on
+    one level, so offsets between levels do not show. At full precision the error is exactly the
+    value less `result.fun`; on cheaper levels it is an estimate of that.
 
-    After `tune`, it draws every value against cost and against each variable. Needs matplotlib.
+    After `tune`, it draws every value against cost and against each variable.
+
+    Args:
+        result: One run, with a history. Of a batch, pass one lane, such as `result.best`.
+
+    Returns:
+        A matplotlib figure. matplotlib must be installed.
     """
     try:
-        from matplotlib import colormaps, pyplot
+        from matplotlib import pyplot
     except ImportError:
         raise ImportError("`irjax.plot` needs matplotlib: `pip install matplotlib`.") from None
     if result._evaluations is not None:
         return draw_search(result, pyplot.figure(layout="constrained"))
-    history, count = result.history, len(result.levels)
     if np.ndim(result.status):
         raise ValueError("`result` is a batch. Plot one lane, such as `result.best`.")
-    if history.length == 0:
+    if result.history.length == 0:
         raise ValueError("`result` records no iteration. Raise `history` or `max_cost`.")
 
-    def column(name: str) -> np.ndarray:
-        return np.asarray(getattr(history, name))[: int(history.length)]
-
-    ends = column("cost")
-    first = ends[0] if history.dropped else result.levels.cost[0] / result.levels.cost[-1]
-    starts, best = np.concatenate([[first], ends[:-1]]), float(result.fun)
-    restored, reached = column("restored_f") - best, column("next_f") - best
-    figure, (top, middle, bottom) = pyplot.subplots(
-        3, 1, sharex=True, height_ratios=(3, 1, 1), figsize=(7.5, 6.5), layout="constrained"
-    )
-
-    path = np.column_stack([starts, ends]).ravel(), np.column_stack([restored, reached]).ravel()
-    top.plot(*path, color="0.8", zorder=1)
-    for level, colour in enumerate(colormaps["viridis"](np.linspace(0.9, 0, count))):
-        begun, ended = column("restored_level") == level, column("next_level") == level
-        if begun.any() or ended.any():
-            top.scatter(starts[begun], restored[begun], 110, facecolor="none", edgecolor=colour)
-            top.scatter(
-                ends[ended], reached[ended], color=colour, label=result.levels.values[level]
-            )
-    gaps = np.abs(path[1][path[1] != 0])
-    if gaps.size:
-        top.set_yscale(
-            "symlog", linthresh=10 ** np.floor(np.log10(max(gaps.min(), 1e-8 * gaps.max())))
+    if result.levels == ONE_PRECISION:
+        figure, errors = pyplot.subplots(figsize=(7.5, 4), layout="constrained")
+    else:
+        heights = 3.6, 0.9 + 0.25 * len(result.levels)
+        figure, (errors, shares) = pyplot.subplots(
+            2,
+            figsize=(7.5, sum(heights)),
+            gridspec_kw={"height_ratios": heights, "hspace": 0.08},
+            layout="constrained",
         )
-    if result.levels != ONE_PRECISION:
-        top.legend(title="level")
-    top.set(ylabel=f"value − {best:.6g}", title=str(result.message).split(".")[0])
-
-    edges, h = np.append(starts, ends[-1]), column("h")
-    middle.stairs(h, edges, baseline=None)
-    if h.max() > 0:
-        middle.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(h[h > 0].min())))
-    middle.set(ylabel="imprecision h")
-    bottom.stairs(column("theta"), edges, baseline=None)
-    bottom.set(ylabel="penalty θ", ylim=(0, 1), xlabel="cost, in full-precision evaluations")
-    bottom.set_xscale("log" if count > 1 else "linear")
+        _draw_shares(shares, result)
+    _draw_errors(errors, result)
+    figure.suptitle(
+        f"{title(result)}: value {float(result.fun):.6g}, cost {float(result.cost):.3g}"
+    )
     return figure
+
+
+def _draw_errors(axes: "Axes", result: Result) -> None:
+    """A stretch of line for each iteration, in the colour of the level on which it ended."""
+    cost, error = _error_curve(result)
+    ended = _column(result, "next_level")[1 if result.history.dropped else 0 :]
+    for level, colour in enumerate(level_colours(len(result.levels))):
+        rows = np.flatnonzero(ended == level)
+        if rows.size:
+            # A gap after each stretch, since the run may leave a level and come back to it.
+            x, y = (np.c_[a[rows], a[rows + 1], np.nan * rows].ravel() for a in (cost, error))
+            style = {"color": colour, "linewidth": 2.5, "markersize": 4, "clip_on": False}
+            axes.plot(x, y, "o-", label=_name(result, level), **style)
+    if np.any(error > 0):
+        least = max(error[error > 0].min(), 1e-16 * error[0])
+        axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
+    axes.set_ylim(0, 3 * error[0] or 1)
+    axes.set_xlim(cost[0], max(float(result.cost), np.nextafter(cost[0], np.inf)))
+    axes.set(title="How the error fell", xlabel=COST_LABEL, ylabel="decrease still to come")
+    axes.spines[["top", "right"]].set_visible(False)
+    if axes.lines and result.levels != ONE_PRECISION:
+        axes.legend(loc="upper right", frameon=False)
+
+
+def _error_curve(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """The cost and the error at the start, if that is recorded, and after each iteration."""
+    level, restored, ended = (_column(result, f"{n}level") for n in ("", "restored_", "next_"))
+    f, restored_f, next_f = (_column(result, f"{n}f") for n in ("", "restored_", "next_"))
+    # A step that ends on a cheap level is judged one level up, by the next restoration.
+    checked = np.append(restored[1:] == restored[:-1], False)
+    with np.errstate(invalid="ignore"):
+        gains = np.select(
+            [ended == restored, checked, ended == level],
+            [restored_f - next_f, restored_f - np.roll(restored_f, -1), f - next_f],
+        )
+        unrecorded = next_f[-1] - float(result.fun) if ended[-1] == len(result.levels) - 1 else 0
+    gains = np.nan_to_num(np.append(gains, unrecorded), posinf=0).clip(0)
+    cost, error = np.append(0, _column(result, "cost")), np.cumsum(gains[::-1])[::-1]
+    return (cost[1:], error[1:]) if result.history.dropped else (cost, error)
+
+
+def _draw_shares(axes: "Axes", result: Result) -> None:
+    counts = weights = np.asarray(result.nfev)
+    if result._outputs is not None and result._outputs.jac:
+        dear = counts if result._outputs.jac == "returned" else np.asarray(result.njev)
+        weights = counts + (result._outputs.price - 1) * dear
+    spent, levels = weights * prices(result.levels), range(len(counts))
+    names = [_name(result, level) for level in levels]
+    bars = axes.barh(levels, 100 * spent / spent.sum(), color=level_colours(len(counts)))
+    labels = [f"{count:,} evaluation{'s' * (count != 1)}" for count in counts.tolist()]
+    axes.bar_label(bars, labels, padding=4)
+    axes.set_yticks(levels, names)
+    axes.set_xticks(range(0, 101, 25))
+    axes.set(title="Where the cost went", xlabel="share of the cost, in %", xlim=(0, 125))
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _column(result: Result, name: str) -> np.ndarray:
+    return np.asarray(getattr(result.history, name), float)[: int(result.history.length)]
+
+
+def _name(result: Result, level: int) -> str:
+    return f"level {result.levels.values[level]}" + " (full)" * (level == len(result.levels) - 1)

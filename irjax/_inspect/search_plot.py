@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from irjax._inspect.style import COST_LABEL, level_colours, title
 from irjax._levels import ONE_PRECISION
 from irjax._result import Result
 
@@ -33,8 +34,8 @@ def draw_search(result: Result, figure: "Figure") -> "Figure":
     top.step(cost[full], best, "k", where="post", linewidth=1, label="best at full precision")
     low, high = np.nanmin(table["fun"]), _ceiling(table["fun"])
     top.set_yscale("log" if 0 < 10 * low < high else "linear")
-    top.set(xlabel="cost, in full-precision evaluations", ylabel="value")
-    top.set_title(str(result.message).split(".")[0].replace("`", ""))
+    top.set(xlabel=COST_LABEL, ylabel="value")
+    top.set_title(title(result))
     top.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
     for index, name in enumerate(names):
@@ -57,8 +58,6 @@ def _draw_variable(axes: "Axes", column: np.ndarray, result: Result) -> None:
 
 
 def _scatter(axes: "Axes", places: np.ndarray, result: Result) -> None:
-    from matplotlib import colormaps
-
     values = result.table()["fun"]
     ceiling, failed = _ceiling(values), np.isnan(values)
     shown = np.fmin(values, ceiling)
@@ -68,7 +67,7 @@ def _scatter(axes: "Axes", places: np.ndarray, result: Result) -> None:
             axes.scatter(places[rows], shown[rows], label=label, **({"s": 14} | style))
 
     levels = result.levels
-    for index, colour in enumerate(colormaps["viridis"](np.linspace(0.9, 0, len(levels)))):
+    for index, colour in enumerate(level_colours(len(levels))):
         label = "evaluation" if levels == ONE_PRECISION else f"level {levels.values[index]}"
         mark(_at_level(result, index) & (values <= ceiling), label, color=colour)
     mark(values > ceiling, "off the scale", color="0.7", marker="^")

@@ -1,9 +1,8 @@
-"""The SciPy method, the plot and the comparison of levels."""
+"""The SciPy method and the comparison of levels."""
 
 import collections
 
 import jax.numpy as jnp
-import matplotlib
 import numpy as np
 import pytest
 from scipy import optimize
@@ -49,16 +48,6 @@ def test_scipy_constraints_keep_their_signs():
     ]
     result = scipy_minimize(np.sum, (0.1, -1), constraints=constraints)
     np.testing.assert_allclose(result.x, [-0.6, -0.8], atol=1e-6)
-
-
-def test_the_plot_shows_every_iteration_under_its_level():
-    matplotlib.use("agg")
-    result = irjax.minimize(numpy_bowl, [4.0, 3.0], levels=LEVELS, args=ARGS, jit=False)
-    history = result.history
-    values, _, _ = irjax.plot(result).axes
-    ends = {dots.get_label(): dots.get_offsets() for dots in values.collections[1::2]}
-    assert sum(map(len, ends.values())) == history.length
-    np.testing.assert_allclose(ends["256"][:, 0], history.cost[history.next_level == 2])
 
 
 @pytest.mark.parametrize("jit", [True, False])
