@@ -4,13 +4,14 @@ import json
 import os
 import re
 import time
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from typing import Any
 
 import filelock
+
+from irjax._inputs.warning import warn
 
 VERSION = 1
 _MAGIC = b'{"format":"irjax-checkpoint","version":'
@@ -64,8 +65,7 @@ class Journal:
                             "problem is unknown. Restore the file, or choose another path."
                         )
         if self.damaged:
-            message = f"Skipped {self.damaged} damaged lines of {self.path}; their work is redone."
-            warnings.warn(message, stacklevel=2)
+            warn(f"Skipped {self.damaged} damaged lines of {self.path}; their work is redone.")
 
     def append(self, record: dict[str, Any]) -> int:
         """Write one record, and give its size. The first gains the format and its version."""

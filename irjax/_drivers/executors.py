@@ -15,9 +15,8 @@ from typing import Any
 
 from irjax._drivers.deadline import Deadline
 
-Task = tuple[
-    Callable[[], Any], ...
-]  # Calls that one worker makes in turn, such as `fun` and `jac`.
+# Calls that one worker makes in turn, such as `fun` and `jac`.
+Task = tuple[Callable[[], Any], ...]
 Outcome = tuple[Any, Exception | None]
 # Takes the index of a call and its outcome. What it raises ends the rest.
 Take = Callable[[int, Any, Exception | None], None]

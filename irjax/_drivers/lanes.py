@@ -141,10 +141,8 @@ class LaneInputs:
 
     def _read_at_once(self, name: str) -> Any:
         """The common inputs without a Python loop. None if unusual, or if some lane is invalid."""
-        stacked, dtype = (
-            getattr(getattr(self._arguments, name), "_stacked", None),
-            self.first.layout.dtype,
-        )
+        stacked = getattr(getattr(self._arguments, name), "_stacked", None)
+        dtype = self.first.layout.dtype
         if stacked is None:
             return None
         if name == "key":

@@ -100,9 +100,8 @@ class Runner:
         control = self._control
         limit = BLOCKS_A_BATCH * control.block * (control.mesh.size if control.mesh else 1)
         # Plain Python compiles nothing for a choice, so all lanes can share an executor.
-        for group in (
-            [np.arange(self._inputs.count)] if self._inputs.on_host else self._inputs.groups()
-        ):
+        groups = [np.arange(self._inputs.count)] if self._inputs.on_host else self._inputs.groups()
+        for group in groups:
             group = group[self._share[group]]
             size = min(limit, len(group))
             for first in range(0, len(group), limit):

@@ -88,9 +88,8 @@ def _conditions(history: History, top: int, beta: float | None) -> dict[str, np.
         "cost (never falls)": np.diff(row["cost"], prepend=0) >= 0,
     }
     if beta is not None:
-        checks[f"beta = {beta} (the run needs {history.beta})"] = restored_f - f <= beta * h * (
-            1 + eps
-        )
+        within = restored_f - f <= beta * h * (1 + eps)
+        checks[f"beta = {beta} (the run needs {history.beta})"] = within
     return checks
 
 

@@ -15,7 +15,13 @@ MOST_VARIABLES = 1_000_000
 
 
 class Verdict(enum.IntEnum):
-    """What a method makes of its current point. Below full precision both ends mean: restore."""
+    """What a method makes of its current point. Below full precision both ends mean: restore.
+
+    Attributes:
+        WORKING: It has more to try.
+        CONVERGED: The point is a minimum of this level.
+        STALLED: It finds no descent, but cannot vouch for the point.
+    """
 
     WORKING = 0
     CONVERGED = 1

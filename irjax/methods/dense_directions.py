@@ -26,9 +26,7 @@ _CURVATURE_RANGE = 16  # The most that one poll's curvatures are believed to dif
 class Trend(NamedTuple):
     """Whether the polls show a smooth bowl, in which the region can safely shrink fast."""
 
-    smooth_variation: (
-        Array  # The next poll varies less than this if it falls with the radius squared.
-    )
+    smooth_variation: Array  # The next poll's variation, if that falls with the radius squared.
     smooth: Array
 
 
@@ -45,7 +43,7 @@ class DenseDirections(NonsmoothMethod):
     Hessian estimation evolution strategy" (2020). It compares values only at the scale of its
     steps, so choose it for jumps, staircases and noise, or for a rough answer.
 
-    Attributes:
+    Args:
         radius: The radius of the first poll, relative to each variable's scale.
     """
 

@@ -53,7 +53,7 @@ class GradientSampling(NonsmoothMethod):
     After Burke, Lewis and Overton, "A robust gradient sampling algorithm for nonsmooth, nonconvex
     optimization" (2005), and Kiwiel's variant (2007).
 
-    Attributes:
+    Args:
         radius: The first radius of the ball, relative to each variable's scale.
         samples: How many points to draw, besides the current one. At least n + 1, the default.
         autodiff: Take gradients with `jax.grad`, each charged as one evaluation.

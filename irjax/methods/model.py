@@ -142,11 +142,8 @@ class Model(SmoothMethod):
     ) -> tuple[Curvature, Reach, Array]:
         """Rows along which the model rises equally, so that errors matter equally in all."""
         above, below = context.upper - context.x, context.x - context.lower
-        hessian, size, room = (
-            state.curvature.hessian,
-            state.size(context),
-            xp.minimum(above, below),
-        )
+        hessian, size = state.curvature.hessian, state.size(context)
+        room = xp.minimum(above, below)
         # Curvature too slight to matter within the radius must not make a row long.
         slight = _SLIGHT * state.progress.last_decrease / (state.progress.trust_radius * size) ** 2
         metric = (hessian + linalg.diagonal_matrix(slight)) / rise
@@ -230,11 +227,8 @@ class Model(SmoothMethod):
 
     def _learn(self, state: SmoothState, context: Context, gradient: Array) -> Curvature:
         hessian, _, _, source, evidence, remainder = state.curvature
-        step, change, size = (
-            context.x - state.gradient_x,
-            gradient - state.gradient,
-            state.size(context),
-        )
+        step, change = context.x - state.gradient_x, gradient - state.gradient
+        size = state.size(context)
 
         if remainder is not None:
             remainder = learn_remainder(remainder, step, change, size, self.surrogate, context)

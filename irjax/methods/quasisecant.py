@@ -53,7 +53,7 @@ class Quasisecant(NonsmoothMethod):
     After Bagirov, Jin, Karmitsa, Al Nuaimat and Sultanova, "Subgradient method for nonconvex
     nonsmooth optimization" (2013).
 
-    Attributes:
+    Args:
         radius: The length of the first step, relative to each variable's scale.
     """
 

@@ -50,11 +50,8 @@ class SimplexGradient(SmoothMethod):
     def _frame(
         self, state: SmoothState, context: Context, rise: Array
     ) -> tuple[Curvature, Reach, Array]:
-        above, below, size = (
-            context.upper - context.x,
-            context.x - context.lower,
-            state.size(context),
-        )
+        above, below = context.upper - context.x, context.x - context.lower
+        size = state.size(context)
         longest = xp.minimum(WIDEST_ROW * size, xp.maximum(above, below))
         spacing = xp.minimum(xp.sqrt(rise) / xp.sqrt(state.curvature.diagonal), longest)
         spacing = xp.where(longest > 0, spacing, 1)

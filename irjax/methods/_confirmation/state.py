@@ -15,6 +15,9 @@ from irjax.methods._protocol import Context, Verdict
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import possibly
 
+# Tuned. Two descents to one minimum end within this many times the noise of each other.
+HIDDEN_BY_NOISE = 10
+
 
 class Phase(enum.IntEnum):
     """The method itself works in the first three. The others poll a few points."""

@@ -10,7 +10,7 @@ from irjax._outputs import COUNT, VALUE, Outputs
 from irjax._status import Cause
 from irjax.methods._confirmation.bracket import Bracket, no_bracket
 from irjax.methods._confirmation.cycle import ConfirmedMethod
-from irjax.methods._confirmation.state import Jump, Report
+from irjax.methods._confirmation.state import HIDDEN_BY_NOISE, Jump, Report
 from irjax.methods._newton import derivative_check, fit_plan, residual_model, trust_region
 from irjax.methods._newton import jacobian as jacobians
 from irjax.methods._newton.curvature_check import aim_bracket, held_by_bounds
@@ -33,8 +33,6 @@ from irjax_kernels.linalg import matvec, row_norms
 MAX_VARIABLES = 1000
 # Tuned. A probe's noise is believed from this many times what rounding explains.
 _ABOVE_ROUNDING = 30
-# Tuned. Two descents to one minimum end within this many times the noise of each other.
-_HIDDEN_BY_NOISE = 10
 
 
 @dataclass(frozen=True)
@@ -128,17 +126,15 @@ class GaussNewton(ConfirmedMethod):
         return Request(points, wanted, level, derivative)
 
     def _tell(self, state: FitState, context: Context, values: Array) -> tuple[FitState, Step]:
-        asked, takers = (
-            state,
-            {
-                Phase.RESIDUALS: self._take_residuals,
-                Phase.PROBE: self._take_probe,
-                Phase.CENTRE: self._take_centre,
-                Phase.DIFFERENCES: self._take_differences,
-                Phase.TRIAL: self._take_trial,
-                **({} if state.check is None else {Phase.CHECK: self._take_check}),
-            },
-        )
+        asked = state
+        takers = {
+            Phase.RESIDUALS: self._take_residuals,
+            Phase.PROBE: self._take_probe,
+            Phase.CENTRE: self._take_centre,
+            Phase.DIFFERENCES: self._take_differences,
+            Phase.TRIAL: self._take_trial,
+            **({} if state.check is None else {Phase.CHECK: self._take_check}),
+        }
         for phase, take in takers.items():
             state = when(context.active & asked.at(phase), partial(take, context, values), state)
         measured = context.active & state.at(Phase.DIFFERENCES)
@@ -284,11 +280,9 @@ class GaussNewton(ConfirmedMethod):
         return masked(check.failed, fit_plan.look_closer, state)
 
     def _report(self, state: FitState, context: Context) -> Report:
-        noise, rows, residuals = (
-            state.value_noise(context),
-            state.jacobian.updated,
-            state.here.residuals,
-        )
+        noise = state.value_noise(context)
+        rows, residuals = state.jacobian.updated, state.here.residuals
+        rounding = jacobians.rounding(state.jacobian, residuals, context.x)
 
         def aim(_: object) -> Bracket:
             gradient = residual_model.gradient_of(rows, residuals, self.outputs)
@@ -300,9 +294,8 @@ class GaussNewton(ConfirmedMethod):
         cause = xp.where(is_noise_harmless(state, context), Cause.KINK, Cause.NOISE)
         return Report(
             noise=noise,
-            accuracy=_HIDDEN_BY_NOISE * noise,
-            rounding=_HIDDEN_BY_NOISE
-            * state.value_noise(context, jacobians.rounding(state.jacobian, residuals, context.x)),
+            accuracy=HIDDEN_BY_NOISE * noise,
+            rounding=HIDDEN_BY_NOISE * state.value_noise(context, rounding),
             negligible=0 * noise,
             blur=xp.minimum(state.region.length, context.tol),
             cause=xp.where(failing, Cause.FAILURES, cause),

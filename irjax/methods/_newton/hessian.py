@@ -105,6 +105,5 @@ def finish(
     convex = believed & (values[0] > floor) & xp.all((own > 0) | ~free)
     # One that has missed kinks is owed again.
     level = xp.where(belied, -1, measurement.level)
-    return measurement._replace(
-        level=level, convex=convex, rough=measurement.rough | belied
-    ), hessian
+    rough = measurement.rough | belied
+    return measurement._replace(level=level, convex=convex, rough=rough), hessian

@@ -59,9 +59,7 @@ class NewtonState(NamedTuple):
     change: Array  # and the change of the gradient along it.
     measurement: hessian.Measurement | None
     gradients_spent: Array  # On this level.
-    values_only: (
-        Array  # Whether the trial is likely to be this level's last, and needs no gradient.
-    )
+    values_only: Array  # Whether the trial is likely this level's last, and needs no gradient.
     least_size: Array
     noise: Array  # The promise of trials that have failed harmlessly.
     check: DerivativeCheck

@@ -10,7 +10,7 @@ from irjax._outputs import DERIVED, HEADER, VALUE, Outputs
 from irjax._status import Cause
 from irjax.methods._confirmation.bracket import Bracket, no_bracket
 from irjax.methods._confirmation.cycle import ConfirmedMethod
-from irjax.methods._confirmation.state import Jump, Report
+from irjax.methods._confirmation.state import HIDDEN_BY_NOISE, Jump, Report
 from irjax.methods._newton import derivative_check, hessian, newton_plan, trust_region
 from irjax.methods._newton.curvature_check import aim_bracket, held_by_bounds
 from irjax.methods._newton.metric import Dense, Limited
@@ -24,8 +24,6 @@ from irjax_kernels.lanes import choose, masked, select, when
 
 # Beyond this many variables the memory is limited, and each request is for one point.
 DENSE_UP_TO = 200
-# Tuned. Two descents to one minimum end within this many times the noise of each other.
-_HIDDEN_BY_NOISE = 10
 # Tuned. A trial is far up a wall if it loses this many times what it promised.
 _FAR_UP = 10
 # Tuned. A step sees single kinks below this share of the differences that average over them.
@@ -129,15 +127,13 @@ class QuasiNewton(ConfirmedMethod):
     def _tell(
         self, state: NewtonState, context: Context, values: Array
     ) -> tuple[NewtonState, Step]:
-        asked, takers = (
-            state,
-            {
-                Phase.GRADIENT: _take_gradient,
-                Phase.TRIAL: _take_trial,
-                Phase.CHECK: _take_check,
-                **({} if state.measurement is None else {Phase.HESSIAN: _take_hessian}),
-            },
-        )
+        asked = state
+        takers = {
+            Phase.GRADIENT: _take_gradient,
+            Phase.TRIAL: _take_trial,
+            Phase.CHECK: _take_check,
+            **({} if state.measurement is None else {Phase.HESSIAN: _take_hessian}),
+        }
         for phase, take in takers.items():
             state = when(context.active & asked.at(phase), partial(take, context, values), state)
         moved = asked.at(Phase.TRIAL) & (state.region.failures == 0)
@@ -166,8 +162,8 @@ class QuasiNewton(ConfirmedMethod):
             bracket = when(context.active & context.full_precision & vouches, aim, bracket)
         own = Report(
             noise=noise,
-            accuracy=_HIDDEN_BY_NOISE * noise,
-            rounding=_HIDDEN_BY_NOISE * state.rounding(context),
+            accuracy=HIDDEN_BY_NOISE * noise,
+            rounding=HIDDEN_BY_NOISE * state.rounding(context),
             negligible=0 * noise,
             blur=xp.minimum(state.region.length, context.tol),
             cause=xp.where(xp.isinf(state.region.ratio), Cause.FAILURES, Cause.KINK),

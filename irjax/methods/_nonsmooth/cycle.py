@@ -193,10 +193,8 @@ class NonsmoothMethod(ConfirmedMethod):
     def _enter_level(self, state: NonsmoothState, context: Context) -> NonsmoothState:
         """Begin on a new level. The region carries over, widened because the minimum has moved."""
         room = xp.min(reach_limits(context) / extents(state.axes))
-        growth, first = (
-            xp.minimum(xp.where(state.variation > 0, _LEVEL_GROWTH, 1.0), room),
-            state.draws == 0,
-        )
+        growth = xp.minimum(xp.where(state.variation > 0, _LEVEL_GROWTH, 1.0), room)
+        first = state.draws == 0
         state = state._replace(
             line=line_at_rest(context),
             axes=growth * state.axes,

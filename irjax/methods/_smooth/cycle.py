@@ -11,7 +11,7 @@ from jax import Array
 
 from irjax.methods._confirmation.bracket import no_bracket
 from irjax.methods._confirmation.cycle import ConfirmedMethod
-from irjax.methods._confirmation.state import Jump, Report
+from irjax.methods._confirmation.state import HIDDEN_BY_NOISE, Jump, Report
 from irjax.methods._protocol import Context, Request, Step, Verdict, single_request
 from irjax.methods._rows import next_rows
 from irjax.methods._smooth.compass import begin_compass, compass_point, take_compass_value
@@ -56,8 +56,6 @@ _PROBE_WIDTHS = 30
 _GUESS_ABOVE_NOISE = 1e3
 # A first trial must promise this share of the noise, after one-sided and after central differences.
 _ONE_SIDED_PROMISE, _CENTRAL_PROMISE = 0.5, 0.05
-# Two descents to one minimum end within this many times the noise of each other.
-_HIDDEN_BY_NOISE = 10
 
 
 class SmoothMethod(ConfirmedMethod):
@@ -223,8 +221,8 @@ class SmoothMethod(ConfirmedMethod):
 
     def _report(self, state: SmoothState, context: Context) -> Report:
         real = real_noise(state.noise, context)
-        rounding = _HIDDEN_BY_NOISE * xp.epsilon(context.x) * xp.abs(context.value)
-        scatter = _HIDDEN_BY_NOISE * (real + ignored_change(state, context))
+        rounding = HIDDEN_BY_NOISE * xp.epsilon(context.x) * xp.abs(context.value)
+        scatter = HIDDEN_BY_NOISE * (real + ignored_change(state, context))
         return Report(
             noise=self._noise(state, context),
             accuracy=rounding + scatter,
