@@ -3,7 +3,7 @@ PYTHON ?= python3
 VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 ENV = .venv-$(VERSION)
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint docs bench clean
 .PRECIOUS: $(ENV)-%/installed
 
 demo: $(ENV)-demo/installed
@@ -18,11 +18,17 @@ lint: $(ENV)-lint/installed
 	$(ENV)-lint/bin/lint-imports --no-cache
 	$(ENV)-lint/bin/mypy
 
-bench: $(ENV)-bench/installed
-	$(ENV)-bench/bin/python -m benchmarks $(ARGS)
+docs: $(ENV)-docs/installed
+	$(ENV)-docs/bin/mkdocs build
+	@echo "Open site/index.html"
+
+# simoptlib pins NumPy, so its benchmark runs apart from the others.
+BENCH = $(ENV)-$(if $(filter simopt,$(firstword $(ARGS))),simopt,bench)
+bench: $(BENCH)/installed
+	$(BENCH)/bin/python -m benchmarks $(ARGS)
 
 clean:
-	rm -rf .venv-* .cache
+	rm -rf .venv-* .cache site
 
 $(ENV)-%/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("irjax needs Python 3.11 or later: make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'

@@ -25,6 +25,7 @@ class History:
         dropped: The number of earlier iterations that no longer fit.
         r: The factor by which every restoration at least reduces h.
         alpha: The coefficient of `step ** power` in the descent condition.
+        power: That exponent.
         beta: The least bound on the rise of f in a restoration, per unit of h, that held.
         scale: The scale of each variable, as a flat vector.
     """

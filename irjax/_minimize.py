@@ -16,7 +16,8 @@ def minimize(arguments: MinimizeArguments) -> Result:
     Args:
         fun: `fun(x, level, *args) -> scalar`, or `fun(x, *args)` without `levels`. NaN or infinity
             marks a failed evaluation.
-        x0: The start: any pytree of numbers or arrays. A list of numbers is a vector.
+        x0: The start: any pytree. A list of numbers is a vector, integers become floats, and leaves
+            that are not numbers pass through.
         levels: The precisions, cheapest first: increasing numbers that are their own cost, or
             `Levels`. `MonteCarlo` and `Training` objectives bring their own.
         args: A tuple of further arguments of `fun`. Its arrays and numbers are traced.
@@ -27,23 +28,27 @@ def minimize(arguments: MinimizeArguments) -> Result:
         bounds: `Bounds`, SciPy's `Bounds`, or a list of `(min, max)` pairs.
         constraints: `Constraints`, or SciPy's `LinearConstraint`.
         method: `"model"`, `"simplex-gradient"`, `"dense-directions"`, `"quasisecant"`,
-            `"gradient-sampling"`, or an instance from `irjax.methods`.
+            `"gradient-sampling"`, in any letter case; or an instance from `irjax.methods`.
         max_cost: The budget in full-precision evaluations, never exceeded. By default 500(n + 1).
         max_time: Seconds after which a plain call starts no more evaluations, and returns its
             result so far with the status `STOPPED`.
         tol: The run has converged once steps at full precision fall below it, relative to the
-            size of each variable. By default 1e-5 in float64 and 1e-4 in float32.
-        key: A JAX key or a seed, for the methods that draw points at random.
+            size of each variable. By default 1e-5 in float64 and 1e-4 in float32. The size is the
+            variable's magnitude, but no less than its scale or 1, whichever is smaller, and no more
+            than the width of its bounds. Where `fun` responds over a very different distance, as
+            to a start at 1e-30 or a time stamp, that distance replaces it.
+        key: A JAX key or a seed, for the methods that draw points at random. By default 0.
         jit: If false, `fun` is ordinary Python: it gets NumPy arrays, one point a call, and the
             solver works in float64 unless `x0` is float32.
         has_aux: `fun` returns `(value, aux)`, and `Result.aux` is `aux` at the solution. With
             `jit=True` that takes one more evaluation, which is counted.
-        scale: The typical size of each variable, a scalar or a pytree like `x0`. By default it is
-            read from `x0` and the bounds.
+        scale: The typical size of each variable, a scalar or a pytree like `x0`, which is rounded
+            to a power of two. By default `abs(x0)`; at least 1 at zero or in a box around zero; at
+            most the box's width.
         alpha: The coefficient of the descent condition, in the units of `fun`.
         trial_level: A function from a `solver.LevelChoice` to the index of the level to try.
         history: How many iterations `Result.history` keeps.
-        batch_size: The most points to evaluate in one `vmap`, where memory is short.
+        batch_size: The most points in one `vmap`, where memory is short. By default all.
         executor: With `jit=False`, evaluates the points of a request side by side.
         on_error: With `jit=False`, `"raise"` passes on an exception from `fun`, and `"fail"`
             counts it as a failed evaluation.

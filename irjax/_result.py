@@ -20,7 +20,7 @@ _MOST_ESTIMATES = 60  # Of a fit that is printed one variable a line.
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Result:
-    """The outcome of `minimize`, a pytree. `study` and `vmap` give each array a leading axis.
+    """The outcome of a run, a pytree. `study` and `vmap` give each array a leading axis.
 
     Attributes:
         x: The best point evaluated at full precision, in the structure of `x0`.
@@ -60,7 +60,7 @@ class Result:
 
     @property
     def success(self) -> Array:
-        """Whether the run converged at full precision."""
+        """Whether the run converged at full precision, to a confirmed local minimum."""
         return self.status == int(Status.CONVERGED)
 
     @property

@@ -6,7 +6,21 @@ import enum
 class Status(enum.IntEnum):
     """The values of `Result.status`. Only `CONVERGED` is a success, which means a local minimum.
 
-    A global search has no such test. It ends as `COMPLETED`.
+    Attributes:
+        CONVERGED: A local minimum at full precision, which has passed its checks.
+        COMPLETED: The normal end of `tune`, which claims no minimum.
+        MAX_COST: The budget ran out.
+        STALLED: No more descent, but the minimum is unconfirmed. `Result.message` names the likely
+            cause: noise, a kink, failures or a narrow valley.
+        ALL_FAILED: No finite value at or near the start, or in `tune` at full precision.
+        MINUS_INFINITY: The objective gave minus infinity.
+        UNBOUNDED: The objective seems to fall for ever.
+        INFEASIBLE: No point met the constraints.
+        INVALID_INPUT: A traced argument was invalid.
+        SAMPLING_ERROR: Further progress was smaller than the sampling error.
+        STOPPED: By `max_time`, a callback or an exception.
+        RETIRED: A lane of a study that was clearly behind the others.
+        RUNNING: The run has not ended.
     """
 
     CONVERGED = 0

@@ -32,10 +32,13 @@ def tune(arguments: TuneArguments) -> Result:
         max_cost: The budget in full-precision evaluations, at least 1 and never exceeded.
         levels: As for `minimize`. A `Training` brings its own, and continues the runs that are
             promoted. If your `fun` does that itself, pass `Levels(..., incremental=True)`.
-        x0: A good guess, in the structure of `space`. It is evaluated at full precision first.
-        key: A JAX key or a seed. The same key gives the same search.
+        x0: A good guess, in the structure of `space`. It is evaluated at full precision first, so
+            the result is never worse, and a third of the first points lie near it.
+        key: A JAX key or a seed. The same key gives the same search, in whichever order an
+            executor's values come. By default 0.
         mesh: A `jax.sharding.Mesh` of this process's devices, which share each round.
-        block_size: How many points a device evaluates in one `vmap`. By default 16.
+        block_size: How many points a device evaluates in one `vmap`. By default 16. A CPU
+            evaluates what is left of a round singly.
 
     The other arguments are those of `minimize`.
 

@@ -112,13 +112,14 @@ def takes(arguments: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P,
     def decorate(function: Callable[[A], R]) -> Callable[P, R]:
         returned = inspect.signature(function).return_annotation
         signature = inspect.signature(arguments).replace(return_annotation=returned)
+        # `wraps` passes it on. Tools that unwrap the call, as MkDocs does, then find it too.
+        function.__signature__ = signature  # type: ignore[attr-defined]
 
         @functools.wraps(function)
         def call(*given: P.args, **named: P.kwargs) -> R:
             _check(function.__name__, signature, given, named)
             return function(arguments(*given, **named))
 
-        call.__signature__ = signature  # type: ignore[attr-defined]
         return call
 
     return decorate

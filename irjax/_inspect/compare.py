@@ -63,8 +63,17 @@ def compare_levels(
 ) -> Comparison:
     """Time each level, and compare it with full precision at the same points near `x0`.
 
-    It evaluates `points` points at every level, each within `spread` times the variable's scale
-    of `x0` and inside the bounds. The other arguments are those of `minimize`.
+    Args:
+        fun: The objective, as for `minimize`.
+        x0: The centre of the points.
+        points: How many to evaluate at every level. They lie inside the bounds.
+        spread: How far they lie from `x0` at most, relative to each variable's scale.
+
+    The other arguments are those of `minimize`.
+
+    Returns:
+        A table to print. Its attributes `seconds`, `offset`, `scatter`, `rank_correlation` and
+        `failed` are arrays with one entry a level.
     """
     if not isinstance(points, numbers.Integral) or points < 3:
         raise ValueError(f"`points` must be an integer, 3 or more, to be ranked; got {points!r}.")

@@ -60,9 +60,9 @@ class MonteCarlo(SampledObjective):
     the key, and `objective(x, size, *args)` evaluates it.
 
     Args:
-        sample: `sample(x, key, *args)` draws one sample: a scalar, or any pytree of arrays if
-            `of_mean` is given.
-        sizes: Increasing sample sizes. The last is full precision.
+        sample: `sample(x, key, *args)` draws one sample in JAX: a scalar, or any pytree of arrays
+            if `of_mean` is given. Booleans and integers are averaged as floats.
+        sizes: Increasing sample sizes, up to 2e9. The last is full precision.
         key: A JAX random key or an integer seed.
         of_mean: `of_mean(mean, *args)` turns the mean of the samples into the scalar to minimise,
             such as a misfit or a negative log-likelihood, or into the residuals for

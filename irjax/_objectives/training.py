@@ -88,8 +88,8 @@ class Training(Objective):
         loss: `loss(params, batch, *args)` gives the scalar training loss.
         data: The training set: a pytree of arrays with one row for each example.
         optimizer: `optimizer(x)` makes an Optax optimiser from the hyperparameters `x`, which are
-            traced.
-        steps: Increasing numbers of training steps. The last is a full run.
+            traced but for `Choice` values.
+        steps: Increasing numbers of training steps. The last is a full run, the unit of `max_cost`.
         params: The model's initial parameters: a pytree, such as a dictionary or an Equinox
             module. Its float arrays are trained. Or a function `params(x)` that makes them, so
             that a `Choice` can set their shapes.
