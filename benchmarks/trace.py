@@ -1,4 +1,4 @@
-"""See where irjax's cost goes on the tuning problems: `python -m benchmarks.trace`."""
+"""See where irjax's cost goes on the problems with levels: `python -m benchmarks.trace`."""
 
 import argparse
 import itertools

@@ -3,13 +3,15 @@
 import math
 import re
 import sys
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 from scipy import optimize
 
 import irjax
-from benchmarks.harness.report import geometric_mean, print_table, progress, verdict
+from benchmarks.harness.page import Table
+from benchmarks.harness.report import geometric_mean, progress
 from benchmarks.problems.sif import SifProblem, load
 
 TAU = 1e-6
@@ -17,35 +19,35 @@ FEASIBLE = 1e-6
 BUDGET = 200  # in units of n + 1 evaluations
 
 
-def main(quick: bool, names: tuple[str, ...] = ()) -> None:
+def main(quick: bool, names: tuple[str, ...] = ()) -> Iterator[Table]:
     if quick:
         progress("constrained: skipped, since importing sif2jax takes over a minute")
         return
     problems = [p for p in load("constrained") if p.name in names or not names and _chosen(p)]
     with jax.enable_x64(True):
         rows = [compare(problem) for problem in problems]
-    print("## General constraints\n")
-    print_table(
-        "Evaluations to the solution, and in the whole run",
+    yield summary(rows)
+    yield Table(
+        "Each problem: evaluations to the solution, and in the whole run",
         ("problem", "n", "irjax", "COBYQA", "irjax, whole", "COBYQA, whole", "status"),
         rows,
         f"Solved means a point that violates no constraint by more than {FEASIBLE} and whose value "
         f"is within {TAU} max(1, |f*|) of the published f*.",
+        folded=True,
     )
-    summarise(rows)
 
 
-def summarise(rows: list[tuple]) -> None:
+def summary(rows: list[tuple]) -> Table:
     solved = [sum(math.isfinite(row[column]) for row in rows) for column in (2, 3)]
     both = [row for row in rows if math.isfinite(row[2] + row[3])]
     means = [geometric_mean(row[column] for row in both) for column in (2, 3, 4, 5)]
-    print_table(
+    return Table(
         f"{len(rows)} problems; geometric means over the {len(both)} that both solve",
-        ("measure", "irjax", "COBYQA", "target"),
+        ("measure", "irjax", "COBYQA"),
         [
-            ("solved", *solved, verdict(solved[0] >= solved[1])),
-            ("evaluations to the solution", *means[:2], verdict(means[0] <= means[1])),
-            ("evaluations in the whole run", *means[2:], verdict(means[2] <= means[3])),
+            ("solved", *solved),
+            ("evaluations to the solution", *means[:2]),
+            ("evaluations in the whole run", *means[2:]),
         ],
     )
 
@@ -101,4 +103,4 @@ def _numpy(function):
 
 
 if __name__ == "__main__":
-    main(False, tuple(sys.argv[1:]))
+    print(*main(False, tuple(sys.argv[1:])), sep="\n\n")

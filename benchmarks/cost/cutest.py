@@ -5,6 +5,7 @@
 
 import math
 import sys
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -12,8 +13,9 @@ import numpy as np
 import irjax
 from benchmarks.harness import peers, report
 from benchmarks.harness.cache import cached, fingerprint
+from benchmarks.harness.page import Table
 from benchmarks.harness.record import Recorder, Run
-from benchmarks.harness.report import print_table, progress, verdict
+from benchmarks.harness.report import progress
 from benchmarks.problems.sif import SifProblem, load_compiled
 
 TAU = 1e-5
@@ -25,7 +27,7 @@ _SETUPS = [(name, False) for name in peers.PEERS] + [
 ]
 
 
-def main(quick: bool, names: tuple[str, ...] = ()) -> None:
+def main(quick: bool, names: tuple[str, ...] = ()) -> Iterator[Table]:
     if quick:
         progress("cutest: skipped, since importing sif2jax takes over a minute")
         return
@@ -54,14 +56,14 @@ def main(quick: bool, names: tuple[str, ...] = ()) -> None:
             ending = own.total / (n + 1), f"{gap:.0e}", own.status
             rows.append((problem.name, n, own_cost, *ending, best, spent[best], solved))
 
-    print("## CUTEst at one precision\n")
-    _print_shares(costs)
-    print_table(
+    yield _shares(costs)
+    yield Table(
         "The chosen problems" if names else "The problems that irjax misses",
         ("problem", "n", "cost", "stopped at", "gap", "status", "best peer", "its cost", "solvers"),
         rows,
         f"Costs are in n + 1 evaluations. The last column counts the {len(_SETUPS)} peers' "
         "setups that solve the problem.",
+        folded=not names,
     )
     if not names:
         figure, (axes,) = report.panels(1, 1, size=(11, 4.5))
@@ -69,14 +71,13 @@ def main(quick: bool, names: tuple[str, ...] = ()) -> None:
         report.save(figure, "cutest-profile")
 
 
-def _print_shares(costs: dict[str, list[float]]) -> None:
+def _shares(costs: dict[str, list[float]]) -> Table:
     shares = {name: np.mean(np.c_[values] <= BUDGETS, axis=0) for name, values in costs.items()}
-    best = np.max([share for name, share in shares.items() if name != "irjax"], axis=0)
     rows = [(name, *(f"{part:.1%}" for part in share)) for name, share in shares.items()]
-    print_table(
+    return Table(
         f"Share of {len(costs['irjax'])} problems solved to τ = 1e-5",
         ("solver", *(f"within {budget}(n + 1)" for budget in BUDGETS)),
-        [*rows, ("target: no less than any peer", *map(verdict, shares["irjax"] >= best))],
+        rows,
         "The optimal value of a problem is the least that any solver found. A scaled peer works "
         "on the variables divided by their starting sizes.",
     )
@@ -116,4 +117,4 @@ def _run_peer(problem: SifProblem, name: str, scaled: bool) -> Run:
 
 
 if __name__ == "__main__":
-    main(False, tuple(sys.argv[1:]))
+    print(*main(False, tuple(sys.argv[1:])), sep="\n\n")

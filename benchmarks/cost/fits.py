@@ -2,17 +2,19 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib.metadata import version
 
 import numpy as np
 from scipy import optimize
 
 import irjax
+from benchmarks.harness import savings
 from benchmarks.harness.cache import cached, fingerprint
 from benchmarks.harness.case import Case
+from benchmarks.harness.page import Headline, Table
 from benchmarks.harness.record import BudgetSpent, Recorder, Run
-from benchmarks.harness.report import geometric_mean, print_table, progress, verdict
+from benchmarks.harness.report import geometric_mean, progress
 from benchmarks.problems.residuals import HELD_OUT, TUNING
 
 INSTANCES, TAU = 3, 1e-6
@@ -20,11 +22,10 @@ PEERS, LADDER = ("DFO-LS", "SciPy"), "SciPy on each level"
 GRADIENTS, ONE_PRECISION_TAU = 25, 1e-5  # The budget at one precision, in n + 1 evaluations.
 
 
-def main(quick: bool) -> None:
-    print("## Residuals\n")
+def main(quick: bool) -> Iterator[Table | Headline]:
     problems = list((TUNING | HELD_OUT).items())
-    _print_levels(problems[4:5] if quick else problems, 1 if quick else INSTANCES)
-    _print_one_precision(3 if quick else None)
+    yield from _with_levels(problems[4:5] if quick else problems, 1 if quick else INSTANCES)
+    yield _at_one_precision(3 if quick else None)
 
 
 def recording(recorder: Recorder, residuals: Callable) -> Callable:
@@ -87,8 +88,8 @@ def peer_run(solver: str, case: Case, form: Callable) -> Run:
     return cached(label, key, lambda: run(solver, case, form))
 
 
-def _print_levels(problems: list, instances: int) -> None:
-    rows = []
+def _with_levels(problems: list, instances: int) -> Iterator[Table | Headline]:
+    rows, with_failures = [], set()
     for build, form in problems:
         progress(f"fits: {build.__name__}")
         costs, whole, converged = [], [], 0
@@ -99,26 +100,27 @@ def _print_levels(problems: list, instances: int) -> None:
             costs.append((own, *peers, ladder, min(peers) / own, ladder / own))
             whole.append(runs[0].total)
             converged += runs[0].status == "converged"
-        label = build.__name__.replace("_", " ") + " †" * (build in HELD_OUT)
+        label = savings.label(build.__name__, build in HELD_OUT)
+        if max(max(each[1:4]) for each in costs) > case.budget:
+            with_failures.add(label)
         means = map(geometric_mean, zip(*costs, strict=True))
         rows.append((label, case.n, *means, geometric_mean(whole), f"{converged} of {instances}"))
-    notes = []
-    for name, part in ("All", rows), ("Held out", [row for row in rows if "†" in row[0]]):
-        if part:
-            peer, ladder = (geometric_mean(row[column] for row in part) for column in (6, 7))
-            least = min(row[6] for row in part)
-            notes.append(
-                f"{name}: {peer:.3g} times cheaper than the better peer (target 4: "
-                f"{verdict(peer >= 4)}), at least {least:.3g} (target 1: {verdict(least >= 1)}), "
-                f"and {ladder:.3g} times than the ladder (target 2: {verdict(ladder >= 2)})."
-            )
-    print_table(
-        "Cost to τ = 1e-6",
+    peer, ladder = ({row[0]: row[column] for row in rows} for column in (6, 7))
+    summaries = []
+    for title, part in ("than the better peer", peer), (f"than {LADDER}", ladder):
+        summaries.append(savings.summary(title, part))
+        if fair := {label: part[label] for label in part if label not in with_failures}:
+            summaries.append(savings.summary("the same, where no peer fails", fair))
+    yield Table("The saving, to τ = 1e-6", savings.HEADER, summaries)
+    yield Table(
+        "Each problem: cost to τ = 1e-6",
         ("problem", "n", "irjax", *PEERS, LADDER, "better peer / irjax", "ladder / irjax")
         + ("irjax's whole run", "converged"),
         rows,
-        " ".join(notes),
+        f"A peer fails a run on: {', '.join(sorted(with_failures)) or 'none'}.",
+        folded=True,
     )
+    yield Headline("fit", savings.headline(peer))
 
 
 def more_wild() -> dict[str, tuple[Callable, np.ndarray, float]]:
@@ -143,12 +145,12 @@ def solves(solver: str, residuals: Callable, x0: np.ndarray, least: float) -> bo
     return recorder.run().least <= least + ONE_PRECISION_TAU * (recorder.calls[0][2] - least)
 
 
-def _print_one_precision(most: int | None) -> None:
+def _at_one_precision(most: int | None) -> Table:
     progress("fits: Moré and Wild")
     problems, solvers = list(more_wild().values())[:most], ("irjax", *PEERS)
     counts = [sum(solves(solver, *problem) for problem in problems) for solver in solvers]
-    print_table(
+    return Table(
         f"Of Moré and Wild's {len(problems)} problems, those solved to τ = 1e-5 within 25(n + 1)",
-        (*solvers, "target: as many as either"),
-        [(*counts, verdict(counts[0] >= max(counts)))],
+        solvers,
+        [counts],
     )

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib.metadata import version
 
 import jax
@@ -10,17 +10,19 @@ import numpy as np
 from scipy import optimize
 
 import irjax
+from benchmarks.harness import savings
 from benchmarks.harness.cache import cached, fingerprint
 from benchmarks.harness.case import Case
+from benchmarks.harness.page import Headline, Table
 from benchmarks.harness.record import BudgetSpent, Run
-from benchmarks.harness.report import geometric_mean, print_table, progress, verdict
+from benchmarks.harness.report import geometric_mean, progress
 from benchmarks.problems import HELD_OUT, TUNING, dynamics
 
 INSTANCES, TAU, PRICE = 3, 1e-6, 3
 OWN, PEERS = ("a function", "True"), ("L-BFGS-B", "L-BFGS-B, scaled")
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> Iterator[Table | Headline]:
     rows, instances = [], 1 if quick else INSTANCES
     for build in [dynamics.throw] if quick else TUNING + HELD_OUT:
         progress(f"gradients: {build.__name__}")
@@ -32,27 +34,23 @@ def main(quick: bool) -> None:
             costs.append((own, returned, min(peers), min(peers) / own, min(peers) / returned))
             whole.append(runs[0].total)
             converged += runs[0].status == "converged"
-        label = build.__name__.replace("_", " ") + " †" * (build in HELD_OUT)
+        label = savings.label(build.__name__, build in HELD_OUT)
         means = map(geometric_mean, zip(*costs, strict=True))
         rows.append((label, case.n, *means, geometric_mean(whole), f"{converged} of {instances}"))
-    notes = []
-    for name, part in ("All", rows), ("Held out", [row for row in rows if "†" in row[0]]):
-        if part:
-            mean, returned = (geometric_mean(row[column] for row in part) for column in (5, 6))
-            worst = 1 / min(row[5] for row in part)
-            notes.append(
-                f"{name}: {mean:.3g} times cheaper (target 7: {verdict(mean >= 7)}), and "
-                f"{returned:.3g} with `jac=True`; at worst {worst:.3g} times the peer's cost "
-                f"(target 1.2: {verdict(worst <= 1.2)})."
-            )
-    print("## Gradients\n")
-    print_table(
-        "Cost to τ = 1e-6",
+    apart, returned = ({row[0]: row[column] for row in rows} for column in (5, 6))
+    yield Table(
+        "The saving over L-BFGS-B, to τ = 1e-6",
+        savings.HEADER,
+        [savings.summary("`jac` a function", apart), savings.summary("`jac=True`", returned)],
+    )
+    yield Table(
+        "Each problem: cost to τ = 1e-6",
         ("problem", "n", "`jac` a function", "`jac=True`", "L-BFGS-B", "peer / function")
         + ("peer / `True`", "whole run", "converged"),
         rows,
-        " ".join(notes),
+        folded=True,
     )
+    yield Headline("gradient", savings.headline(apart))
 
 
 @functools.cache

@@ -3,29 +3,29 @@
 import contextlib
 import inspect
 import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 import irjax
-from benchmarks.harness import peers, report
+from benchmarks.harness import peers
 from benchmarks.harness.cache import cached, fingerprint
+from benchmarks.harness.page import Table, cell
 from benchmarks.harness.record import BudgetSpent, Recorder, Run, charged
-from benchmarks.harness.report import geometric_mean, print_table, progress, verdict
+from benchmarks.harness.report import geometric_mean, progress
 from benchmarks.problems.kinks import CLASSICAL, Problem, cvar
 
 SEEDS = 3
 FINE_TAU, ROUGH_TAU = 1e-4, 1e-2
-# Each nonsmooth method, and the accuracy that it must reach on every problem.
-TARGETS = {"quasisecant": FINE_TAU, "gradient-sampling": FINE_TAU, "dense-directions": ROUGH_TAU}
+METHODS = "quasisecant", "gradient-sampling", "dense-directions", "model"
 PEERS = "CMA-ES", "Nelder-Mead"
-SMOOTH = "model"
 ONE_LEVEL = " (one level)"
 
 Results = dict[str, list[tuple[Problem, Run]]]
 
 
-def main(quick: bool) -> None:
-    methods = ["quasisecant"] if quick else [*TARGETS, SMOOTH]
+def main(quick: bool) -> Iterator[Table]:
+    methods = METHODS[:1] if quick else METHODS
     seeds = range(1 if quick else SEEDS)
     groups = [[problem] * len(seeds) for problem in (CLASSICAL[2:4] if quick else CLASSICAL)]
     if not quick:
@@ -44,11 +44,10 @@ def main(quick: bool) -> None:
                     (each, _run_on_one_level(method, each, seed)) for seed, each in enumerate(group)
                 ]
 
-    print("## Objectives with kinks\n")
-    _print_targets(results, [method for method in methods if method in TARGETS])
+    yield _summary(results, methods)
     for tau in FINE_TAU, ROUGH_TAU:
-        _print_costs(results, [*methods, *PEERS], tau)
-    _print_whole_runs(results, methods)
+        yield _cost_table(results, [*methods, *PEERS], tau)
+    yield _whole_runs(results, methods)
 
 
 def _budget(problem: Problem) -> int:
@@ -109,62 +108,59 @@ def _mean_cost(runs: list[tuple[Problem, Run]], tau: float) -> float:
     return geometric_mean(charged(cost, _budget(runs[0][0])) for cost in _costs(runs, tau))
 
 
-def _print_targets(results: dict[str, Results], methods: list[str]) -> None:
+def _summary(results: dict[str, Results], methods: Sequence[str]) -> Table:
+    def saving(method: str, other: str) -> float | str:
+        ratios = [
+            _mean_cost(runs[other], FINE_TAU) / _mean_cost(runs[method], FINE_TAU)
+            for runs in results.values()
+            if other in runs
+        ]
+        return geometric_mean(ratios) if ratios else ""
+
     rows = []
     for method in methods:
-        tau = TARGETS[method]
-        costs = [cost for runs in results.values() for cost in _costs(runs[method], tau)]
-        solved = sum(map(math.isfinite, costs))
-        label = f"{method}: runs that reach τ = {tau:g}"
-        rows.append((label, f"{solved} of {len(costs)}", "all", verdict(solved == len(costs))))
-    for peer in PEERS:
-        saving = geometric_mean(
-            _mean_cost(runs[peer], FINE_TAU)
-            / min(_mean_cost(runs[name], FINE_TAU) for name in methods)
-            for runs in results.values()
-        )
-        label = f"best method: times cheaper than {peer} to τ = {FINE_TAU:g}"
-        rows.append((label, saving, "> 1", verdict(saving > 1)))
-    for name, runs in results.items():
-        for method in (method for method in methods if method + ONE_LEVEL in runs):
-            tau = TARGETS[method]
-            saving = _mean_cost(runs[method + ONE_LEVEL], tau) / _mean_cost(runs[method], tau)
-            label = f"{method}: times cheaper with levels on {name} to τ = {tau:g}"
-            rows.append((label, saving, "≥ 3", verdict(saving >= 3)))
-    print_table("Summary", ("", "figure", "target", ""), rows)
+        runs = [pair for each in results.values() for pair in each[method]]
+        reached = sum(map(math.isfinite, _costs(runs, FINE_TAU)))
+        savings = (saving(method, other) for other in (*PEERS, method + ONE_LEVEL))
+        successes = sum(run.status == "converged" for _, run in runs)
+        rows.append((method, f"{reached} of {len(runs)}", *savings, f"{successes} of {len(runs)}"))
+    header = "reach τ", *(f"than {peer}" for peer in PEERS), "than without levels, on CVaR"
+    return Table("Times cheaper to τ = 1e-4", ("method", *header, "report success"), rows)
 
 
-def _print_costs(results: dict[str, Results], solvers: list[str], tau: float) -> None:
-    def cell(runs):
+def _cost_table(results: dict[str, Results], solvers: list[str], tau: float) -> Table:
+    def entry(runs):
         failures = sum(map(math.isinf, _costs(runs, tau)))
         if failures == len(runs):
             return math.inf
-        return report.cell(_mean_cost(runs, tau)) + (f" ({failures} failed)" if failures else "")
+        return cell(_mean_cost(runs, tau)) + (f" ({failures} failed)" if failures else "")
 
     rows = []
     for name, runs in results.items():
-        rows.append((name, *(cell(runs[solver]) for solver in solvers)))
+        rows.append((name, *(entry(runs[solver]) for solver in solvers)))
         if solvers[0] + ONE_LEVEL in runs:
             alone = (runs.get(solver + ONE_LEVEL, runs[solver]) for solver in solvers)
-            rows.append((name + ONE_LEVEL, *map(cell, alone)))
-    print_table(
-        f"Cost to τ = {tau:g}",
+            rows.append((name + ONE_LEVEL, *map(entry, alone)))
+    return Table(
+        f"Each problem: cost to τ = {tau:g}",
         ("problem", *solvers),
         rows,
         "Geometric means over seeds, in full evaluations; n = 10. The budget is 500(n + 1), and a "
         "failure counts as twice that. The peers run once a problem, at full precision.",
+        folded=True,
     )
 
 
-def _print_whole_runs(results: dict[str, Results], methods: list[str]) -> None:
-    def cell(runs):
-        total = report.cell(geometric_mean(run.total for _, run in runs))
+def _whole_runs(results: dict[str, Results], methods: Sequence[str]) -> Table:
+    def entry(runs):
+        total = cell(geometric_mean(run.total for _, run in runs))
         gap = max(_gap(problem, run.answer) for problem, run in runs)
         return f"{total}; {sum(run.status == 'converged' for _, run in runs)}; {max(gap, 0):.0e}"
 
-    print_table(
-        "Whole runs at the default tolerance",
+    return Table(
+        "Each problem: whole runs at the default tolerance",
         ("problem", *methods),
-        [(name, *(cell(runs[method]) for method in methods)) for name, runs in results.items()],
+        [(name, *(entry(runs[method]) for method in methods)) for name, runs in results.items()],
         "Each cell: the cost; how many runs reported success; the worst final τ.",
+        folded=True,
     )

@@ -1,21 +1,19 @@
 """Five simulators of the SimOpt library, at their own budgets, against its ASTRO-DF solver.
 
-simoptlib pins NumPy, so it gets an environment of its own:
-
-    python -m venv .venv-simopt
-    .venv-simopt/bin/pip install -e . simoptlib
-    .venv-simopt/bin/python -m benchmarks simopt
+simoptlib pins NumPy, so `make bench ARGS=simopt` gives it an environment of its own.
 """
 
 import importlib.metadata
 import importlib.util
 import os
+from collections.abc import Iterator
 
 import numpy as np
 
 import irjax
 from benchmarks.harness.cache import cached, fingerprint
-from benchmarks.harness.report import print_table
+from benchmarks.harness.page import Table
+from benchmarks.harness.report import progress
 
 PROBLEMS = ("SAN-1", "FIXEDSAN-1", "SSCONT-1", "CNTNEWS-1", "PARAMESTI-1")
 RUNS = 10
@@ -98,9 +96,9 @@ def verdict(ours: np.ndarray, theirs: np.ndarray) -> str:
     return "ahead" if np.median(ours - theirs) < 0 else "behind"
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> Iterator[Table]:
     if importlib.util.find_spec("simopt") is None:
-        print("skipped: simoptlib is not installed. benchmarks/simopt.py says how to install it.")
+        progress("simopt: skipped, since it needs its own packages: make bench ARGS=simopt")
         return
     # The compiled generator gives the same numbers as the Python one, sooner.
     os.environ.setdefault("MRG32K3A_BACKEND", "rust")
@@ -114,8 +112,8 @@ def main(quick: bool) -> None:
         ours = np.array([judge(problem, solve_with_irjax(problem, run)) for run in range(runs)])
         medians = (f"{np.median(values):#.4g}" for values in (ours, theirs))
         rows.append([name, problem.dim, *medians, np.sum(ours < theirs), verdict(ours, theirs)])
-    print_table(
-        "SimOpt",
+    yield Table(
+        "The value of each answer, to minimise",
         ["problem", "variables", "irjax", "ASTRO-DF", "runs won", "irjax is"],
         rows,
         f"Medians of {runs} runs, each judged on {FRESH_REPLICATIONS} fresh replications.",

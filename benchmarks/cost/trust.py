@@ -3,7 +3,7 @@
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
 from typing import NamedTuple
@@ -13,8 +13,9 @@ from scipy import optimize
 
 import irjax
 from benchmarks.harness.cache import cached, fingerprint
+from benchmarks.harness.page import Table
 from benchmarks.harness.referee import is_minimum
-from benchmarks.harness.report import print_table, progress
+from benchmarks.harness.report import progress
 from benchmarks.problems.traps import FAMILIES, Trap
 
 SEEDS = 50
@@ -30,7 +31,7 @@ class Outcome(NamedTuple):
     cost: float
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> Iterator[Table]:
     families, seeds = (FAMILIES[:2], 1) if quick else (FAMILIES, SEEDS)
     solvers = {name: (name, {}) for name in METHODS + PEERS}
     solvers["model, levels"] = "model", {"levels": True}
@@ -44,13 +45,17 @@ def main(quick: bool) -> None:
             count = _count([run(name, draw(family, seed), **options) for seed in range(seeds)])
             totals[label] += count
             rows[-1].append(_cell(count))
-    rows.append(["all", *(_cell(count) for count in totals.values())])
-    print("## Can success be trusted?\n")
-    print_table(
-        "The share of runs that end at a minimum, and in bold the number of false successes",
+    yield Table(
+        f"{len(families)} families with {seeds} seeds each, on a budget of {BUDGET}(n + 1)",
+        ("solver", "runs", "end at a minimum", "false successes"),
+        [(label, n["runs"], _share(n), n["false"]) for label, n in totals.items() if n["runs"]],
+    )
+    yield Table(
+        "Each family",
         ("family", *solvers),
         rows,
-        f"{seeds} seeds a family, with a budget of {BUDGET}(n + 1) evaluations.",
+        "The share of runs that end at a minimum, and in bold the number of false successes.",
+        folded=True,
     )
 
 
@@ -108,8 +113,9 @@ def _count(outcomes: list[Outcome | None]) -> Counter:
     return Counter(runs=len(made), solved=sum(each.minimum for each in made), false=false)
 
 
+def _share(count: Counter) -> str:
+    return f"{count['solved'] / count['runs']:.0%}" if count["runs"] else ""
+
+
 def _cell(count: Counter) -> str:
-    if not count["runs"]:
-        return ""
-    share = f"{count['solved'] / count['runs']:.0%}"
-    return f"{share} **{count['false']}**" if count["false"] else share
+    return _share(count) + (f" **{count['false']}**" if count["false"] else "")

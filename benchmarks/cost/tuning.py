@@ -2,6 +2,7 @@
 
 import inspect
 import multiprocessing
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 
@@ -9,9 +10,10 @@ import jax
 import numpy as np
 
 import irjax
-from benchmarks.harness import hyperband
+from benchmarks.harness import hyperband, savings
 from benchmarks.harness.cache import cached, fingerprint
-from benchmarks.harness.report import geometric_mean, print_table, progress
+from benchmarks.harness.page import Headline, Table
+from benchmarks.harness.report import geometric_mean, progress
 from benchmarks.harness.timing import timed
 from benchmarks.problems import tuning
 from examples import digits
@@ -106,35 +108,42 @@ class Comparison:
         return float(np.median(own)) if cost < np.inf else np.inf, float(np.median(theirs))
 
 
-def print_regrets(comparisons: list[Comparison], budgets: tuple[int, ...]) -> None:
+def regrets(comparisons: list[Comparison], budgets: tuple[int, ...]) -> Iterator[Table | Headline]:
+    pairs = [*zip(budgets, budgets, strict=True), budgets[-2:]]
+    ratios = {one.name: [one.ratio(*pair) for pair in pairs] for one in comparisons}
+    rows = [[savings.label(name, name in tuning.HELD_OUT), *ratios[name]] for name in ratios]
+    rows += [
+        [label, *map(mean, zip(*ratios.values(), strict=True))]
+        for label, mean in (("geometric mean", geometric_mean), ("arithmetic mean", np.mean))
+    ]
+    header = ["task", *(f"{own} runs against {peer}" for own, peer in pairs)]
+    yield Table("irjax's regret over Optuna's; below 1 irjax is ahead", header, rows)
+    at_middle = [each[len(budgets) // 2] for each in ratios.values()]
+    yield Headline(
+        "training",
+        f"**{geometric_mean(at_middle):.2f} times the regret** on {len(ratios)} tasks; "
+        f"{max(at_middle):.2f} at worst",
+    )
     rows = [
         [one.name, budget, one.regret(budget), *one.peer_regret(budget)]
         for one in comparisons
         for budget in budgets
     ]
-    print_table("Median regret", ["task", "full runs", "irjax", "Optuna", "its sampler"], rows)
-    pairs = [*zip(budgets, budgets, strict=True), budgets[-2:]]
-    ratios = {one.name: [one.ratio(*pair) for pair in pairs] for one in comparisons}
-    rows = [[name + " (held out)" * (name in tuning.HELD_OUT), *ratios[name]] for name in ratios]
-    rows += [
-        [label, *map(mean, zip(*ratios.values(), strict=True))]
-        for label, mean in (("geometric mean", geometric_mean), ("arithmetic mean", np.mean))
-    ]
-    header = ["task", *(f"{own} over {peer}" for own, peer in pairs)]
-    print_table("irjax's regret over Optuna's, by their full runs", header, rows)
+    header = ["task", "full runs", "irjax", "Optuna", "its sampler"]
+    yield Table("Each task: median regret", header, rows, folded=True)
 
 
-def print_seconds(comparisons: list[Comparison], seeds: range) -> None:
+def seconds(comparisons: list[Comparison], seeds: range) -> Table:
     rows = []
     for one in comparisons:
         if prepared(one.name)[0].is_jax:
             own, peer = one.seconds(seeds)
             rows.append([one.name, one.cost_to_match(), own, peer, own / peer])
     header = ["task", "irjax's full runs", "irjax, s", "Optuna, s", "ratio"]
-    print_table("To Optuna's last result, compilation included", header, rows)
+    return Table("To Optuna's last result, compilation included", header, rows)
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> Iterator[Table | Headline]:
     if quick:
         budgets, seeds = (3, 6), range(1)
         comparisons = [Comparison(name, seeds, budgets) for name in ("boosting", "forecast")]
@@ -142,5 +151,5 @@ def main(quick: bool) -> None:
         budgets, seeds = BUDGETS, range(SEEDS)
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
             comparisons = [Comparison(name, seeds, budgets, pool.map) for name in tuning.TASKS]
-    print_regrets(comparisons, budgets)
-    print_seconds(comparisons, seeds[:TIMED_SEEDS])
+    yield from regrets(comparisons, budgets)
+    yield seconds(comparisons, seeds[:TIMED_SEEDS])

@@ -1,4 +1,4 @@
-"""Markdown tables and plots."""
+"""Progress, means and plots."""
 
 import math
 import sys
@@ -16,31 +16,6 @@ def progress(message: str) -> None:
 
 def geometric_mean(values: Iterable[float]) -> float:
     return float(np.exp(np.mean(np.log(list(values)))))
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
-
-
-def cell(value: object) -> str:
-    """Floats to three digits or so; an infinite cost is a failure."""
-    if not isinstance(value, float | np.floating):
-        return str(value)
-    if value == math.inf:
-        return "failed"
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
-
-
-def print_table(
-    title: str, header: Sequence[str], rows: Iterable[Sequence], note: str = ""
-) -> None:
-    lines = [list(header), *([cell(value) for value in row] for row in rows)]
-    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    print(f"### {title}\n")
-    for line in lines:
-        print("|", " | ".join(map(str.ljust, line, widths)), "|")
-    print(f"\n{note}\n" if note else "", flush=True)
 
 
 def panels(count: int, columns: int, size: tuple[float, float] = (4.6, 3.4)):

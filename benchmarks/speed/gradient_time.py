@@ -1,5 +1,6 @@
 """Wall time with `jac="autodiff"` against Optax's L-BFGS under `jit`, on sample averages."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 import optax
 
 import irjax
-from benchmarks.harness.report import geometric_mean, print_table, progress, verdict
+from benchmarks.harness.page import Table
+from benchmarks.harness.report import geometric_mean, progress
 from benchmarks.harness.timing import timed
 
 TAU = 1e-6
@@ -17,17 +19,16 @@ _SIZES = (10, 2**20), (100, 2**18), (10_000, 2**19)
 _ENTRIES_A_ROW, _MOST_STEPS = 16, 300
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> Iterator[Table]:
     with jax.enable_x64(True):
         rows = [_measure(n, rows) for n, rows in ([(10, 2**12)] if quick else _SIZES)]
     mean = geometric_mean(row[-1] for row in rows)
-    print("## Wall time with gradients\n")
-    print_table(
+    yield Table(
         "Seconds to τ = 1e-6 on logistic regression, compilation apart",
         ("n", "one evaluation", "irjax", "its cost", "Optax", "its steps", "times faster"),
         rows,
-        f"Geometric mean: {mean:.3g} times faster. Target 4: {verdict(mean >= 4)}. irjax is a "
-        "plain call. Each solver's clock stops when it first gets there.",
+        f"Geometric mean: {mean:.3g} times faster. irjax is a plain call. Each solver's clock "
+        "stops when it first gets there.",
     )
 
 

@@ -2,13 +2,15 @@
 
 import functools
 import tracemalloc
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 import scipy.optimize
 
 import irjax
-from benchmarks.harness.report import print_table, progress
+from benchmarks.harness.page import Table
+from benchmarks.harness.report import progress
 from benchmarks.harness.timing import compile_timed, timed
 
 _GRADIENTS = 30  # the budget, in units of n + 1 evaluations
@@ -19,7 +21,7 @@ def _valley(x):
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> Iterator[Table]:
     rows, refusals = [], []
     for n in (10,) if quick else (10, 100, 1000):
         x0, budget = np.resize([-1.2, 1.0], n), _GRADIENTS * (n + 1)
@@ -37,8 +39,7 @@ def main(quick: bool) -> None:
             else:
                 ratios = seconds / peer_time, memory / peer_memory
                 rows.append((n, method, 1e6 * seconds, ratios[0], memory / 1024, ratios[1]))
-    print("## The solver's own time and memory\n")
-    print_table(
+    yield Table(
         "On Rosenbrock's chain, in float64",
         ("n", "solver", "µs an evaluation", "over the peer's", "KiB", "over the peer's"),
         rows,

@@ -2,13 +2,14 @@
 
 import functools
 import time
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import irjax
-from benchmarks.harness.report import print_table
+from benchmarks.harness.page import Table
 
 
 def square(x, key):
@@ -59,7 +60,7 @@ def scratch_bytes(function, *args) -> int:
     return function.lower(*args).compile().memory_analysis().temp_size_in_bytes
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> Iterator[Table]:
     x, key = jnp.full(16, 0.2), jax.random.key(0)
     rows = []
     for sample, full in CASES[:1] if quick else CASES:
@@ -71,11 +72,20 @@ def main(quick: bool) -> None:
             np.testing.assert_allclose(ours(), theirs(), rtol=1e-5)
             rates = size / best_times((ours, theirs), 3 if quick else 25)
             rows.append([sample.__name__, size, *rates / 1e6, rates[0] / rates[1]])
-    print_table(
-        "Millions of samples a second",
+    ratios: dict[str, list[float]] = {}
+    for name, *_, ratio in rows:
+        ratios.setdefault(name, []).append(ratio)
+    yield Table(
+        "Samples a second, over those of the mean by hand",
+        ["sample", "at the full size", "least at any size"],
+        [(name, each[-1], min(each)) for name, each in ratios.items()],
+    )
+    yield Table(
+        "Each size: millions of samples a second",
         ["sample", "size", "irjax", "by hand", "ratio"],
         rows,
-        f"On {jax.devices()[0].device_kind}, in {x.dtype}.",
+        f"In {x.dtype}.",
+        folded=True,
     )
 
     rows = []
@@ -83,7 +93,7 @@ def main(quick: bool) -> None:
         objective = irjax.MonteCarlo(portfolio, (1000, size), key=key)
         ours = scratch_bytes(by_irjax, objective, size, x)
         rows.append([size, ours / 1e6, scratch_bytes(by_hand, portfolio, size, x, key) / 1e6])
-    print_table(
+    yield Table(
         "Peak scratch memory in MB",
         ["size", "irjax", "by hand"],
         rows,

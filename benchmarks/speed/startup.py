@@ -4,13 +4,15 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.optimize
 
 import irjax
 from benchmarks.harness.cache import ROOT
-from benchmarks.harness.report import print_table, progress
+from benchmarks.harness.page import Table
+from benchmarks.harness.report import progress
 from benchmarks.harness.timing import timed
 
 METHODS = "model", "simplex-gradient", "dense-directions", "quasisecant", "gradient-sampling"
@@ -35,9 +37,8 @@ _PEER = """from scipy.optimize import minimize
 result = minimize({fun}, np.zeros(5), args=(16384, {data}), method="COBYQA")"""
 
 
-def main(quick: bool) -> None:
-    print("## The first answer\n")
-    print_table(
+def main(quick: bool) -> Iterator[Table]:
+    yield Table(
         "Seconds from the start of a process to its answer",
         ("objective", "irjax", "COBYQA", "ratio"),
         [_whole_processes(kind, 1 if quick else 7) for kind in _OBJECTIVES],
@@ -46,7 +47,7 @@ def main(quick: bool) -> None:
     )
     peer = _peer_step()
     own = {method: _own_request(method, 1 if quick else 5) for method in METHODS}
-    print_table(
+    yield Table(
         "The solver's own time on the host, with ten variables and five levels",
         ("method", "ms a request", "ms an evaluation", "over COBYQA's"),
         [

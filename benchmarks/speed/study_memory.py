@@ -3,6 +3,7 @@
 import multiprocessing
 import resource
 import sys
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
@@ -10,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import irjax
-from benchmarks.harness.report import print_table, progress, verdict
+from benchmarks.harness.page import Table
+from benchmarks.harness.report import progress
 
 _LEVELS = 256, 4096
 _OPTIONS = {"levels": _LEVELS, "method": "simplex-gradient", "max_cost": 8, "history": 0}
@@ -23,7 +25,7 @@ def _misfit(x, cells, rate):
     return jnp.mean((jnp.cumsum(x[0] + x[1] * t) / cells - rate * t) ** 2)
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> Iterator[Table]:
     few, many = (1024, 2048) if quick else (10_000, 100_000)
     rows = []
     for block, batches in [(16, (few, many))] + ([] if quick else [(1024, (few, many))]):
@@ -32,18 +34,14 @@ def main(quick: bool) -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             peaks = pool.submit(_peaks, block, batches).result()
         rows += [(f"`study`, `block_size={block}`", *row) for row in peaks]
-    growth = rows[1][2] / rows[0][2]
     if not quick:
         rows += [("`vmap(minimize)`", lanes, _planned(lanes), "") for lanes in (few, many)]
-    print("## The memory of a study\n")
-    print_table(
+    yield Table(
         f"A two-variable fit on up to {_LEVELS[-1]} cells, in float32",
         ("", "lanes", "peak, MiB", "of which the result"),
         rows,
-        f"On {jax.devices()[0].device_kind}. From {few:,} to {many:,} lanes the peak grows by a "
-        f"factor of {growth:.2f}; at most 1.25: {verdict(growth <= 1.25)}. On a CPU a study's "
-        "peak is that of the whole process, Python and the compiler included. The figure for "
-        "`vmap` is the size of the buffers that XLA plans; it is not run.",
+        "On a CPU a study's peak is that of the whole process, Python and the compiler included. "
+        "The figure for `vmap` is the size of the buffers that XLA plans; it is not run.",
     )
 
 

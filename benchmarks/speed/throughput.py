@@ -1,6 +1,7 @@
 """Solves a second on a batch of small problems, against evosax's CMA-ES and NLopt's BOBYQA."""
 
 import contextlib
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,13 @@ import numpy as np
 from evosax.algorithms import CMA_ES
 
 import irjax
-from benchmarks.harness.report import print_table, progress, verdict
+from benchmarks.harness.page import Table
+from benchmarks.harness.report import progress
 from benchmarks.harness.timing import compile_timed, timed
 
 _N, _TAU = 8, 1e-6
 _POPULATION, _GENERATIONS = 12, 350
-_TARGETS = {"simplex-gradient": 25, "model": 10}
+_METHODS = "simplex-gradient", "model"
 
 
 def _rosenbrock(x, shift):
@@ -22,7 +24,7 @@ def _rosenbrock(x, shift):
     return (100 * (z[1:] - z[:-1] ** 2) ** 2 + (1 - z[:-1]) ** 2).sum()
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> Iterator[Table]:
     lanes, repeats = (8, 1) if quick else (256, 5)
     shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (lanes, _N))
     x0 = np.full(_N, -1.0)
@@ -37,25 +39,19 @@ def main(quick: bool) -> None:
         return name, solved, solved / seconds, compiling
 
     with jax.enable_x64(True):
-        rows = [(*measure("evosax CMA-ES, `vmap`", _cma), None)]
-        rows.append((*measure("NLopt BOBYQA, a Python loop", _bobyqa), None))
-        for method, target in list(_TARGETS.items())[: 1 if quick else None]:
-            rows.append((*measure(f"`study`, {method}", _study, method), target))
+        rows = [measure("evosax CMA-ES, `vmap`", _cma)]
+        rows.append(measure("NLopt BOBYQA, a Python loop", _bobyqa))
+        for method in _METHODS[: 1 if quick else None]:
+            rows.append(measure(f"`study`, {method}", _study, method))
             if not quick:
-                rows.append((*measure(f"`vmap(minimize)`, {method}", _vmap, method), target))
+                rows.append(measure(f"`vmap(minimize)`, {method}", _vmap, method))
     peer = rows[0][2]
-    print("## Throughput\n")
-    print_table(
+    yield Table(
         f"{lanes} shifted Rosenbrock problems of {_N} variables, in float64",
-        ("solver", "solved", "solves a second", "over CMA-ES", "compiling, s", "target", ""),
-        [
-            (name, solved, rate, rate / peer, compiling)
-            + ((f"≥ {target}", verdict(rate >= target * peer)) if target else ("", ""))
-            for name, solved, rate, compiling, target in rows
-        ],
-        f"On {jax.devices()[0].device_kind}, with JAX {jax.__version__}. A solve counts if it "
-        f"reduces f by the factor {_TAU:g} from x = -1. CMA-ES has a population of {_POPULATION} "
-        f"and {_GENERATIONS} generations. Compiling includes tracing.",
+        ("solver", "solved", "solves a second", "over CMA-ES", "compiling, s"),
+        [(name, solved, rate, rate / peer, compiling) for name, solved, rate, compiling in rows],
+        f"A solve counts if it reduces f by the factor {_TAU:g} from x = -1. CMA-ES has a "
+        f"population of {_POPULATION} and {_GENERATIONS} generations. Compiling includes tracing.",
     )
 
 

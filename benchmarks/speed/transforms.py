@@ -1,12 +1,15 @@
 """What `vmap` and `jit` cost: batched solves against sequential ones, and the time to compile."""
 
+from collections.abc import Iterator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
 
 import irjax
-from benchmarks.harness.report import print_table, progress, verdict
+from benchmarks.harness.page import Table
+from benchmarks.harness.report import progress
 from benchmarks.harness.timing import compile_timed, timed
 
 _LEVELS = 64, 256, 1024, 4096, 16384
@@ -31,7 +34,7 @@ def _regressions(lanes: int, n: int) -> tuple:
     )
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> Iterator[Table]:
     lanes, repeats = (4, 1) if quick else (64, 3)
     with jax.enable_x64(False):
         progress("transforms: vmap")
@@ -39,19 +42,15 @@ def main(quick: bool) -> None:
         progress("transforms: compilation")
         own, theirs, fusions = _compilation(repeats)
     comparisons = (
-        (f"{lanes} solves under `vmap`", batched, "`lax.map`", sequential, 2.5),
-        ("compiling a 10-variable solve", own, "Optimistix's `NelderMead`", theirs, 4),
+        (f"{lanes} solves under `vmap`", batched, "`lax.map`", sequential),
+        ("compiling a 10-variable solve", own, "Optimistix's `NelderMead`", theirs),
     )
-    print("## Under vmap and jit\n")
-    print_table(
+    yield Table(
         "Logistic regression with five levels, in float32",
-        ("", "seconds", "against", "seconds", "ratio", "target", ""),
-        [
-            (label, own, peer, theirs, own / theirs, f"≤ {most}", verdict(own <= most * theirs))
-            for label, own, peer, theirs, most in comparisons
-        ],
+        ("", "seconds", "against", "seconds", "ratio"),
+        [(label, own, peer, theirs, own / theirs) for label, own, peer, theirs in comparisons],
         f"{converged} of the {lanes} batched solves converged. "
-        f"Compiling includes tracing and lowering, and gives {fusions} fusions (target 300).",
+        f"Compiling includes tracing and lowering, and gives {fusions} fusions.",
     )
 
 

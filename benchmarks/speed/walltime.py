@@ -2,14 +2,16 @@
 
 import math
 import time
+from collections.abc import Iterator
 
 import jax
 
 import irjax
 from benchmarks.harness import peers
 from benchmarks.harness.case import ACCURACY_FLOOR, Case
+from benchmarks.harness.page import Table
 from benchmarks.harness.record import BudgetSpent
-from benchmarks.harness.report import geometric_mean, print_table, progress, verdict
+from benchmarks.harness.report import geometric_mean, progress
 from benchmarks.harness.timing import compile_timed, timed
 from benchmarks.problems import dynamics, samples, simulation
 
@@ -23,22 +25,20 @@ _PROBLEMS = (
 _TOLERANCES = 1e-2, 3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6, 1e-8
 
 
-def main(quick: bool) -> None:
+def main(quick: bool) -> Iterator[Table]:
     rows = []
     for build, rungs in [(dynamics.predator_prey, 4)] if quick else _PROBLEMS:
         progress(f"walltime: {build.__name__}")
         with jax.enable_x64(True):
             rows.append(_measure(Case(build, 0, rungs=rungs), repeats=1 if quick else 3))
     mean, whole = (geometric_mean(row[column] for row in rows) for column in (-2, -1))
-    print("## Wall time\n")
-    print_table(
+    yield Table(
         "Seconds to τ = 1e-6, compilation apart",
         ("problem", "one evaluation", "irjax compiles", "irjax", "fastest peer", "its time")
         + ("times faster", "at default tol"),
         rows,
         f"Geometric mean: {mean:.3g} times faster, and {whole:.3g} at the default `tol`. "
-        + ("This run is too small to judge. " if quick else f"Target 5: {verdict(mean >= 5)}. ")
-        + "irjax runs to its own stop, at the loosest `tol` that reaches τ; a peer's clock stops "
+        "irjax runs to its own stop, at the loosest `tol` that reaches τ; a peer's clock stops "
         "the moment it gets there. In the last column the peer has to match irjax's answer, down "
         f"to a gap of {ACCURACY_FLOOR:.0e}.",
     )

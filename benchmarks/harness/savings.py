@@ -1,0 +1,28 @@
+"""Summaries of savings over a set of problems, some of them held out."""
+
+from collections.abc import Mapping
+
+from benchmarks.harness.page import cell
+from benchmarks.harness.report import geometric_mean
+
+HELD_OUT_MARK = " †"
+HEADER = "times cheaper", "all", "held out", "least", "most", "losses"
+
+
+def label(name: str, held_out: bool) -> str:
+    return name.replace("_", " ") + HELD_OUT_MARK * held_out
+
+
+def summary(title: str, savings: Mapping[str, float]) -> tuple:
+    """A row under `HEADER`, from each problem's saving by its label."""
+    held_out = [saving for name, saving in savings.items() if name.endswith(HELD_OUT_MARK)]
+    means = [geometric_mean(part) if part else "" for part in (savings.values(), held_out)]
+    least = min(savings, key=savings.__getitem__)
+    worst = f"{cell(savings[least])} ({least.removesuffix(HELD_OUT_MARK)})"
+    losses = f"{sum(saving < 1 for saving in savings.values())} of {len(savings)}"
+    return title, *means, worst, max(savings.values()), losses
+
+
+def headline(savings: Mapping[str, float]) -> str:
+    mean, least = geometric_mean(savings.values()), min(savings.values())
+    return f"**{mean:.1f} times cheaper** on {len(savings)} problems; {least:.1f} at worst"
