@@ -18,7 +18,7 @@ def main():
 
     def watched(*arguments):
         output = evaluate(*arguments)
-        shards.add(len({shard.index for shard in output[0].addressable_shards}))
+        shards.add(len({str(shard.index) for shard in output[0].addressable_shards}))
         return output
 
     watched.lower, blocks._evaluate_block = evaluate.lower, watched
