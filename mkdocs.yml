@@ -42,6 +42,9 @@ plugins:
           options:
             # The public calls get their signatures when they are imported.
             force_inspection: true
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
             docstring_section_style: list
             heading_level: 3
             line_length: 88

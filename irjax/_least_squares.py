@@ -32,7 +32,7 @@ def least_squares(arguments: LeastSquaresArguments) -> Result:
         A `Result` whose `fun` is the sum of squares through `loss`, with `residuals`,
         `covariance` and `x_stderr`.
 
-    Example:
+    Examples:
         >>> import irjax, jax.numpy as jnp
         >>> times, counts = jnp.arange(4.0), jnp.array([1.0, 2.1, 3.9, 8.0])
         >>> def residuals(rate, steps):

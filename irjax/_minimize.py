@@ -60,7 +60,7 @@ def minimize(arguments: MinimizeArguments) -> Result:
     Returns:
         A `Result`.
 
-    Example:
+    Examples:
         >>> import irjax, jax.numpy as jnp
         >>> def misfit(rate, steps):
         ...     return ((1 + rate / steps) ** steps - jnp.e) ** 2

@@ -40,7 +40,7 @@ def study(arguments: StudyArguments) -> Result:
     Returns:
         A `Result` of NumPy arrays with a leading axis of lanes. See its `best` and `table`.
 
-    Example:
+    Examples:
         >>> import irjax, jax.numpy as jnp
         >>> def wells(x):
         ...     return 0.1 * (x - 3) ** 2 - jnp.cos(2 * (x - 3))

@@ -46,7 +46,7 @@ def tune(arguments: TuneArguments) -> Result:
         A `Result` with the status `COMPLETED`. Its `x` holds plain Python values, and was evaluated
         at full precision. Its `table()` has a row for each evaluation.
 
-    Example:
+    Examples:
         >>> import irjax, jax.numpy as jnp
         >>> def error(x, steps):
         ...     return jnp.log10(x["rate"] / 0.01) ** 2 + (x["rule"] == "sgd") + 1 / steps

@@ -111,7 +111,10 @@ def takes(arguments: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P,
 
     def decorate(function: Callable[[A], R]) -> Callable[P, R]:
         returned = inspect.signature(function).return_annotation
-        signature = inspect.signature(arguments).replace(return_annotation=returned)
+        # Readers look first for what is solved, and only then for how it is run.
+        parameters = inspect.signature(arguments).parameters.values()
+        ordered = sorted(parameters, key=lambda p: p.name in RunOptions.__annotations__)
+        signature = inspect.Signature(ordered, return_annotation=returned)
         # `wraps` passes it on. Tools that unwrap the call, as MkDocs does, then find it too.
         function.__signature__ = signature  # type: ignore[attr-defined]
 

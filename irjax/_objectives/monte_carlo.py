@@ -73,7 +73,7 @@ class MonteCarlo(SampledObjective):
             follows from the size of the arrays in `sample`.
         mesh: A `jax.sharding.Mesh` whose devices share the samples.
 
-    Example:
+    Examples:
         >>> def sample(x, key):
         ...     return (x - jax.random.normal(key)) ** 2
         >>> objective = irjax.MonteCarlo(sample, (100, 1000, 10_000), key=jax.random.key(0))

@@ -101,11 +101,12 @@ class Training(Objective):
             needs. `metric` must then be given.
         loss_takes_x: Pass the hyperparameters to `loss` and `metric`, just before `args`.
 
-    Example:
-        >>> objective = irjax.Training(
-        ...     loss, train, optax.adam, (50, 200, 800), params=params, validation=held_out, key=0
+    Examples:
+        >>> training = irjax.Training(
+        ...     loss, data, optax.adam, (30, 90, 270), params=params, key=0
         ... )
-        >>> result = irjax.minimize(objective, 1e-3, bounds=irjax.Bounds(1e-5, 1.0, log=True))
+        >>> result = irjax.tune(training, irjax.Real(1e-5, 1, log=True), max_cost=30)
+        >>> trained = training.train(result.x)
     """
 
     def __init__(
