@@ -13,9 +13,9 @@ from jax.flatten_util import ravel_pytree
 
 from benchmarks.harness.cache import cached, fingerprint
 
-# sif2jax writes ten of HS108's inequalities the other way round from the rest of its collection.
-# Read as it stands, the problem is unbounded, and its own solution is infeasible.
-_SIGNS = {"HS108": np.array([-1] * 9 + [1] * 3 + [-1])}
+# sif2jax writes all of HS102's inequalities, and ten of HS108's, the other way round from the rest
+# of its collection. Read as they stand, they exclude the published solutions.
+_SIGNS = {"HS102": -1, "HS108": np.array([-1] * 9 + [1] * 3 + [-1])}
 
 
 @dataclass(frozen=True)
