@@ -105,12 +105,16 @@ def _with_levels(problems: list, instances: int) -> Iterator[Table | Headline]:
             with_failures.add(label)
         means = map(geometric_mean, zip(*costs, strict=True))
         rows.append((label, case.n, *means, geometric_mean(whole), f"{converged} of {instances}"))
-    fair = [row for row in rows if row[0] not in with_failures]
-    summaries = [
-        savings.summary(label, {row[0]: row[column] for row in part})
-        for title, column in (("than the better peer", 6), (f"than {LADDER}", 7))
-        for label, part in ((title, rows), ("the same, where no peer fails", fair))
-    ]
+    peer, ladder = ({row[0]: row[column] for row in rows} for column in (6, 7))
+
+    def without_failures(part: dict[str, float]) -> dict[str, float]:
+        return {label: part[label] for label in part if label not in with_failures}
+
+    summaries = []
+    for title, part in ("than the better peer", peer), (f"than {LADDER}", ladder):
+        summaries.append(savings.summary(title, part))
+        if fair := without_failures(part):
+            summaries.append(savings.summary("the same, where no peer fails", fair))
     yield Table("The saving, to τ = 1e-6", savings.HEADER, summaries)
     yield Table(
         "Each problem: cost to τ = 1e-6",
@@ -121,7 +125,7 @@ def _with_levels(problems: list, instances: int) -> Iterator[Table | Headline]:
         folded=True,
     )
     # A peer that finds another local minimum would flatter the mean.
-    yield Headline("fit", savings.headline({row[0]: row[6] for row in fair}))
+    yield Headline("fit", savings.headline(without_failures(peer) or peer))
 
 
 def more_wild() -> dict[str, tuple[Callable, np.ndarray, float]]:
