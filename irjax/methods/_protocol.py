@@ -52,6 +52,7 @@ class Context:
         best: The lowest point evaluated at full precision, stencils included, and its value.
         discrepancy: By how much the last restoration changed f.
         lowest: With residuals or `jac`, the iteration's own point on each level, and its row.
+        bounded: False if the call has no bounds, so that nothing need be compiled for them.
     """
 
     x: Array
@@ -71,6 +72,7 @@ class Context:
     best: tuple[Array, Array] | None = None
     discrepancy: Array | float = xp.inf
     lowest: tuple[Array, Array] | None = None
+    bounded: bool = field(default=True, metadata={"static": True})
 
     @property
     def full_precision(self) -> Array:
