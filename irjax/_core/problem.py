@@ -22,8 +22,8 @@ from irjax._levels import as_levels
 from irjax._objectives.base import Objective
 from irjax._outputs import Outputs
 from irjax._status import Status
-from irjax.methods._newton.gauss_newton import GaussNewton
 from irjax.methods._registry import for_outputs, read_method
+from irjax.methods._with_rows import GaussNewton
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import is_traced, masked
 

@@ -12,10 +12,10 @@ from irjax._inputs.layout import Layout
 from irjax._result import Result
 from irjax._status import Status
 from irjax.methods import _calls as calls
-from irjax.methods._newton.uncertainty import covariance
+from irjax.methods._with_rows import GaussNewton
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import possibly
-from irjax_kernels.linalg import diagonal
+from irjax_kernels.linalg import diagonal, outer
 
 
 def record_iteration(state: State, closing: Array) -> State:
@@ -97,8 +97,10 @@ def structured(result: Result, layout: Layout) -> Result:
 
 def _covariance(state: State, result: Result) -> Array:
     """NaN unless the method has ended with a Jacobian at full precision."""
-    known, x = calls.uncertainty(state.method_state), state.best.x
-    if known is None:
+    method, x = state.settings.method, state.best.x
+    if not isinstance(method, GaussNewton):
         return xp.full_like(x, xp.nan, shape=(len(x), len(x)))
+    matrix = method.covariance(state.method_state, state.context(xp.true))
+    stretch = state.space.stretch(x[None])[0]
     ended = xp.isin(result.status, Status.CONVERGED, Status.STALLED)
-    return xp.where(ended, covariance(known, result.fun, state.space.stretch(x[None])[0]), xp.nan)
+    return xp.where(ended, matrix * outer(stretch, stretch), xp.nan)

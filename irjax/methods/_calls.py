@@ -9,9 +9,9 @@ from jax import Array
 from irjax._inputs.trees import Static
 from irjax._status import Cause
 from irjax.methods._confirmation.cycle import CheckedState
+from irjax.methods._engine.state import EngineState
+from irjax.methods._engine.verdict import likely_cause
 from irjax.methods._needs_jax import needs_jax
-from irjax.methods._newton.derivative_check import DerivativeCheck
-from irjax.methods._newton.uncertainty import Uncertainty
 from irjax.methods._protocol import Context, Method, Request, Step
 from irjax.methods._registry import is_built_in
 from irjax_kernels import arrays as xp
@@ -38,16 +38,13 @@ def tell(method: Method, state: Any, context: Context, values: Array) -> tuple[A
 
 def uses_derivatives(state: Any) -> Array:
     """Whether the method takes the derivatives that `jac` gives, and has found no fault in them."""
-    check = getattr(state.own, "check", None) if isinstance(state, CheckedState) else None
-    return ~check.failed if isinstance(check, DerivativeCheck) else xp.false
-
-
-def uncertainty(state: Any) -> Uncertainty | None:
-    """What a fit's last verdict knew of its errors."""
-    return getattr(state.own, "uncertainty", None) if isinstance(state, CheckedState) else None
+    check = getattr(state.local, "check", None) if isinstance(state, EngineState) else None
+    return xp.false if check is None else ~check.failed
 
 
 def cause_of_stall(state: Any) -> Array:
+    if isinstance(state, EngineState):
+        return likely_cause(state)
     return state.checks.report.cause if isinstance(state, CheckedState) else xp.int32(Cause.UNKNOWN)
 
 

@@ -3,7 +3,7 @@
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import jax
@@ -78,6 +78,9 @@ class Context:
     def full_precision(self) -> Array:
         """Whether `level` is the last."""
         return self.level == len(self.prices) - 1
+
+    def _at(self, x: Array, size: Array) -> "Context":
+        return replace(self, x=x, size=size)
 
 
 @jax.tree_util.register_dataclass

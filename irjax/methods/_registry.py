@@ -3,9 +3,8 @@
 from typing import Any
 
 from irjax._outputs import Outputs
-from irjax.methods._newton.gauss_newton import GaussNewton
-from irjax.methods._newton.quasi_newton import QuasiNewton
 from irjax.methods._protocol import Method
+from irjax.methods._with_rows import GaussNewton, QuasiNewton
 from irjax.methods.dense_directions import DenseDirections
 from irjax.methods.gradient_sampling import GradientSampling
 from irjax.methods.model import Model

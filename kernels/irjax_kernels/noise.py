@@ -19,3 +19,13 @@ def line_noise(offsets: Array, values: Array, order: int = 4) -> Array:
     sizes = xp.abs(xp.sum(weights * heights, axis=1)) / xp.sqrt(xp.sum(weights**2, axis=1))
     # The largest of a few overlapping differences is near one deviation, and errs on the safe side.
     return xp.max(xp.where(xp.isfinite(sizes), sizes, 0))
+
+
+def difference_weights(offsets: np.ndarray, order: int) -> np.ndarray:
+    """Rows of unit length, each of which takes one such difference of the values at `offsets`."""
+    weights = np.zeros((len(offsets) - order, len(offsets)))
+    for first, row in enumerate(weights):
+        nodes = offsets[first : first + order + 1]
+        gaps = nodes[:, None] - nodes[None, :] + np.eye(order + 1)
+        row[first : first + order + 1] = 1 / gaps.prod(axis=1)
+    return weights / np.linalg.norm(weights, axis=1, keepdims=True)

@@ -52,6 +52,11 @@ class LimitedInverse(NamedTuple):
     steps: Array
     changes: Array  # Each pair is scaled so that `step @ change` is 1; unused pairs are 0.
 
+    @classmethod
+    def of(cls, diagonal: Array) -> "LimitedInverse":
+        unused = xp.zeros_like(diagonal, shape=(_PAIRS, len(diagonal)))
+        return cls(diagonal, unused, unused)
+
     def apply(self, vector: Array) -> Array:
         def peel(rest: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
             weight = dot(pair[0], rest)

@@ -1,0 +1,66 @@
+"""Comparing a derivative with differences, since autodiff of a simulation misses its jumps.
+
+A tiny difference would miss them too. So a long interval from x is halved until the slopes explain
+the change of f. A smooth function soon agrees with Simpson's rule. At a kink the mean slope stays
+between those at the ends. Only jumps or a wrong slope stay outside them, on scale after scale.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from irjax.methods._engine.noise import begin_probe
+from irjax.methods._engine.state import EngineState, Phase
+from irjax.methods._protocol import Context
+from irjax_kernels import arrays as xp
+
+# A mismatch counts from this share of what the slopes do over the whole interval, and from this
+# many roundings of float32, in which the objective may compute.
+_SLIGHT, _ROUNDINGS = 3e-4, 4 * 2.0**-23
+# A narrow bump can put a mean slope outside the others, but not on this many scales in a row.
+_OFFENCES = 3
+_MOST_HALVINGS = 10
+# Besides the cheapest, a level is checked if its price is below this.
+_CHEAP = 0.005
+
+
+class Check(NamedTuple):
+    """Slopes are along the whole interval, and `far` is the end of the last half."""
+
+    near_slope: Array
+    far_rise: Array
+    far_slope: Array
+    offences: Array
+    suspect: Array  # Whether the last check met an offence, so that the next level needs one too.
+    done: Array  # On this level.
+    failed: Array
+
+
+def no_check(context: Context) -> Check:
+    zero = xp.zeros_like(context.tol)
+    return Check(zero, zero, zero, xp.int32(0), suspect=xp.false, done=xp.false, failed=xp.false)
+
+
+def is_due(check: Check, stuck: Array, context: Context) -> Array:
+    """A missing term shows best at a minimum, where the rest of the gradient has vanished."""
+    cheap = (context.level == 0) | (context.prices[context.level] < _CHEAP)
+    return (cheap | stuck | check.suspect) & ~(check.done | check.failed)
+
+
+def begin(state: EngineState, context: Context) -> EngineState:
+    return state.along(Phase.CHECK, begin_probe(state, context).line.direction, 0)
+
+
+def take_point(check: Check, state: EngineState, value: Array, slope: Array) -> tuple[Check, Array]:
+    """Take x itself, the far end, and then each middle. Also says whether the check is over."""
+    length, rise, middle = state.multiple, value - state.value, state.tries > 1
+    near = xp.where(state.tries == 0, slope, check.near_slope)
+    slight = _SLIGHT * length * (xp.abs(near) + xp.abs(slope)) + 2 * _ROUNDINGS * xp.abs(value)
+    excess = xp.abs(rise - length * (near + slope) / 2) - length * xp.abs(slope - near)
+    offences = xp.where((excess > slight) & (state.tries > 0), check.offences + 1, 0)
+    simpson = length * (near + 4 * slope + check.far_slope) / 3
+    agrees = middle & (xp.abs(check.far_rise - simpson) <= 4 * slight) & (offences == 0)
+    guilty = offences >= _OFFENCES
+    over = agrees | guilty | (state.tries > _MOST_HALVINGS) | ~xp.isfinite(rise + slope)
+    suspect = (check.suspect & (state.tries > 0)) | (offences > 0)
+    return Check(near, rise, slope, offences, suspect, done=over, failed=guilty), over

@@ -1,1 +1,0 @@
-"""The methods that use residuals or gradients, and what they share."""

@@ -1,4 +1,0 @@
-"""What the smooth methods share. Start with `cycle`.
-
-Each threshold here says whether it follows from theory or was tuned on the benchmarks.
-"""
