@@ -5,7 +5,7 @@ Each form holds the last gradient, and learns from the slopes and curvatures alo
 constraints or a surrogate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -37,6 +37,7 @@ class Hessian(NamedTuple):
     slopes: Array
     matrix: Array  # Not finite where it could not be measured.
     errors: Array
+    width: Any  # Of its differences.
     gauss_newton: bool = False
 
 
@@ -79,7 +80,7 @@ class Frame(NamedTuple):
 
     def measured(self, hessian: Hessian, size: Array, context: Context) -> tuple["Frame", Array]:
         """Also says whether the Hessian can vouch for a minimum."""
-        basis, slopes, matrix, errors, gauss_newton = hessian
+        basis, slopes, matrix, errors, width, gauss_newton = hessian
         known = xp.isfinite(matrix)
         matrix = xp.where(known, matrix, linalg.identity(matrix))
         change, values, floors = frame.whitening(matrix, errors)
@@ -89,7 +90,7 @@ class Frame(NamedTuple):
             slopes = xp.where(_DAMPING * xp.abs(values) > floors, slopes, 0)
         else:
             # On a saddle there is no slope, so one is made up.
-            push = xp.maximum(xp.abs(slopes), _ESCAPE / frame.lengths(rows, size))
+            push = xp.maximum(xp.abs(slopes), 30 * width * xp.sqrt(xp.abs(values)))
             slopes = xp.where(values < -floors, xp.where(slopes < 0, -push, push), slopes)
             steady &= (values > 1 / _STEADY) & (values < _STEADY)
         rows, slopes = frame.principal(rows, slopes, size)

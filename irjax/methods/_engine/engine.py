@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from jax import Array
 
 from irjax._status import Cause
-from irjax.methods._engine import derivative_check, line_search, noise, progress, survey, verdict
+from irjax.methods._engine import derivative_check, line_search, noise, progress, ravine, survey, verdict
 from irjax.methods._engine.design import Design, width
 from irjax.methods._engine.progress import STUCK, E
 from irjax.methods._engine.state import Depth, EngineState, Line, Phase, length_of
@@ -67,6 +67,8 @@ class Engine(Stepper):
             probe=xp.zeros_like(x, shape=len(noise.OFFSETS)),
             drift=infinity,
             gradients=none,
+            steps=none,
+            leaping=xp.false,
             hessians=none,
             kicks=none,
             home=x,
@@ -81,6 +83,8 @@ class Engine(Stepper):
             x=context.x,
             value=context.value,
             origin=xp.where(xp.isinf(state.value), context.x, state.origin),
+            home=context.x,
+            home_value=context.value,
             taken=zero,
             radius=xp.maximum(state.radius, _ENTRY_RADIUS),
             gain=zero,
@@ -88,6 +92,8 @@ class Engine(Stepper):
             noise=zero,
             drift=state.drift + length_of(context.x - state.x, state.size(context)),
             gradients=none,
+            steps=none,
+            leaping=xp.false,
             hessians=none,
             kicks=none,
         )
@@ -113,7 +119,7 @@ class Engine(Stepper):
             derivative = state.at(Phase.CENTRE, Phase.CHECK)
             if not design.local.always_curved:
                 searching = state.at(Phase.SEARCH) & ~_is_likely_last(state, context)
-                derivative |= hessian | searching | state.at(Phase.KICK)
+                derivative |= hessian | searching | state.at(Phase.KICK, Phase.LEAP)
             derivative &= design.local.has_derivatives(state)
         count = choose(surveying, rows, lambda: single)
         return Plan(surveying, count, context.level, derivative, rare=hessian)
@@ -146,6 +152,7 @@ class Engine(Stepper):
             Phase.SEARCH: _take_trial,
             Phase.PROBE: _take_probe,
             Phase.KICK: _take_kick,
+            **({} if design.is_general else {Phase.LEAP: _take_leap}),
             **({Phase.BRACKET: _take_bracket} if design.pairs and not design.is_general else {}),
             **({Phase.CENTRE: _take_centre} if self._reads_rows else {}),
             **({Phase.CHECK: _take_check} if design.has_jac else {}),
@@ -215,11 +222,15 @@ def _take_trial(state: EngineState, point: Array, row: Array, design: Design, co
             spent_ = (state.gradients + 1).astype(state.value.dtype) * gradient
             price = context.prices[context.level]
             doubtful = (judged.drift > E("STALE",0.3)) & (xp.abs(state.decrease / state.promise - 1) > E("MIS",0.2))
-            due = doubtful & ~away & (hessian * price <= xp.maximum(E("FREE",0.02) * gradient, spent_ * price * xp.where(context.full_precision, E("TOPH",0.0), E("CH",1.0))))
+            due = doubtful & ~away & (hessian * price <= xp.maximum(E("FREE",0.02) * gradient, spent_ * price * xp.where(context.full_precision, xp.where(state.taken > E("LONG",10), E("TOPL",3.0), E("TOPH",0.0)), E("CH",1.0))))
             depth = xp.where(due & ~troubled & ~ended, Depth.HESSIAN, depth)
             judged = judged._replace(gradients=xp.where(xp.isin(depth, Depth.HESSIAN), 0, state.gradients + 1))
         following = judged.surveying(depth)
         following = masked(troubled & (failures == 1) & ~ended, lambda s: noise.begin_probe(s, context), following)
+        if not design.is_general:
+            following = following._replace(steps=state.steps + 1)
+            over = ravine.is_stretch_over(following) & ~(away | ended | troubled)
+            following = masked(over, lambda s: ravine.leap(s, context), following)
         return following, xp.where(back, Next.CONFIRMED, xp.where(ended, Next.END, Next.GO_ON))
 
     return choose(over, conclude, lambda: (state, xp.int32(Next.GO_ON)))
@@ -262,6 +273,11 @@ def _take_kick(state: EngineState, point: Array, row: Array, design: Design, con
         return stayed, xp.where(lost, Next.LOST, Next.GO_ON)
 
     return choose(xp.isfinite(design.local.value(row)), land, stay)
+
+
+def _take_leap(state: EngineState, point: Array, row: Array, design: Design, context: Context) -> Taken:
+    landed = masked(xp.isfinite(design.local.value(row)), lambda s: _moved(s, point, row, design, context), state)
+    return landed.surveying(Depth.FORWARD), xp.int32(Next.GO_ON)
 
 
 def _take_bracket(state: EngineState, point: Array, row: Array, design: Design, context: Context) -> Taken:

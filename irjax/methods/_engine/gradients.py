@@ -105,11 +105,11 @@ class FromGradients(FromRows):
             skew = xp.where(free[:, None] & free[None, :], (matrix - matrix.T) / 2, 0)
             errors = xp.sqrt(xp.sum(xp.where(xp.isfinite(skew), skew * skew, 0), axis=1))
             errors += made.errors(self.rounding(state, context)) / 100
-            whole = Hessian(made.rows, slopes, (matrix + matrix.T) / 2, errors)
+            whole = Hessian(made.rows, slopes, (matrix + matrix.T) / 2, errors, None)
             return held_apart(whole, free, context)[1:4]
 
         plain = super().hessian
         parts = choose(
             self.has_derivatives(state), exact, lambda: plain(state, made, rows, context)[1:4]
         )
-        return Hessian(made.rows, *parts)
+        return Hessian(made.rows, *parts, xp.max(xp.abs(made.ahead)))

@@ -68,7 +68,7 @@ def judge(state: EngineState, local: FromValues, context: Context) -> tuple[Engi
     following = state._replace(
         expected=xp.where(moved, decrease, xp.minimum(promise, state.expected)),
         gain=gain,
-        fall=state.fall + xp.where(state.kicks == 0, decrease, 0),
+        fall=state.fall + xp.where((state.kicks == 0) & ~state.leaping, decrease, 0),
         failures=failures + failed.astype(xp.int32),
         noise=xp.where(rough, xp.maximum(state.noise, promise), xp.where(decrease > 0, state.noise * shrink, state.noise)),
         radius=xp.clip(xp.where(tried, radius, state.radius), _LEAST_RADIUS, _MOST_RADIUS),

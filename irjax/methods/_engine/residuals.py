@@ -232,7 +232,7 @@ class FromResiduals(FromRows):
         # An unused variable has no error either, and must keep its row as it is.
         errors = 2 * (_DAMPING * errors) ** 2 + xp.where(errors > 0, 0, 1)
         matrix = 2 * matmul(weighted, weighted.T) + second
-        return Hessian(basis, self._gradient(along, fit.residuals), matrix, errors, gauss_newton=True)
+        return Hessian(basis, self._gradient(along, fit.residuals), matrix, errors, None, gauss_newton=True)
 
     def _gradient(self, jacobian: Array, residuals: Array) -> Array:
         linear = self.outputs.loss == "linear"

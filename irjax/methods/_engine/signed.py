@@ -64,7 +64,7 @@ class Signed(NamedTuple):
 
     def measured(self, hessian: Hessian, size: Array, context: Context) -> tuple["Signed", Array]:
         """Without the constraints' own curvature, no Hessian can vouch for a minimum."""
-        basis, slopes, matrix, errors, _ = hessian
+        basis, slopes, matrix, errors, *_ = hessian
         heard = xp.abs(matrix) > xp.sqrt(outer(errors, errors))
         seen = xp.where(heard | ~xp.isfinite(matrix), matrix, 0) / outer(basis, basis)
         remainder = _less_surrogate(seen, self.remainder, self.surrogate, context)

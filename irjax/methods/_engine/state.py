@@ -18,7 +18,8 @@ class Phase(enum.IntEnum):
     CHECK = 3  # A comparison of `jac` with differences.
     BRACKET = 4  # A point beside a supposed minimum, at which f must rise as predicted.
     KICK = 5  # A point from which the descent must return to that minimum.
-    SURVEY = 6
+    LEAP = 6  # A point further along a valley.
+    SURVEY = 7
 
 
 class Depth(enum.IntEnum):
@@ -71,6 +72,8 @@ class EngineState(NamedTuple):
     drift: Array  # From a Hessian that can vouch for a minimum; infinite without one.
     gradients: Array  # Taken since the last Hessian, on this level.
     hessians: Array  # Measured on this level, near x.
+    steps: Array  # Of this stretch of the path.
+    leaping: Array  # Whether it began with a leap.
     kicks: Array  # From `home`, since a point was last found clearly below it.
     home: Array
     home_value: Array

@@ -131,7 +131,7 @@ class FromValues:
         noise = self.noise(state, context)
         slopes, bends = slopes_and_bends(made, state.rises, xp.true, noise)
         matrix, errors = second_differences(made, state.rises, bends), made.errors(noise)
-        return held_apart(Hessian(made.rows, slopes, matrix, errors), made.paired(state.rises), context)
+        return held_apart(Hessian(made.rows, slopes, matrix, errors, xp.max(xp.abs(made.ahead))), made.paired(state.rises), context)
 
 
 def held_apart(hessian: Hessian, free: Array, context: Context) -> Hessian:
