@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.metadata import version
 
 import numpy as np
@@ -15,6 +16,7 @@ from benchmarks.harness.case import Case
 from benchmarks.harness.page import Headline, Table
 from benchmarks.harness.record import BudgetSpent, Recorder, Run
 from benchmarks.harness.report import geometric_mean, progress
+from benchmarks.problems import nist
 from benchmarks.problems.residuals import HELD_OUT, TUNING
 
 INSTANCES, TAU = 3, 1e-6
@@ -26,6 +28,10 @@ def main(quick: bool) -> Iterator[Table | Headline]:
     problems = list((TUNING | HELD_OUT).items())
     yield from _with_levels(problems[4:5] if quick else problems, 1 if quick else INSTANCES)
     yield _at_one_precision(3 if quick else None)
+    if quick:
+        progress("fits: NIST skipped, since importing sif2jax takes over a minute")
+    else:
+        yield _nist_regressions()
 
 
 def recording(recorder: Recorder, residuals: Callable) -> Callable:
@@ -158,4 +164,30 @@ def _at_one_precision(most: int | None) -> Table:
         f"Of Moré and Wild's {len(problems)} problems, those solved to τ = 1e-5 within 25(n + 1)",
         solvers,
         [counts],
+    )
+
+
+def regress(solver: str, residuals: Callable, x0: np.ndarray, least: float) -> tuple[bool, bool]:
+    """Whether a call with the defaults finds the least value, and whether it reports success."""
+    fit = partial(irjax.least_squares, jit=False) if solver == "irjax" else optimize.least_squares
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        result = fit(residuals, x0)
+    # Lanczos1 has no noise, so no relative test can hold there.
+    solved = np.sum(residuals(result.x) ** 2) <= (1 + 1e-4) * least + 1e-14
+    return bool(solved), bool(result.success)
+
+
+def _nist_regressions() -> Table:
+    progress("fits: NIST")
+    problems, rows = nist.regressions(), []
+    for solver in "irjax", "SciPy":
+        runs = {name: regress(solver, *problem) for name, problem in problems.items()}
+        missed = {name: success for name, (solved, success) in runs.items() if not solved}
+        names = ", ".join(f"**{name}**" if false else name for name, false in missed.items())
+        rows.append((solver, len(runs) - len(missed), sum(missed.values()), names))
+    return Table(
+        f"NIST's nonlinear regressions: {len(problems)} runs at default settings",
+        ("solver", "solved", "false successes", "missed"),
+        rows,
+        "The number after a name is that of the start. False successes are in bold.",
     )
