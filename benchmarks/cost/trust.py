@@ -1,9 +1,10 @@
-"""Whether `success` can be trusted, on saddles, narrow valleys and misleading scales."""
+"""Whether `success` can be trusted, on saddles, narrow valleys, misleading scales and plateaus."""
 
 import warnings
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from typing import NamedTuple
@@ -16,11 +17,13 @@ from benchmarks.harness.cache import cached, fingerprint
 from benchmarks.harness.page import Table
 from benchmarks.harness.referee import is_minimum
 from benchmarks.harness.report import progress
+from benchmarks.problems import plateaus
 from benchmarks.problems.traps import FAMILIES, Trap
 
 SEEDS = 50
 METHODS = "model", "simplex-gradient", "dense-directions", "quasisecant", "gradient-sampling"
 PEERS = "COBYQA", "Nelder-Mead", "L-BFGS-B"
+KINDS = "values", "jac", "fit"  # What the objective gives: "fit" stands for its residuals.
 LEVELS = 16, 128, 1024
 BUDGET = 500  # in units of n + 1 evaluations, which is irjax's default
 
@@ -33,9 +36,17 @@ class Outcome(NamedTuple):
 
 def main(quick: bool) -> Iterator[Table]:
     families, seeds = (FAMILIES[:2], 1) if quick else (FAMILIES, SEEDS)
+    yield from _traps(families, seeds)
+    yield _plateaus(seeds)
+
+
+def _traps(families: tuple, seeds: int) -> Iterator[Table]:
     solvers = {name: (name, {}) for name in METHODS + PEERS}
     solvers["model, levels"] = "model", {"levels": True}
     solvers["model, float32"] = "model", {"dtype": np.float32}
+    for kind in KINDS[1:]:
+        solvers[kind] = "model", {"kind": kind}
+        solvers[f"{kind}, float32"] = "model", {"kind": kind, "dtype": np.float32}
     totals = {label: Counter() for label in solvers}
     rows = []
     for family in families:
@@ -59,34 +70,88 @@ def main(quick: bool) -> Iterator[Table]:
     )
 
 
-def draw(family: Callable, seed: int) -> Trap:
+def _plateaus(seeds: int) -> Table:
+    rows = []
+    for family in plateaus.FAMILIES:
+        progress(f"trust: {family.__name__}")
+        for kind in KINDS:
+            endings = [calibrate(draw(family, seed), kind) for seed in range(seeds)]
+            rows.append((family.__name__.replace("_", " "), kind, *np.sum(endings, axis=0)))
+    return Table(
+        f"Calibrations whose cheapest level can run off, with {seeds} seeds each",
+        ("family", "objective", "end at the minimum", "end on a plateau", "false successes"),
+        rows,
+    )
+
+
+class Ending(NamedTuple):
+    minimum: bool
+    plateau: bool
+    false_success: bool
+
+
+def calibrate(problem: plateaus.Calibration, kind: str) -> Ending:
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        result = solve_as(kind, problem, problem.x0, levels=plateaus.LEVELS)
+        false = bool(result.success) and not problem.is_local_minimum(result.x)
+        return Ending(problem.is_solved(result.x), problem.is_on_plateau(result.x), false)
+
+
+def draw(family: Callable, seed: int) -> Trap | plateaus.Calibration:
     return family(np.random.default_rng([zlib.crc32(family.__name__.encode()), seed]))
 
 
-def run(solver: str, trap: Trap, dtype=np.float64, levels: bool = False) -> Outcome | None:
-    """None if the solver cannot take the problem's constraint."""
+def run(
+    solver: str, trap: Trap, dtype=np.float64, levels: bool = False, kind: str = "values"
+) -> Outcome | None:
+    """None if the solver cannot take the problem's constraint, or the problem lacks that kind."""
     if trap.eq and solver not in ("model", "COBYQA"):
         return None
+    if (kind == "jac" and trap.pieces) or (kind == "fit" and not trap.residuals):
+        return None
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-        result = _run_peer(solver, trap) if solver in PEERS else solve(solver, trap, dtype, levels)
+        if solver in PEERS:
+            result = _run_peer(solver, trap)
+        else:
+            result = solve(solver, trap, dtype, levels, kind)
     cost = result.nfev if solver in PEERS else result.cost
     return Outcome(bool(result.success), is_minimum(trap, result.x), float(cost))
 
 
-def solve(method: str, trap: Trap, dtype=np.float64, levels: bool = False) -> irjax.Result:
+def solve(
+    method: str, trap: Trap, dtype=np.float64, levels: bool = False, kind: str = "values"
+) -> irjax.Result:
     """With `levels`, the cheap ones are shifted by up to 1/16 of each variable's size."""
 
-    def shifted(x, level):
-        return trap.fun(x + np.asarray(trap.size * (1 / level - 1 / LEVELS[-1]), dtype))
+    def shifted(fun):
+        return lambda x, level: fun(x + np.asarray(trap.size * (1 / level - 1 / LEVELS[-1]), dtype))
 
-    return irjax.minimize(
-        shifted if levels else trap.fun,
+    if levels:
+        trap = replace(trap, fun=shifted(trap.fun), residuals=shifted(trap.residuals))
+    return solve_as(
+        kind,
+        trap,
         trap.x0.astype(dtype),
         levels=LEVELS if levels else None,
         bounds=irjax.Bounds(trap.lower, trap.upper),
         constraints=trap.eq and irjax.Constraints(eq=trap.eq),
         method=method,
-        jit=False,
+    )
+
+
+def solve_as(kind: str, problem: Trap | plateaus.Calibration, x0, **options) -> irjax.Result:
+    if kind == "fit":
+        return irjax.least_squares(problem.residuals, x0, jit=False, **options)
+    jac = {"values": None, "jac": partial(_gradient, problem.fun)}[kind]
+    return irjax.minimize(problem.fun, x0, jac=jac, jit=False, **options)
+
+
+def _gradient(fun: Callable, x: np.ndarray, *level) -> np.ndarray:
+    """By a complex step, which is exact but for rounding in the precision of `x`."""
+    # Far below every variable's size, and yet its product with a slope must not underflow.
+    step = np.finfo(x.dtype).eps ** 2
+    return np.array(
+        [fun(x + 1j * step * e, *level).imag / step for e in np.eye(len(x), dtype=x.dtype)]
     )
 
 
