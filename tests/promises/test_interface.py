@@ -1,4 +1,4 @@
-"""Every name, argument, default and field of release 0.1.0 is still there."""
+"""Every name, argument, default and field of each release is still there."""
 
 import json
 import re
@@ -9,13 +9,16 @@ import pytest
 from tests.support.interface import interface
 
 TESTS = Path(__file__).parents[1]
-RELEASED = json.loads((TESTS / "data" / "e175567" / "interface.json").read_text())
+RELEASED = {
+    path.parent.name: json.loads(path.read_text())
+    for path in sorted(TESTS.glob("data/*/interface.json"))
+}
 TODAY = interface()
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_name_takes_and_has_all_that_it_did(name):
-    old, new = RELEASED[name], TODAY[name]
+@pytest.mark.parametrize(("release", "name"), [(r, name) for r in RELEASED for name in RELEASED[r]])
+def test_a_released_name_takes_and_has_all_that_it_did(release, name):
+    old, new = RELEASED[release][name], TODAY[name]
     assert old.get("values", {}).items() <= new.get("values", {}).items()
     assert set(old.get("members", [])) <= set(new.get("members", []))
     if "positional" in old:
@@ -25,7 +28,7 @@ def test_a_released_name_takes_and_has_all_that_it_did(name):
         assert [added for added in now - before if "=" not in added] == []
 
 
-def test_the_program_uses_every_released_name():
-    program = (TESTS / "promises" / "test_program.py").read_text()
-    short = (name.removeprefix("irjax.") for name in RELEASED)
+def test_the_programs_use_every_released_name():
+    program = "".join(path.read_text() for path in TESTS.glob("promises/test_program*.py"))
+    short = (name.removeprefix("irjax.") for names in RELEASED.values() for name in names)
     assert [name for name in short if not re.search(rf"\b{name}\b", program)] == []

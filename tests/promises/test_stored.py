@@ -1,9 +1,7 @@
 """What another release, or another machine, has stored stays useful."""
 
-import json
 import pickle
 import shutil
-import zlib
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +10,7 @@ import pytest
 import irjax
 from irjax import Status
 from tests.support import stored_problems as problems
+from tests.support.checkpoint_files import least_recorded, records, round_otherwise
 from tests.support.drivers import ROOT, assert_same
 from tests.support.problems import Logged
 from tests.support.stored_problems import CENTRES, LEVELS, valley
@@ -29,29 +28,6 @@ def counted(x, level, centre):
 def copy(name, folder):
     CALLS.clear()
     return shutil.copy(STORED / f"{name}.jsonl", folder)
-
-
-def records(path, kind):
-    with open(path) as file:
-        return [record[kind] for record in map(json.loads, file) if kind in record]
-
-
-def least_recorded(path, lane=0):
-    rows = (zip(r["lane"], r["level"], r["f"], strict=True) for r in records(path, "evaluations"))
-    return min(f for row in rows for own, level, f in row if (own, level) == (lane, 2))
-
-
-def round_otherwise(path):
-    """Move every point but the start by one float, as another processor's rounding would."""
-    with open(path) as file:
-        lines = [json.loads(line) for line in file]
-    with open(path, "wb") as file:
-        for line in lines:
-            for x in line.get("evaluations", {}).get("x", []):
-                x[:] = x if x == list(problems.X0) else np.nextafter(x, np.inf).tolist()
-            del line["crc"]
-            body = json.dumps(line, separators=(",", ":")).encode()[:-1]
-            file.write(body + b',"crc":"%08x"}\n' % zlib.crc32(body))
 
 
 def test_a_finished_solve_stands(tmp_path):
