@@ -1,6 +1,6 @@
 """Derivative-free minimisation in JAX that spends precision only where it pays."""
 
-from irjax import methods, solver
+from irjax import _moved, methods, solver
 from irjax._inputs.bounds import Bounds
 from irjax._inputs.constraints import Constraints
 from irjax._inputs.each import Each
@@ -42,3 +42,5 @@ __all__ = [
     "study",
     "tune",
 ]
+
+_moved.register_old_modules()
