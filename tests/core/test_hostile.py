@@ -1,6 +1,7 @@
 """Objectives that have tripped up other solvers, for every method and both drivers."""
 
 from dataclasses import dataclass
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -111,26 +112,40 @@ def any_case(x, index):
     return jax.lax.switch(index, [case.fun for case in CASES.values()], x)
 
 
+def solve(fun, x0, index, lower, upper, tol, **options):
+    bounds = irjax.Bounds(lower, upper)
+    return irjax.minimize(fun, x0, args=(index,), bounds=bounds, tol=tol, **options)
+
+
+@cache
+def compiled_solve(method):
+    """A plain call would run the solver on the host. All that differs between cases is traced."""
+    vector = np.zeros(2)
+    jitted = jax.jit(partial(solve, any_case, method=method))
+    return jitted.lower(vector, 0, vector, vector, 1e-5).compile()
+
+
+# How a JAX objective is called from the host does not depend on the method.
+DRIVERS = [(method, driver) for method in METHODS for driver in ("compiled", "plain")]
+DRIVERS.append(("model", "JAX on the host"))
+
+
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("jit", [True, False], ids=["compiled", "plain"])
-@pytest.mark.parametrize("method", METHODS)
-def test_hostile_objective(method, jit, name):
-    case, fun = CASES[name], any_case if jit else Logged(any_case)
-    result = irjax.minimize(
-        fun,
-        np.array(case.x0, float),
-        args=(list(CASES).index(name),),
-        bounds=irjax.Bounds(case.lower, case.upper),
-        method=method,
-        tol=case.tol,
-        jit=jit,
-    )
+@pytest.mark.parametrize(("method", "driver"), DRIVERS)
+def test_hostile_objective(method, driver, name):
+    case, logged = CASES[name], Logged(any_case)
+    x0, lower, upper = np.array([case.x0, case.lower, case.upper], float)
+    inputs = x0, list(CASES).index(name), lower, upper, case.tol
+    if driver == "compiled":
+        result = compiled_solve(method)(*inputs)
+    else:
+        jit = driver != "plain"
+        result = solve(any_case if jit else logged, *inputs, method=method, jit=jit)
     assert result.status in case.statuses, result
     assert result.nfev[0] <= case.most
     if case.answer is not None:
         assert np.all(np.abs(result.x - np.array(case.answer)) <= np.array(case.within)), result
-    if not jit:
-        assert all(np.all((case.lower <= x) & (x <= case.upper)) for x in fun.points)
+    assert all(np.all((lower <= x) & (x <= upper)) for x in (result.x, *logged.points))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -95,7 +96,7 @@ def test_float32_mean_of_ten_million_samples():
     exact = np.mean([np.mean(np.asarray(draw(block)), dtype=np.float64) for block in blocks])
 
     def worst_error(mean):
-        assert mean["random"].dtype == jnp.float32
+        chex.assert_type(mean["random"], jnp.float32)
         return jnp.maximum(abs(mean["random"] / exact - 1), abs(mean["constant"] / x - 1))
 
     # Small chunks are the hard case: plain addition of their sums is off by 1e-4.
@@ -179,17 +180,14 @@ def test_negligible_progress_is_the_error_at_full_precision():
 
 
 def test_new_keys_and_levels_share_one_trace():
-    traces = []
-
+    @chex.assert_max_traces(n=1)
     def sample(x, key):
-        traces.append(x)
         return square(x, key)
 
     values = [
         irjax.MonteCarlo(sample, (100, 400), key=key)(0.5, jnp.int32(size))
         for key, size in ((0, 10), (jax.random.PRNGKey(0), 10), (KEY, 10), (1, 10), (1, 400))
     ]
-    assert len(traces) == 1
     assert values[0] == values[1] == values[2] != values[3] != values[4]
 
 

@@ -1,3 +1,4 @@
+import chex
 import equinox
 import jax
 import jax.numpy as jnp
@@ -92,21 +93,18 @@ def test_an_optimiser_that_needs_the_value_of_the_loss():
 def test_float64_hyperparameters_leave_a_float32_model_alone():
     with jax.enable_x64():
         objective = training(optimizer=lambda x: optax.sgd(x[0], momentum=x[1]))
-        assert objective.train(np.array([0.5, 0.1])).dtype == jnp.float32
+        chex.assert_type(objective.train(np.array([0.5, 0.1])), jnp.float32)
 
 
 def test_new_data_keys_and_levels_share_one_trace():
-    traces = []
-
+    @chex.assert_max_traces(n=1)
     def optimizer(rate):
-        traces.append(rate)
         return optax.sgd(rate)
 
     values = [
         training(optimizer=optimizer, data=TARGETS + shift, key=key, batch_size=2)(0.1, steps)
         for shift, key, steps in ((0, 0, 8), (0, 0, 8), (1, 0, 8), (1, 1, 8), (1, 1, 32))
     ]
-    assert len(traces) == 1
     assert values[0] == values[1] != values[2] != values[3] != values[4]
 
 

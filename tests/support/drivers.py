@@ -7,6 +7,7 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,8 +91,9 @@ class Meter:
 
 
 def assert_same(one, other):
-    """Two results are equal to the last bit."""
-    jax.tree.map(np.testing.assert_array_equal, one, other)
+    """Two results have one structure, and are equal to the last bit."""
+    chex.assert_trees_all_equal_shapes(one, other)
+    chex.assert_trees_all_equal(one, other)
 
 
 def launch(script, *arguments, **environment):
