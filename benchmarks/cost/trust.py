@@ -78,7 +78,7 @@ def _plateaus(seeds: int) -> Table:
             endings = [calibrate(draw(family, seed), kind) for seed in range(seeds)]
             rows.append((family.__name__.replace("_", " "), kind, *np.sum(endings, axis=0)))
     return Table(
-        f"Calibrations whose cheapest level can run off, with {seeds} seeds each",
+        f"Calibrations whose cheap levels can run off, with {seeds} seeds each",
         ("family", "objective", "end at the minimum", "end on a plateau", "false successes"),
         rows,
     )
