@@ -12,9 +12,9 @@ from irjax_kernels import linalg
 from irjax_kernels.linalg import dot, matmul, matvec, outer
 
 # Powell's damping: one step may lower the curvature along it to this share at most.
-_LEAST_CURVATURE = 0.1
 import os
-_SS=float(os.environ.get('SS',1))
+_LEAST_CURVATURE = float(os.environ.get('LC',0.1))
+_SS=float(os.environ.get('SS',2))
 
 
 def lengths(rows: Array, size: Array) -> Array:

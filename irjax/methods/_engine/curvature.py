@@ -105,6 +105,8 @@ class Frame(NamedTuple):
         damping = 1 + sigma * lengths * lengths
         step = -self.slopes / damping
         direction = matvec(self.rows.T, step)
+        cut = xp.minimum(1.3 * radius / length_of(direction, size), 1)
+        step, direction = cut * step, cut * direction
         linear = -dot(step, self.slopes)
         if context.bounded:
             low, high = context.lower - x, context.upper - x

@@ -66,7 +66,9 @@ class Engine(Stepper):
             noise=zero,
             probe=xp.zeros_like(x, shape=len(noise.OFFSETS)),
             drift=infinity,
-            gradients=none,
+            gradients=xp.int32(hessian_turns(design.n) * design.n / (design.n + 1) * (1 / E("TOPH",0.25) - E("CRED",0.3))+0.5),
+            entry=x if len(context.prices) > 2 else None,
+            shift=0 * x if len(context.prices) > 2 else None,
             steps=none,
             leaping=xp.false,
             hessians=none,
@@ -91,7 +93,6 @@ class Engine(Stepper):
             failures=none,
             noise=zero,
             drift=state.drift + length_of(context.x - state.x, state.size(context)),
-            gradients=none,
             steps=none,
             leaping=xp.false,
             hessians=none,
@@ -100,6 +101,13 @@ class Engine(Stepper):
         entered = _fetching_centre(design.local.enter(entered, context), design)
         if len(context.prices) < 3 or context.constraints is not None:
             return entered
+        size, shift = state.size(context), context.x - state.entry
+        new, old = shift / size, state.shift / size
+        ratio = xp.sum(new * old) / xp.sum(old * old)
+        geometric = (ratio > 0) & (ratio < 0.8) & (ratio * xp.sum(new * old) > E("AL",0.8) * xp.sum(new * new)) & ~unsized
+        entered = entered._replace(entry=context.x, shift=xp.where(state.gain < state.fall, shift, 0))
+        if not design.is_general:
+            entered = masked(geometric, lambda s: s.along(Phase.LEAP, ratio * shift, 1), entered)
         way = verdict.revival(entered, context)
         revives = xp.any(way != 0) & ~context.full_precision & ~unsized
         return masked(revives, lambda s: s.along(Phase.KICK, way, 1), entered)
@@ -222,8 +230,10 @@ def _take_trial(state: EngineState, point: Array, row: Array, design: Design, co
             spent_ = (state.gradients + 1).astype(state.value.dtype) * gradient
             price = context.prices[context.level]
             doubtful = (judged.drift > E("STALE",0.3)) & (xp.abs(state.decrease / state.promise - 1) > E("MIS",0.2))
-            due = doubtful & ~away & (hessian * price <= xp.maximum(E("FREE",0.02) * gradient, spent_ * price * xp.where(context.full_precision, xp.where(state.taken > E("LONG",10), E("TOPL",3.0), E("TOPH",0.0)), E("CH",1.0))))
-            depth = xp.where(due & ~troubled & ~ended, Depth.HESSIAN, depth)
+            due = doubtful & ~away & (hessian * price <= xp.maximum(E("FREE",0.02) * gradient, spent_ * price * xp.where(context.full_precision, xp.where(state.taken > E("LONG",10), E("TOPL",3.0), xp.where(state.hessians == 0, E("TOPH",0.25), 0 * price)), E("CH",1.0))))
+            due &= ~troubled & ~ended
+            depth = xp.where(due, Depth.HESSIAN, depth)
+            judged = judged._replace(hessians=xp.where(due, xp.maximum(judged.hessians, 1), judged.hessians))
             judged = judged._replace(gradients=xp.where(xp.isin(depth, Depth.HESSIAN), 0, state.gradients + 1))
         following = judged.surveying(depth)
         following = masked(troubled & (failures == 1) & ~ended, lambda s: noise.begin_probe(s, context), following)
@@ -276,8 +286,11 @@ def _take_kick(state: EngineState, point: Array, row: Array, design: Design, con
 
 
 def _take_leap(state: EngineState, point: Array, row: Array, design: Design, context: Context) -> Taken:
-    landed = masked(xp.isfinite(design.local.value(row)), lambda s: _moved(s, point, row, design, context), state)
-    return landed.surveying(Depth.FORWARD), xp.int32(Next.GO_ON)
+    value = design.local.value(row)
+    landed = masked(value < xp.where(state.leaping, xp.inf, state.value), lambda s: _moved(s, point, row, design, context), state)
+    drift = state.drift + length_of(point - state.x, state.size(context))
+    landed = landed._replace(drift=xp.where(state.leaping, landed.drift, drift))
+    return landed.surveying(xp.where(state.leaping, Depth.FORWARD, state.depth)), xp.int32(Next.GO_ON)
 
 
 def _take_bracket(state: EngineState, point: Array, row: Array, design: Design, context: Context) -> Taken:
@@ -309,7 +322,7 @@ def _end(state: EngineState, next_: Array, design: Design, context: Context) -> 
     """What must be measured before the level is left, or the verdict."""
     local, working = design.local, xp.int32(Verdict.WORKING)
     stuck, scatter = state.failures >= STUCK, local.noise(state, context)
-    measuring = state.surveying(Depth.HESSIAN)._replace(hessians=state.hessians + 1)
+    measuring = state.surveying(Depth.HESSIAN)._replace(hessians=state.hessians + 1, gradients=xp.int32(0))
 
     def on_cheap_level() -> Taken:
         gradient, hessian = local.prices(state)

@@ -14,11 +14,16 @@ _BACKTRACK, _REFINE = (0.1, 0.5), (0.3, 4)
 # A decrease is hidden below the first multiple of the noise, and clear from the second.
 HIDDEN, CLEAR = 2, 30
 # A further trial must promise this many times what an evaluation gains in a new gradient.
-_REFINEMENT_PRICE = 1.5
+import os
+_REFINEMENT_PRICE = float(os.environ.get('RP',1))
+_RB=float(os.environ.get('RB',1))
 # After the first number of trials only a steep wall is backed away from, and after the second none.
 _PATIENCE, _MOST_TRIES = 3, 12
 # A change of f is negligible below this many times `tol` squared, relative to its scale.
 _NEGLIGIBLE = 100
+import os
+_MAXL=float(os.environ.get('MAXL',1))
+_MT=float(os.environ.get('MT',12))
 
 
 def begin(state: EngineState, line: Line, noise: Array, context: Context) -> EngineState:
@@ -65,12 +70,14 @@ def take_trial(
         if not straight:
             return moved, xp.true
         factor = xp.clip(ideal, *_REFINE)
+        length = length_of(direction, state.size(context))
+        factor = xp.minimum(factor, 1 + _MAXL / (reach * length))
         if context.bounded:
             room = room_along(direction[None], point - context.lower, context.upper - point)[0]
             factor = xp.minimum(factor, 1 + room / reach)
         more = factor * (reach * linear - factor * bend / 2) - fall
         pays = more * local.prices(state)[0] > _REFINEMENT_PRICE * fall
-        again = pays & (fall > CLEAR * noise) & (reach >= 1) & (state.tries < _MOST_TRIES)
+        again = pays & (fall > CLEAR * noise) & (reach >= _RB) & (state.tries < _MT)
         return moved._replace(multiple=(factor - 1) * reach), ~again
 
     def retreat() -> tuple[EngineState, Array]:

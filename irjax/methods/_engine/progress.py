@@ -23,7 +23,7 @@ _LP=E("LP",2)
 # The longest step with which a level is left.
 _LAST_STEP = E("LAST",0.3)
 # No radius is so short that a step cut by it could pass for convergence.
-_LEAST_RADIUS, _MOST_RADIUS = 1e-2, 10
+_LEAST_RADIUS, _MOST_RADIUS = 1e-2, E("MR",10)
 # A step crawls below this share of the model's, and is a move of its own from this length.
 _CRAWL, _MOVE = 1e-3, 1e-3
 # After this many failures, the noise and the curvature have both been measured in vain.
@@ -62,7 +62,7 @@ def judge(state: EngineState, local: FromValues, context: Context) -> tuple[Engi
     good = (ratio > 0.25) & (decrease > CLEAR * noise)
     failures = xp.where(good | short | hidden | (span > _MOVE), 0, state.failures)
     refuted = tried & ~stale & (misfit > CONTRACTING) & (xp.maximum(promise, decrease) > 100 * noise) & ~rough
-    radius = xp.where(ratio > 0.25, xp.maximum(state.radius, 2 * span), xp.maximum(2 * span, state.radius / 4))
+    radius = xp.where((ratio > 0.25) & (state.taken >= 1), xp.maximum(state.radius, 2 * span), xp.maximum(2 * span, state.radius / 4))
     # Noise that is in proportion to f falls with it.
     shrink = xp.abs(state.value) / xp.maximum(xp.abs(state.value + decrease), xp.abs(state.value))
     following = state._replace(

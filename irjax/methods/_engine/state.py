@@ -70,6 +70,8 @@ class EngineState(NamedTuple):
     probe: Array
 
     drift: Array  # From a Hessian that can vouch for a minimum; infinite without one.
+    entry: Array | None  # Where the last level ended,
+    shift: Array | None  # and how far it moved the minimum.
     gradients: Array  # Taken since the last Hessian, on this level.
     hessians: Array  # Measured on this level, near x.
     steps: Array  # Of this stretch of the path.

@@ -144,7 +144,7 @@ def _take_sizes(
         tries=xp.where(again, state.tries + 1, 0),
         expected=sized.typical,
     )
-    escaping = done.surveying(Depth.SIZES).along(Phase.KICK, sized.escape, 1)
+    escaping = done.surveying(Depth.SIZES).along(Phase.KICK, sized.escape, 1)._replace(kicks=xp.int32(0))
     done = select(~again & xp.any(sized.escape != 0), escaping, done)
     doubted = again & sized.suspect & (state.noise == 0)
     return select(doubted, noise.begin_probe(state, context), done)

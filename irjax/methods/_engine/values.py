@@ -29,7 +29,7 @@ from irjax_kernels.linalg import identity, outer
 _FORWARD, _CURVED = 7, 70
 # A stencil that measures curvature spans this share of the expected step.
 import os
-_WIDE = float(os.environ.get('WD',0.1))
+_WIDE = float(os.environ.get('WD',0.03))
 # On the cheapest level, whose gain is mostly the way from the start, it spans this share of that.
 import os
 _FIRST_LEVEL = float(os.environ.get('W0',0.03))
