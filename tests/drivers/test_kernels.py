@@ -1,0 +1,38 @@
+"""The size of the compiled solver. On an accelerator each kernel is a launch."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import irjax
+
+LEVELS = (16, 64, 256, 1024, 4096)
+
+
+def residuals(x, steps):
+    y = x + 1 / steps
+    return jnp.concatenate([10 * (y[1:] - y[:-1] ** 2), 1 - y[:-1]])
+
+
+def chain(x, steps):
+    y = x + 1 / steps
+    return jnp.sum(100 * (y[1:] - y[:-1] ** 2) ** 2 + (1 - y[:-1]) ** 2)
+
+
+def kernels(solve):
+    return jax.jit(solve).lower(jnp.zeros(10)).compile().as_text().count(" fusion(")
+
+
+# These limits may be lowered, and never raised.
+@pytest.mark.parametrize(
+    ("solve", "limit"),
+    [
+        pytest.param(partial(irjax.minimize, chain), 850, id="minimize"),
+        pytest.param(partial(irjax.least_squares, residuals), 802, id="least_squares"),
+        pytest.param(partial(irjax.minimize, chain, jac="autodiff"), 1210, id="jac"),
+    ],
+)
+def test_a_whole_solve_compiles_to_few_kernels(jax_defaults, solve, limit):
+    assert kernels(partial(solve, levels=LEVELS)) <= limit
