@@ -5,6 +5,8 @@ Either evaluate the points yourself, with `ask` and `tell`, or hand over the obj
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +15,7 @@ from jax import Array
 
 from irjax._core.iteration import Answer, advance
 from irjax._core.problem import read_problem, start
+from irjax._core.queries import next_plan, next_query
 from irjax._core.report import flat_result, structured
 from irjax._core.stages import Stage
 from irjax._core.state import LevelChoice, State
@@ -22,52 +25,62 @@ from irjax._drivers.traced import CallStyle
 from irjax._inputs.arguments import InitArguments, own_code, takes
 from irjax._inputs.call import Call, bind
 from irjax._inputs.order import warn_of_order
+from irjax._inputs.told import check_residuals, read_told
 from irjax._inputs.trees import watching_statics
 from irjax._result import Result
 from irjax.methods import Request
-from irjax_kernels.lanes import any_lane, loop, vary
+from irjax_kernels.lanes import any_lane, loop, possibly, vary
 
 __all__ = ["LevelChoice", "State", "ask", "init", "optimize", "restore", "result", "step", "tell"]
 
 
 @takes(InitArguments)
 def init(arguments: InitArguments) -> State:
-    """The state of a new solve. The arguments are those of `minimize`."""
+    """The state of a new solve. The arguments are those of `minimize`, but for two.
+
+    With `jac=True`, `tell` also takes derivatives, whenever a request says `derivative`. Each such
+    evaluation is charged as `minimize` or `least_squares` does by default.
+
+    With `residuals=m` the solve is a least-squares fit, and `tell` takes `m` residuals for each
+    point. A cheap level may have fewer.
+    """
     warn_of_order(arguments.x0, arguments)
     with watching_statics((arguments.x0, own_code(arguments))):
         state = jax.jit(start)(read_problem(arguments.x0, arguments))
-        return tell(state, jnp.zeros(len(state.request.wanted)), _no_gradients(state))
+        n, settings = len(state.origin), state.settings
+        shape = (settings.method.width(n), *settings.answer_shape(n))
+        return _settle(state, jnp.zeros(shape, state.tol.dtype))  # The first query is empty.
 
 
 def ask(state: State) -> Request:
     """The points that the solver wants: a pytree like `x0` with a leading axis of fixed length.
 
-    Evaluate the rows that `wanted` marks, at the level whose index is `level`.
+    Evaluate the rows that `wanted` marks, at the level whose index is `level`. With `jac=True`,
+    `derivative` says whether their derivatives are wanted too.
     """
-    request = state.request
-    points = state.space.layout.unflatten(state.space.rows_to_flat(request.points))
-    return Request(points, request.wanted & state.running, request.level)
+    request = _flat_request(state)
+    return replace(request, points=state.space.layout.unflatten(request.points))
 
 
 def tell(state: State, values: Any, gradients: Any = None) -> State:
-    """Take one value for each row of the request. Rows that were not wanted are ignored.
+    """Take the outputs for each row of the request. Rows that were not wanted are ignored.
 
-    NaN or infinity marks a failed evaluation. A method that uses autodiff also needs `gradients`,
-    one flat row for each point.
+    Args:
+        state: The state that made the request.
+        values: One value a row, or in a fit one vector of residuals. NaN or infinity marks a
+            failed evaluation.
+        gradients: One gradient a row, flat or like `x0`, or in a fit one Jacobian of shape
+            `(residuals, variables)`. They are needed if the request says `derivative`, and
+            always under `jit` or for a method that uses autodiff.
     """
-    width, n = state.request.points.shape
-    values = jnp.asarray(values, state.tol.dtype)
-    if values.shape != (width,):
+    settings, layout = state.settings, state.space.layout
+    if gradients is None and _needs_gradients(state):
         raise ValueError(
-            f"`values` must have one entry for each of the {width} rows of the request, got shape "
-            f"{values.shape}. Fill the rows that are not wanted with NaN."
+            "This request needs `gradients`, one for each of its rows. They may be left out only "
+            "if `request.derivative` is false and not traced."
         )
-    if state.settings.method.needs_gradients:
-        if gradients is None or jnp.shape(gradients) != (width, n):
-            raise ValueError(f"This method needs `gradients`, of shape {(width, n)}.")
-        scaled = state.space.pull_back(state.request.points, jnp.asarray(gradients, values.dtype))
-        values = jnp.concatenate([values[:, None], scaled], axis=1)
-    return _settle(state, Answer(values))
+    width = settings.method.width(layout.size)
+    return _tell(state, *read_told(values, gradients, settings.outputs, layout, width))
 
 
 def restore(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
@@ -88,7 +101,10 @@ def optimize(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
 
 
 def step(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
-    """One iteration: `restore`, then `optimize`."""
+    """One iteration: `restore`, then `optimize`.
+
+    `fun` returns the value, or in a fit the residuals. With `jac=True`, JAX differentiates it.
+    """
     return _run_with(state, fun, args, True, True)
 
 
@@ -98,35 +114,79 @@ def result(state: State) -> Result:
 
 
 @jax.jit
-def _settle(state: State, answer: Answer) -> State:
-    """Take `answer`, and go on until the solver wants a point or has ended."""
+def _flat_request(state: State) -> Request:
+    plan, points, wanted = next_query(state)
+    derivative = plan.derivative & (state.settings.outputs.jac is not None)
+    return Request(state.space.rows_to_flat(points), wanted, plan.level, derivative)
+
+
+def _needs_gradients(state: State) -> bool:
+    settings = state.settings
+    on_request = settings.outputs.jac is not None and settings.method._reads_rows
+    return settings.method.needs_gradients or (
+        on_request and possibly(_flat_request(state).derivative)
+    )
+
+
+@jax.jit
+def _tell(state: State, values: Array, gradients: Array | None) -> State:
+    settings, query, n = state.settings, next_query(state), len(state.origin)
+    outputs, residuals = settings.outputs, None
+    if outputs.fits:
+        residuals, values = values, jax.vmap(outputs.total)(values)
+    if settings.method._reads_rows:
+        rows = jax.vmap(partial(outputs.row, n=n))
+        plain = rows(values, residuals, None)
+        values = jnp.where(query.plan.derivative, rows(values, residuals, gradients), plain)
+        values = jnp.pad(values, [(0, 0), (0, outputs.columns(n) - values.shape[1])])
+    elif settings.method.needs_gradients:
+        assert gradients is not None
+        if residuals is not None:
+            gradients = 2 * jnp.sum(residuals[:, :, None] * gradients, axis=1)
+        scaled = state.space.pull_back(query.points, gradients)
+        values = jnp.concatenate([values[:, None], scaled], axis=1)
+    return _settle(state, values)
+
+
+@jax.jit
+def _settle(state: State, values: Array) -> State:
+    """Take `values`, and go on until the solver wants a point or has ended."""
 
     def unsettled(carry: tuple[State, Array]) -> Array:
         state, first = carry
-        return state.running & (first | ~jnp.any(state.request.wanted))
+        return state.running & (first | (next_plan(state).count == 0))
 
     def body(carry: tuple[State, Array]) -> tuple[State, Array]:
-        return advance(carry[0], answer, unsettled(carry)), jnp.bool_(False)
+        query = next_query(carry[0])
+        return advance(carry[0], query, Answer(values), unsettled(carry)), jnp.bool_(False)
 
-    start = vary((state, jnp.bool_(True)), answer)
+    start = vary((state, jnp.bool_(True)), values)
     return loop(lambda carry: any_lane(unsettled(carry)), body, start)[0]
 
 
 def _run_with(state: State, fun: Any, args: Any, restoring: bool, optimizing: bool) -> State:
     with watching_statics((fun, args)):
         call = bind(fun, args, state.settings.levels, state.tol.dtype)
-        return _run_phases(state, call, restoring, optimizing)
+        try:
+            return _run_phases(state, call, restoring, optimizing)
+        except TypeError as error:
+            if state.settings.outputs.jac:
+                error.add_note(
+                    "irjax: here `fun` returns only the value or the residuals, and JAX "
+                    "differentiates it. For derivatives of your own, use `ask` and `tell`."
+                )
+            raise
 
 
 @jax.jit
 def _run_phases(state: State, call: Call, restoring: Array, optimizing: Array) -> State:
     def go_on(now: State) -> Array:
         same_iteration = now.history.total == state.history.total
-        return same_iteration & jnp.where(now.at(Stage.RESTORE), restoring, optimizing)
+        in_phase = same_iteration & jnp.where(now.at(Stage.RESTORE), restoring, optimizing)
+        return in_phase | now.at(Stage.OVER_BUDGET)
 
-    evaluator = Evaluator.of(call, state, CallStyle())
+    outputs = state.settings.outputs
+    evaluator = Evaluator.of(call, state, CallStyle(fits=outputs.fits))
+    if outputs.fits and state.settings.method._reads_rows:
+        check_residuals(evaluator.most_residuals(), outputs)
     return run(evaluator, (state, evaluator.empty(state)), go_on)[0]
-
-
-def _no_gradients(state: State) -> Array | None:
-    return jnp.zeros_like(state.request.points) if state.settings.method.needs_gradients else None

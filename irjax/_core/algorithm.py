@@ -6,7 +6,7 @@ merit function is Φ = θ f + (1 − θ) h, where h is the imprecision of a leve
 
 from jax import Array
 
-from irjax._core.state import Point, State
+from irjax._core.state import State
 from irjax_kernels import arrays as xp
 
 
@@ -17,6 +17,8 @@ def restoration(state: State) -> Array:
 
 def penalty_update(state: State) -> Array:
     """The largest θ, up to the last, with Φ(x, yʳ, θ) ≤ Φ(x, y, θ) + Δ."""
+    if state.settings.top == 0:
+        return state.theta
     fall = state.h(state.iterate.level) - state.h(state.restored.level)
     rise = state.restored.value - state.iterate.value
     allowed = (1 + state.settings.restoration_ratio) / 2 * fall
@@ -25,18 +27,16 @@ def penalty_update(state: State) -> Array:
     return xp.where(binding, xp.clip(largest, xp.finfo(fall.dtype).tiny, state.theta), state.theta)
 
 
-def descent(state: State, point: Point) -> Array:
-    """Whether f(x + s, y⁺) ≤ f(x, yʳ) − α‖s‖^ν."""
-    length = step_length(state, point)
+def descent(state: State) -> Array:
+    """Whether the method's point has f(x + s, y⁺) ≤ f(x, yʳ) − α‖s‖^ν."""
+    point = state.current
+    length = xp.sqrt(xp.sum((point.x - state.iterate.x) ** 2))
     return state.restored.value - point.value >= state.alpha * length**state.settings.method.power
 
 
-def merit(state: State, point: Point) -> Array:
-    """Whether Φ(x + s, y⁺, θ) ≤ Φ(x, y, θ) + Δ. At the restored level, descent implies it."""
+def merit(state: State) -> Array:
+    """Whether it has Φ(x + s, y⁺, θ) ≤ Φ(x, y, θ) + Δ. At yʳ, descent implies that."""
     r, theta, h = state.settings.restoration_ratio, state.theta, state.h(state.iterate.level)
+    point = state.current
     change = theta * (point.value - state.iterate.value) + (1 - theta) * (state.h(point.level) - h)
     return change <= (1 - r) / 2 * (state.h(state.restored.level) - h)
-
-
-def step_length(state: State, point: Point) -> Array:
-    return xp.sqrt(xp.sum((point.x - state.iterate.x) ** 2))

@@ -1,83 +1,84 @@
-"""Costs: charging a request, spacing the checks, and keeping to `max_cost`."""
+"""Costs: charging a query, spacing the checks, and keeping to `max_cost`."""
 
 from jax import Array
 
+from irjax._core.queries import Query
 from irjax._core.stages import Stage
 from irjax._core.state import State
 from irjax._status import Status
-from irjax.methods._protocol import single_request
+from irjax.methods._stepper import Plan
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import choose, select
+from irjax_kernels.lanes import masked
 
 # Tuned. The work between two checks, in units of the price of a check.
 _WORK_PER_CHECK = 6
 # Tuned. A level is worth entering if the budget pays for this many gradients on it.
 _LEAST_GRADIENTS = 1.5
+# A method that asks for nothing this many times in a row would never end.
+_MAX_IDLE = 100
 
 
-def charge(state: State, reused_level: Array | int) -> State:
-    """Count the request. The samples of `reused_level`, if not -1, were not drawn again."""
-    counts = _counts(state)
-    reused = state.reused + (xp.arange(len(counts)) == reused_level).astype(xp.int32)
-    return state.with_counts(state.nfev + counts, state.njev + _derivatives(state), reused)
+def charge(state: State, query: Query, reused_level: Array | None) -> State:
+    """Count the query. The samples of `reused_level`, if not -1, were not drawn again."""
+    running, reused = state.running, state.reused
+    plan = query.plan._replace(count=xp.where(running, query.plan.count, 0))
+    if state.settings.levels.incremental:
+        continued = _continued_level(state, query)
+        reused_level = continued if reused_level is None else xp.maximum(reused_level, continued)
+    if reused_level is not None:
+        reused = reused + _at_level(state, reused_level, running.astype(xp.int32))
+    nfev = state.nfev + _at_level(state, plan.level, plan.count)
+    state = state.with_counts(nfev, _njev_after(state, plan), reused)
+    state = state._replace(idle=xp.where(plan.count > 0, 0, state.idle + running.astype(xp.int32)))
+    return masked(running & (state.idle > _MAX_IDLE), lambda s: s.finish(Status.STALLED), state)
 
 
-def continued_level(state: State) -> Array:
-    """The cheaper level at which the request's one point has a value already, or -1."""
-    request, level = state.request, xp.int32(-1)
-    single = request.wanted[0] & (xp.count(request.wanted) == 1)
-    for point in (state.iterate, state.current):
-        known = xp.all(point.x == request.points[0]) & xp.isfinite(point.value)
-        cheaper = single & known & (point.level < request.level)
-        level = xp.where(cheaper, xp.maximum(level, point.level), level)
-    return level
+def can_pay(state: State, plan: Plan) -> Array:
+    """A plan must leave room for one evaluation at full precision, so that `fun` is exact."""
+    counts = state.nfev - state.reused + _at_level(state, plan.level, plan.count)
+    if (top := state.settings.top) > 0:
+        reserve = _owes_full_precision(state) & (plan.level < top)
+        counts = counts + _at_level(state, top, reserve.astype(xp.int32))
+    return state.cost_of(counts, _njev_after(state, plan)) <= state.max_cost
 
 
-def schedule_check(state: State) -> State:
-    """Set the cost at which the method's point is next evaluated one level up."""
+def wind_up(state: State) -> State:
+    """End a run that is over its budget, with the evaluation that was kept back if it needs it."""
+    if state.settings.top == 0:
+        return state.finish(Status.MAX_COST)
+    known = xp.isfinite(state.best.value) & xp.all(state.current.x == state.best.x)
+    last = _owes_full_precision(state) & ~known & xp.isin(state.status, Status.RUNNING)
+    return state.finish(Status.MAX_COST).go_to_where(last, Stage.FINAL)
+
+
+def is_check_due(state: State) -> Array:
+    """A step at full precision needs no check. Below it, the checks are spaced by their price."""
+    top = state.settings.top
+    if top == 0:
+        return xp.true
     level = xp.where(state.at(Stage.FALLBACK), state.restored.level + 1, state.restored.level)
-    price = state.prices[xp.minimum(level, state.settings.top)]
-    return state._replace(
-        next_check=state.cost + _WORK_PER_CHECK * state.settings.outputs.least_price * price
-    )
+    work = _WORK_PER_CHECK * state.settings.outputs.least_price * xp.look_up(state.prices, level)
+    return (state.current.level == top) | (state.cost >= state.checked_cost + work)
 
 
-def share_budget(state: State) -> State:
-    """On entering a level, keep a double share of what is left for each affordable dearer one."""
+def level_budget(state: State) -> Array:
+    """The cost at which to leave a new level. Each affordable dearer one keeps a double share."""
     outputs, n = state.settings.outputs, len(state.origin)
     left = state.max_cost - state.cost - outputs.least_price
     step = outputs.step_price() if state.settings.method._reads_rows else n + 1
     affordable = _LEAST_GRADIENTS * step * state.prices <= left
-    above = xp.sum(affordable & (xp.arange(len(affordable)) > state.current.level))
-    budget = xp.where(above > 0, state.cost + left / (2 * above + 1).astype(left.dtype), xp.inf)
-    return state._replace(level_budget=budget)
+    above = xp.count(affordable & (xp.arange(len(affordable)) > state.current.level))
+    return xp.where(above > 0, state.cost + left / (2 * above + 1).astype(left.dtype), xp.inf)
 
 
-def enforce_budget(state: State) -> State:
-    """End the run if the request does not fit."""
-    return choose(request_fits(state), lambda: state, lambda: _end_on_budget(state))
-
-
-def request_fits(state: State) -> Array:
-    """A request must leave room for one evaluation at full precision, so that `fun` is exact."""
-    counts, top = state.nfev - state.reused + _counts(state), state.settings.top
-    if top > 0:
-        reserve = _owes_full_precision(state) & (state.request.level < top)
-        counts = counts + (reserve & (xp.arange(top + 1) == top)).astype(xp.int32)
-    return state.cost_of(counts, _derivatives(state)) <= state.max_cost
-
-
-def _end_on_budget(state: State) -> State:
-    top, point = state.settings.top, state.current
-    if top == 0:
-        return state.finish(Status.MAX_COST)
-    known = xp.isfinite(state.best.value) & xp.all(point.x == state.best.x)
-    counts = state.nfev - state.reused + (xp.arange(top + 1) == top).astype(xp.int32)
-    last = _owes_full_precision(state) & ~known & (state.cost_of(counts) <= state.max_cost)
-    request = single_request(point.x, xp.int32(top), len(state.request.wanted))
-    state = state._replace(request=select(last, request, state.request))
-    state = state._replace(status=xp.int32(Status.MAX_COST))
-    return state.go_to(xp.where(last, Stage.FINAL, Stage.DONE))
+def _continued_level(state: State, query: Query) -> Array:
+    """The cheaper level at which the query's one point has a value already, or -1."""
+    single, level = query.wanted[0] & (query.plan.count == 1), xp.int32(-1)
+    for point in (state.iterate, state.current):
+        known = xp.all(point.x == query.points[0]) & xp.isfinite(point.value)
+        cheaper = single & known & (point.level < query.plan.level)
+        level = xp.where(cheaper, xp.maximum(level, point.level), level)
+    return level
 
 
 def _owes_full_precision(state: State) -> Array:
@@ -85,13 +86,13 @@ def _owes_full_precision(state: State) -> Array:
     return (state.current.level < state.settings.top) & affordable
 
 
-def _derivatives(state: State) -> Array | int:
-    """How many derivatives the request gets at each level."""
+def _njev_after(state: State, plan: Plan) -> Array:
     jac = state.settings.outputs.jac
-    return xp.where(state.request.derivative | (jac == "returned"), _counts(state), 0) if jac else 0
+    if not jac:
+        return state.njev
+    derivatives = xp.where(plan.derivative | (jac == "returned"), plan.count, 0)
+    return state.njev + _at_level(state, plan.level, derivatives)
 
 
-def _counts(state: State) -> Array:
-    """How many evaluations the request asks for at each level."""
-    request = state.request
-    return xp.where(xp.arange(len(state.nfev)) == request.level, xp.count(request.wanted), 0)
+def _at_level(state: State, level: Array | int, count: Array) -> Array:
+    return xp.where(xp.arange(len(state.nfev)) == level, count, 0)

@@ -1,135 +1,110 @@
-"""The solver as one pure transition: take the values of a request, and make the next request."""
+"""The solver as pure transitions: take the answer to a query, and go on until it needs another."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from irjax._core import optimization, restoration
-from irjax._core.budget import charge, continued_level, enforce_budget
-from irjax._core.report import record_iteration
-from irjax._core.requests import make_request
+from irjax._core import budget, optimization, records, restoration
+from irjax._core.algorithm import penalty_update
+from irjax._core.queries import Query, next_plan
 from irjax._core.stages import Stage
-from irjax._core.state import Point, State
-from irjax._outputs import HEADER, VALUE
-from irjax._status import Status
+from irjax._core.state import State
+from irjax._outputs import HEADER
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import masked, select, when
-
-# A method that asks for nothing this many times in a row would never end.
-_MAX_IDLE = 100
+from irjax_kernels.lanes import masked, possibly
 
 
 class Answer(NamedTuple):
-    """What evaluating a request gave.
+    """What evaluating a query gave.
 
     Attributes:
         values: One a row, or `[value, *gradient]` for a method that needs gradients, or the
             rows of `Outputs`, in the user's units, for a method that reads those.
-        reused: The level whose samples the evaluation did not draw again, or -1.
-        negligible: The decrease that is not worth pursuing.
+        reused: For a sampled objective, the level whose samples were not drawn again, or -1.
+        negligible: For a sampled objective, the decrease that is not worth pursuing.
     """
 
     values: Any
-    reused: Array | int = -1
-    negligible: Array | float = 0.0
+    reused: Array | None = None
+    negligible: Array | None = None
 
 
-def advance(state: State, answer: Answer, served: Array) -> State:
-    """Take `answer` in the lanes that are `served`, and leave the others as they are."""
-    served = served & state.running
-    if state.settings.method._reads_rows:
-        answer = answer._replace(values=_in_solver_units(state, answer.values))
-        state = masked(served, lambda s: _keep_lowest(s, answer.values), state)
-    state = masked(served, lambda s: _book(s, answer), state)
-    state = _take_values(state, answer, served & state.running)
+def iterate(state: State, values: Array, negligible: Array | None) -> State:
+    """Algorithm 2.1 of Birgin, Krejić and Martínez, from one evaluation to the next.
 
-    closing = state.at(Stage.CLOSE)
-    state = record_iteration(state, closing)
-    state = when(closing, optimization.close_iteration, state)
-    state = when(state.at(Stage.OPEN), restoration.open_iteration, state)
+    Most evaluations are those of Step 3, so its loop is cut there.
+    """
+    # Step 3, continued: find s and y⁺ that meet the descent and merit conditions. Then x ← x + s.
+    state = optimization.search(state, values, negligible)
 
-    state = make_request(state, served)
-    return masked(served & state.running, enforce_budget, state)
+    # Step 1, the restoration phase: find yʳ with h(yʳ) ≤ r h(y).
+    state = restoration.restore(state, values)
+    restored = state.at(Stage.OPEN)
 
+    # Step 2: lower the penalty parameter θ until the restoration has lowered the merit function.
+    state = masked(restored, lambda s: s._replace(theta=penalty_update(s)), state)
 
-def _book(state: State, answer: Answer) -> State:
-    """Charge the request, and keep its best point if it was at full precision."""
-    reused = answer.reused
-    if state.settings.levels.incremental:
-        reused = xp.maximum(reused, continued_level(state))
-    state = charge(state, reused)
-    state = state._replace(idle=xp.where(xp.any(state.request.wanted), 0, state.idle + 1))
-    state = masked(state.idle > _MAX_IDLE, lambda s: s.finish(Status.STALLED), state)
-    values = answer.values if answer.values.ndim == 1 else answer.values[:, 0]
-    return masked(state.request.level == state.settings.top, lambda s: _keep_best(s, values), state)
+    # Step 3, the optimization phase: choose a trial level, and start the method on it.
+    return masked(restored, optimization.begin, state)
 
 
-def _in_solver_units(state: State, rows: Array) -> Array:
-    outputs, (width, n) = state.settings.outputs, state.request.points.shape
-    if not outputs.jac:
+def advance(state: State, query: Query, answer: Answer, served: Array) -> State:
+    """Take the `answer` to any `query` in the lanes that are `served`."""
+    surveying = query.plan.surveying
+    if state.settings.stepwise and possibly(surveying):
+        state = take_survey(state, query, answer, served & surveying)
+    return take_step(state, query, answer, served & ~surveying) if possibly(~surveying) else state
+
+
+def take_step(state: State, query: Query, answer: Answer, served: Array) -> State:
+    """`advance` for a query that may move the point, which is any but a survey."""
+    waiting, state = state.stage, _set_aside(state, ~served)
+    values = _in_solver_units(state, query.points, answer.values)
+    state = _book(records.keep_lowest(state, query, values), query, values, answer.reused)
+    state = masked(state.at(Stage.FINAL), lambda s: s.go_to(Stage.DONE), state)
+    state = masked(state.at(Stage.OVER_BUDGET), budget.wind_up, state)
+    state = iterate(state, _or_infinity(values, query.wanted), answer.negligible)
+    return _keep_to_budget(optimization.prompt_method(state)).go_to_where(~served, waiting)
+
+
+def take_survey(state: State, query: Query, answer: Answer, served: Array) -> State:
+    """`advance` for a survey, of which the iteration notes only the cost and the best point."""
+    waiting, state = state.stage, _set_aside(state, ~served)
+    values = _in_solver_units(state, query.points, answer.values)
+    state, values = _book(state, query, values, answer.reused), _or_infinity(values, query.wanted)
+    take, context = state.settings.stepper._take_survey, state.context(served)
+    own = masked(served, lambda s: take(s, context, values), state.method_state)
+    return _keep_to_budget(state._replace(method_state=own)).go_to_where(~served, waiting)
+
+
+def _set_aside(state: State, lanes: Array) -> State:
+    """No transition touches a run that is done, so that stage masks the `lanes` from them all."""
+    return state.go_to_where(lanes, Stage.DONE)
+
+
+def _book(state: State, query: Query, values: Array, reused: Array | None) -> State:
+    return records.keep_best(budget.charge(state, query, reused), query, values)
+
+
+def _or_infinity(values: Array, wanted: Array) -> Array:
+    """The phases take infinity for what has failed or was not wanted."""
+    wanted = wanted if values.ndim == 1 else wanted[:, None]
+    return xp.where(wanted & xp.isfinite(values), values, xp.inf)
+
+
+def _keep_to_budget(state: State) -> State:
+    if not possibly(state.running):
+        return state
+    over = state.running & ~budget.can_pay(state, next_plan(state))
+    return state.go_to_where(over, Stage.OVER_BUDGET)
+
+
+def _in_solver_units(state: State, points: Array, rows: Array) -> Array:
+    outputs, (width, n) = state.settings.outputs, points.shape
+    if not (outputs.jac and state.settings.method._reads_rows):
         return rows
-    stretch, body = state.space.stretch(state.request.points), rows[:, HEADER:]
+    stretch, body = state.space.stretch(points), rows[:, HEADER:]
     if outputs.fits:
         factors = xp.concatenate([xp.ones_like(stretch[:, :1]), stretch], axis=1)
         body = (body.reshape(width, -1, 1 + n) * factors[:, None, :]).reshape(width, -1)
     return xp.concatenate([rows[:, :HEADER], body if outputs.fits else body * stretch], axis=1)
-
-
-def _keep_lowest(state: State, rows: Array) -> State:
-    """Keep the rows that the iteration asks for itself, so that the method need not ask again."""
-    assert state.lowest is not None
-    request, (points, kept) = state.request, state.lowest
-    own = state.at(Stage.RESTORE, Stage.ENTER, Stage.CHECK) & request.wanted[0]
-    lower = own & xp.isfinite(rows[0, VALUE])
-    lower &= ~state.at(Stage.CHECK) | (rows[0, VALUE] < state.best_checked.value)
-
-    def keep(_: Any) -> tuple[Array, Array]:
-        return (
-            xp.replace_row(points, request.level, request.points[0]),
-            xp.replace_row(kept, request.level, rows[0]),
-        )
-
-    return state._replace(lowest=masked(lower, keep, state.lowest))
-
-
-def _keep_best(state: State, values: Array) -> State:
-    request = state.request
-    values = xp.where(request.wanted & (values < xp.inf), values, xp.inf)
-    least = xp.min(values)
-    better = least < state.best.value
-    if state.settings.constraints is not None:
-        # A method's own points may lie outside the constraints; those it moves to do not.
-        better &= ~state.at(Stage.TRIAL, Stage.FALLBACK) | (least == -xp.inf)
-    point = Point(request.points[xp.argmin(values)], least, request.level)
-    state = masked(better, lambda s: s._replace(best=point), state)
-    return masked(least == -xp.inf, lambda s: s.finish(Status.MINUS_INFINITY), state)
-
-
-def _take_values(state: State, answer: Answer, served: Array) -> State:
-    """Hand the values to the stage that asked for them."""
-    wanted = state.request.wanted.reshape((-1,) + (1,) * (answer.values.ndim - 1))
-    values = xp.where(wanted & xp.isfinite(answer.values), answer.values, xp.inf)
-    first, asked, top = values.ravel()[0], state, state.settings.top
-    descending = served & asked.at(Stage.TRIAL, Stage.FALLBACK)
-    single = served & asked.request.wanted[0]
-
-    def descend(state: State) -> State:
-        negligible = xp.asarray(answer.negligible, values.dtype)
-        return optimization.take_method_values(state, values, negligible, descending)
-
-    state = when(descending, descend, state)
-    if state.settings.constraints is not None:
-        better = (asked.current.level == top) & (state.current.value < state.best.value)
-        state = state._replace(best=select(descending & better, state.current, state.best))
-    for stage, take in _TAKERS.items():
-        if top > 0 or stage is Stage.RESTORE:
-            state = when(single & asked.at(stage), partial(take, value=first), state)
-    return masked(single & asked.at(Stage.FINAL), lambda s: s.go_to(Stage.DONE), state)
-
-
-_TAKERS = {
-    Stage.RESTORE: restoration.take_restored_value,
-    Stage.ENTER: optimization.take_entry_value,
-    Stage.CHECK: optimization.take_check_value,
-}

@@ -9,16 +9,16 @@ several levels goes back up through each of them.
 from jax import Array
 
 from irjax._core.algorithm import descent, merit
-from irjax._core.budget import schedule_check
-from irjax._core.restoration import begin_restoration
+from irjax._core.budget import is_check_due, level_budget
+from irjax._core.report import record_iteration
 from irjax._core.stages import Stage
-from irjax._core.state import Point, State
-from irjax._core.trial_level import count_step, may_come_down
+from irjax._core.state import Incumbent, Point, State
+from irjax._core.trial_level import choose_trial_level, count_step, may_come_down, start_walk
 from irjax._status import Status
 from irjax.methods import _calls as calls
-from irjax.methods._protocol import Verdict
+from irjax.methods._protocol import Request, Step, Verdict
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import choose, masked, select
+from irjax_kernels.lanes import choose, masked, possibly, select, when
 
 # Tuned. The share of the trial level's decrease that the restored level must confirm.
 _CONFIRMED_SHARE = 0.1
@@ -27,86 +27,53 @@ _FARTHEST_POWER, _LOWEST_POWER = 0.3, 0.75
 _FARTHEST = 1e20  # What solvers commonly take for an infinite bound.
 
 
-def take_entry_value(state: State, value: Array) -> State:
-    """Start on a trial level at which the point had no value yet."""
+def begin(state: State) -> State:
+    """Send the method from the restored point to the trial level."""
 
-    def enter() -> State:
-        point = Point(state.current.x, value, state.trial_level)
-        return state._replace(checked_trial_value=value).move_to(point).go_to(Stage.TRIAL)
-
-    return choose(xp.isfinite(value), enter, lambda: _fall_back(state))
-
-
-def take_method_values(state: State, values: Array, negligible: Array, active: Array) -> State:
-    """Let the method take its values, then see whether its step ends the iteration."""
-    own, step = calls.tell(state.settings.method, state.method_state, state.context(active), values)
-    moved = step.value < state.current.value
-    point = select(moved, Point(step.x, step.value, state.current.level), state.current)
-    done = is_done_with_level(state, point, step.verdict)
-    state = count_step(state, point) if may_come_down(state) else state
-    state = state._replace(method_state=own, current=point, exhausted=done, restarted=done)
-
-    def on_restored_level() -> State:
-        ended = masked(done, lambda s: _end_level(s, step.verdict, negligible), state)
-        return ended.go_to(xp.where(done | descent(state, point), Stage.CLOSE, Stage.FALLBACK))
-
-    def on_trial_level() -> State:
-        known = xp.all(point.x == state.best_checked.x)
-        return choose(known, lambda: _fall_back(state), lambda: state.go_to(Stage.CHECK))
-
-    def pause(_: State) -> State:
+    def go_on() -> State:
         if state.settings.top == 0:
-            return on_restored_level()
-        return choose(state.at(Stage.TRIAL), on_trial_level, on_restored_level)
+            return state._replace(current=state.iterate).go_to(Stage.FALLBACK)
+        return _go_to_trial_level(choose_trial_level(state))
 
-    return masked(done | (moved & is_check_due(state)), pause, state)
-
-
-def take_check_value(state: State, value: Array) -> State:
-    """Accept the trial level, go on with it, or fall back, now that its point has been checked."""
-    point, best, confirmed = state.current, state.best_checked, is_confirmed(state, value)
-    state = state._replace(
-        best_checked=select(value < best.value, Point(point.x, value, best.level), best),
-        checked_trial_value=point.value,
-    )
-    accepted = confirmed & descent(state, point) & merit(state, point)
-
-    def go_on() -> State:
-        return schedule_check(state.go_to(xp.where(accepted, Stage.CLOSE, Stage.TRIAL)))
-
-    return choose(accepted | (confirmed & ~state.exhausted), go_on, lambda: _fall_back(state))
+    return choose(state.space.is_a_point(), lambda: state.finish(Status.CONVERGED), go_on)
 
 
-def next_iterate(state: State) -> Point:
-    """The method's point, or the null step, which always meets both conditions."""
-    return select(descent(state, state.current), state.current, state.restored)
+def search(state: State, values: Array, negligible: Array | None) -> State:
+    """Go on with the phase, if it was waiting for `values`. It ends with the next iterate."""
+    state = state.settled()
+    value, entering, checking = values.ravel()[0], state.at(Stage.ENTER), state.at(Stage.CHECK)
+    state = _take_method_values(state, values, negligible).settled()
+    if state.settings.top == 0:
+        return _close(state)
+    state = _close(masked(checking, lambda s: _take_check_value(s, value), state).settled())
+    state = masked(entering, lambda s: _take_entry_value(s, value), state)
+    return masked(state.at(Stage.RETREAT), _fall_back, state)
 
 
-def close_iteration(state: State) -> State:
-    checked, state = state.best_checked, state._replace(iterate=next_iterate(state))
+def prompt_method(state: State) -> State:
+    """Have the method prepare its next request, if it has the next turn."""
+    state = state.settled()
+    active = state.descending
+    entering = active & state.restarted
+    if state.settings.top > 0:
+        state = masked(entering, _enter_level, state)
 
-    def go_on() -> State:
-        following = begin_restoration(state)
-        # The check that let the trial level through is the next restoration.
-        known = (following.restored.level == checked.level) & (state.iterate.level < checked.level)
-        return masked(known, lambda s: s._replace(restored=checked).go_to(Stage.OPEN), following)
+    def enter(state: State) -> State:
+        own = state.settings.stepper._enter(state.method_state, state.context(entering))
+        return state._replace(method_state=own, restarted=xp.false)
 
-    def end() -> State:
-        early = xp.isin(state.status, Status.SAMPLING_ERROR)
-        return state.go_to(xp.where(early, Stage.FINAL, Stage.DONE))
+    def ask(state: State) -> State:
+        own, request = calls.ask(state.settings.method, state.method_state, state.context(active))
+        request = _confined(request, state)
+        return state._replace(method_state=own, restarted=xp.false, request=request)
 
-    return choose(xp.isin(state.status, Status.RUNNING), go_on, end)
+    return masked(entering, enter, state) if state.settings.stepwise else when(active, ask, state)
 
 
-def is_done_with_level(state: State, point: Point, verdict: Array | Verdict) -> Array:
+def is_done_with_level(state: State, verdict: Array | Verdict) -> Array:
     """A level ends with the method's verdict, a runaway point, or its share of the budget."""
     concluded = xp.isin(verdict, Verdict.CONVERGED, Verdict.STALLED)
-    return concluded | has_diverged(state, point) | (state.cost > state.level_budget)
-
-
-def is_check_due(state: State) -> Array:
-    """A step at full precision needs no check. Below it, the checks are spaced by their price."""
-    return (state.current.level == state.settings.top) | (state.cost >= state.next_check)
+    return concluded | has_diverged(state) | (state.cost > state.level_budget)
 
 
 def is_confirmed(state: State, value: Array) -> Array:
@@ -115,8 +82,9 @@ def is_confirmed(state: State, value: Array) -> Array:
     return state.best_checked.value - value > _CONFIRMED_SHARE * claimed
 
 
-def has_diverged(state: State, point: Point) -> Array:
+def has_diverged(state: State) -> Array:
     """A point or a value beyond every plausible range ends the run, well before it overflows."""
+    point = state.current
     largest = float(xp.finfo(point.x.dtype).max)
     # Beside a tiny start every value is huge, so the range is at least that of the user's units.
     magnitude = xp.max(xp.abs(point.x) * xp.minimum(state.space.scale, 1))
@@ -131,22 +99,131 @@ def is_below_sampling_error(state: State, negligible: Array) -> Array:
     """
     point = state.current
     between = (point.level > 0) & (point.level < state.settings.top)
-    return between & (state.entry_value - point.value < negligible)
+    return between & (state.entry_value - point.value < negligible.astype(point.value.dtype))
 
 
-def _end_level(state: State, verdict: Array | Verdict, negligible: Array) -> State:
+def _go_to_trial_level(state: State) -> State:
+    iterate, restored, trial = state.iterate, state.restored, state.trial_level
+    stays = (trial == iterate.level) & (trial < restored.level)
+    state = state._replace(
+        best_checked=Incumbent(restored.x, restored.value),
+        checked_trial_value=iterate.value,
+        checked_cost=state.cost,
+    )
+    elsewhere = xp.where(trial == restored.level, Stage.FALLBACK, Stage.ENTER)
+    state = state.move_to(select(stays, iterate, restored))
+    return state.go_to(xp.where(stays, Stage.TRIAL, elsewhere))
+
+
+def _take_entry_value(state: State, value: Array) -> State:
+    """Start on a trial level at which the point had no value yet."""
+
+    def enter() -> State:
+        point = Point(state.current.x, value, state.trial_level)
+        return state._replace(checked_trial_value=value).move_to(point).go_to(Stage.TRIAL)
+
+    return choose(xp.isfinite(value), enter, lambda: state.go_to(Stage.RETREAT))
+
+
+def _enter_level(state: State) -> State:
+    entered = state._replace(entry_value=state.current.value, level_budget=level_budget(state))
+    return start_walk(entered) if may_come_down(state) else entered
+
+
+def _confined(request: Request, state: State) -> Request:
+    """The request with every row, wanted or not, finite and inside the bounds."""
+    points = xp.where(xp.isfinite(request.points), request.points, state.current.x[None, :])
+    level = xp.clip(request.level, 0, state.settings.top)
+    return Request(state.space.clip(points), request.wanted, level, request.derivative)
+
+
+def _take_method_values(state: State, values: Array, negligible: Array | None) -> State:
+    """Let the method take its values, then see whether its step calls for a check or an end."""
+    active = state.descending
+    if not possibly(active):
+        return state
+    state, step = _tell_method(state, values, active)
+    moved = step.value < state.current.value
+    state = masked(moved, lambda s: _move(s, step), state)
+    done = active & is_done_with_level(state, step.verdict)
+    exhausted = select(active, done, state.exhausted)
+    state = state._replace(exhausted=exhausted, restarted=state.restarted | done)
+
+    def on_restored_level() -> State:
+        ended = masked(done, lambda s: _end_level(s, step.verdict, negligible), state)
+        return ended.go_to_where(done | descent(state), Stage.CLOSE)
+
+    def on_trial_level() -> State:
+        unchecked = state.current.value < state.checked_trial_value
+        return state.go_to(xp.where(unchecked, Stage.CHECK, Stage.RETREAT))
+
+    def pause(_: State) -> State:
+        if state.settings.top == 0:
+            return on_restored_level()
+        return choose(state.at(Stage.TRIAL), on_trial_level, on_restored_level)
+
+    return masked(done | (moved & is_check_due(state)) if possibly(moved) else done, pause, state)
+
+
+def _tell_method(state: State, values: Array, active: Array) -> tuple[State, Step]:
+    settings, own, context = state.settings, state.method_state, state.context(active)
+    idle = own, Step(context.x, context.value, xp.int32(Verdict.WORKING))
+    if settings.stepwise:
+        told = masked(active, lambda _: settings.stepper._take_point(own, context, values[0]), idle)
+    else:
+        told = when(active, lambda _: calls.tell(settings.method, own, context, values), idle)
+    return state._replace(method_state=told[0]), told[1]
+
+
+def _move(state: State, step: Step) -> State:
+    point = Point(step.x, step.value, state.current.level)
+    state = count_step(state, point) if may_come_down(state) else state
+    if state.settings.constraints is not None:
+        better = (point.level == state.settings.top) & (point.value < state.best.value)
+        state = state._replace(best=select(better, Incumbent(point.x, point.value), state.best))
+    return state._replace(current=point)
+
+
+def _end_level(state: State, verdict: Array | Verdict, negligible: Array | None) -> State:
     """Set the status if the end of the restored level is the end of the run."""
     converged = xp.isin(verdict, Verdict.CONVERGED)
     status = xp.where(converged, Status.CONVERGED, Status.STALLED)
-    status = xp.where(has_diverged(state, state.current), Status.UNBOUNDED, status)
+    status = xp.where(has_diverged(state), Status.UNBOUNDED, status)
     status = xp.where(state.current.level == state.settings.top, status, Status.RUNNING)
-    early = converged & is_below_sampling_error(state, negligible)
-    return state._replace(status=xp.where(early, Status.SAMPLING_ERROR, status))
+    if negligible is not None:
+        early = converged & is_below_sampling_error(state, negligible)
+        status = xp.where(early, Status.SAMPLING_ERROR, status)
+    return state._replace(status=status)
+
+
+def _take_check_value(state: State, value: Array) -> State:
+    """Accept the trial level, go on with it, or give it up, now that its point has been checked."""
+    point, best, confirmed = state.current, state.best_checked, is_confirmed(state, value)
+    state = state._replace(
+        best_checked=select(value < best.value, Incumbent(point.x, value), best),
+        checked_trial_value=point.value,
+        checked_cost=state.cost,
+    )
+    otherwise = xp.where(confirmed & ~state.exhausted, Stage.TRIAL, Stage.RETREAT)
+    return state.go_to(xp.where(confirmed & descent(state) & merit(state), Stage.CLOSE, otherwise))
 
 
 def _fall_back(state: State) -> State:
     above = state.trial_level + 1
     climbs = above < state.restored.level if may_come_down(state) else xp.false
     state = masked(climbs, lambda s: s._replace(trial_level=above), state)
+    state = state.move_to(Point(*state.best_checked, state.restored.level))
     following = xp.where(climbs, Stage.ENTER, Stage.FALLBACK)
-    return schedule_check(state.move_to(state.best_checked).go_to(following))
+    return state._replace(checked_cost=state.cost).go_to(following)
+
+
+def _close(state: State) -> State:
+    """Take the method's point, or else the null step, which always meets both conditions."""
+    closing = state.at(Stage.CLOSE)
+    if not possibly(closing):
+        return state
+    end = select(descent(state), state.current, state.restored)
+    ending = xp.where(xp.isin(state.status, Status.SAMPLING_ERROR), Stage.FINAL, Stage.DONE)
+    following = xp.where(xp.isin(state.status, Status.RUNNING), Stage.RAISE, ending)
+    state = record_iteration(state, end, closing)
+    return masked(closing, lambda s: s._replace(iterate=end).go_to(following), state)

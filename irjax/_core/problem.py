@@ -8,13 +8,13 @@ import numpy as np
 
 from irjax._core.state import Settings, State, initial_state
 from irjax._core.trial_level import stay_until_exhausted
-from irjax._inputs.arguments import MinimizeArguments, SolverOptions
+from irjax._inputs.arguments import InitArguments, MinimizeArguments, SolverOptions
 from irjax._inputs.bounds import read_bounds
 from irjax._inputs.constraints import read_constraints
 from irjax._inputs.labels import by_label
 from irjax._inputs.layout import Layout, read_start
 from irjax._inputs.numbers import read_key, read_number, read_scale
-from irjax._inputs.outputs import read_outputs
+from irjax._inputs.outputs import read_outputs, read_told_outputs
 from irjax._inputs.revisions import revision
 from irjax._inputs.space import create_space
 from irjax._inputs.warning import warn
@@ -74,7 +74,8 @@ def read_problem(
     own = method, constraints, rule
     if outputs.jac and history == SolverOptions.history:
         history = min(history, max(_HISTORY_ENTRIES // n, _LEAST_HISTORY))
-    settings = Settings(as_levels(levels), *own, int(history), outputs, revision(own))
+    bounded = options.bounds is not None
+    settings = Settings(as_levels(levels), *own, int(history), outputs, revision(own), bounded)
     lower, upper, log = read_bounds(options.bounds, layout, x0)
     if log is not None and not is_traced((flat, lower, log)):
         _check_positive_start(np.maximum(flat, lower)[log])
@@ -95,12 +96,13 @@ def read_problem(
 
 def start(p: Problem) -> State:
     """The state before the first request. Traced input that is invalid ends the run at once."""
-    ordered = (p.lower <= p.upper) & (p.lower < xp.inf) & (p.upper > -xp.inf)
-    lower, upper = xp.where(ordered, p.lower, 0), xp.where(ordered, p.upper, 0)
     # An idle lane of a `vmap` is still evaluated with the others, so it needs a harmless point.
-    x0 = xp.where(xp.isfinite(p.x0), p.x0, 1)
-    space, x = create_space(p.layout, x0, lower, upper, p.log, p.scale)
-    valid = xp.all(ordered & xp.isfinite(p.x0)) & (p.max_cost > 0) & (p.tol >= 0)
+    valid, x0, box = xp.isfinite(p.x0), xp.where(xp.isfinite(p.x0), p.x0, 1), None
+    if p.settings.bounded:
+        ordered = (p.lower <= p.upper) & (p.lower < xp.inf) & (p.upper > -xp.inf)
+        valid, box = valid & ordered, (xp.where(ordered, p.lower, 0), xp.where(ordered, p.upper, 0))
+    space, x = create_space(p.layout, x0, box, p.log, p.scale)
+    valid = xp.all(valid) & (p.max_cost > 0) & (p.tol >= 0)
     valid &= p.scale is None or xp.all(p.scale > 0)
     key = xp.zeros_like(x, shape=2, dtype=xp.uint32) if p.key is None else p.key
     state = initial_state(p.settings, space, x, p.tol, p.max_cost, p.alpha, key)
@@ -115,6 +117,8 @@ def with_capacity(problem: Problem, capacity: int) -> Problem:
 
 
 def _read_outputs(options: SolverOptions, n: int) -> Outputs:
+    if isinstance(options, InitArguments):
+        return read_told_outputs(options.jac, options.residuals, n)
     if not isinstance(options, MinimizeArguments):
         return Outputs()
     loss = getattr(options, "loss", None), getattr(options, "loss_scale", 1.0)

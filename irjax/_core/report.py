@@ -4,30 +4,24 @@ import dataclasses
 
 from jax import Array
 
-from irjax._core.algorithm import step_length
-from irjax._core.optimization import next_iterate
-from irjax._core.ring import append, unpack
-from irjax._core.state import State
+from irjax._core.ring import Row, append, unpack
+from irjax._core.state import Point, State
+from irjax._history import History
 from irjax._inputs.layout import Layout
 from irjax._result import Result
 from irjax._status import Status
 from irjax.methods import _calls as calls
 from irjax.methods._newton.uncertainty import covariance
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import possibly
 from irjax_kernels.linalg import diagonal
 
 
-def record_iteration(state: State, closing: Array) -> State:
-    """Add the iteration that is closing to the history."""
-    if not possibly(closing):
-        return state
-    start, restored, end = state.iterate, state.restored, next_iterate(state)
-    history = append(
-        state.history,
-        closing,
-        start.x,
-        end.x,
+def record_iteration(state: State, end: Point, closing: Array) -> State:
+    """Add the iteration that closes at `end` to the history."""
+    start, restored = state.iterate, state.restored
+    row = Row(
+        x=start.x,
+        next_x=end.x,
         cost=state.cost,
         level=start.level,
         restored_level=restored.level,
@@ -36,13 +30,9 @@ def record_iteration(state: State, closing: Array) -> State:
         f=start.value,
         restored_f=restored.value,
         next_f=end.value,
-        h=state.h(start.level),
-        restored_h=state.h(restored.level),
-        next_h=state.h(end.level),
         theta=state.theta,
-        step=step_length(state, end),
     )
-    return state._replace(history=history)
+    return state._replace(history=append(state.history, row, closing))
 
 
 def flat_result(state: State) -> Result:
@@ -50,21 +40,13 @@ def flat_result(state: State) -> Result:
     evaluated, settings = state.best.value < xp.inf, state.settings
     value = xp.where(evaluated, state.best.value, state.current.value)
     known = (value < xp.inf) & (evaluated | (state.nfev[-1] == 0))
-    history = unpack(
-        state.history,
-        state.space,
-        r=xp.asarray(settings.restoration_ratio, value.dtype),
-        alpha=state.alpha,
-        power=xp.int32(settings.method.power),
-        beta=state.beta,
-    )
     result = Result(
         x=state.space.to_flat(xp.where(evaluated, state.best.x, state.current.x)),
         fun=xp.where(known, value, xp.nan),
         status=xp.where(state.running, int(Status.RUNNING), state.status),
         cost=state.cost,
         nfev=state.nfev,
-        history=history,
+        history=_history(state),
         levels=settings.levels,
         _cause=calls.cause_of_stall(state.method_state),
         njev=state.njev,
@@ -93,6 +75,43 @@ def structured(result: Result, layout: Layout) -> Result:
     residuals, aux = result.aux or (None, None)
     errors = layout.unflatten(result.x_stderr)
     return dataclasses.replace(result, residuals=residuals, aux=aux, x_stderr=errors)
+
+
+def _history(state: State) -> History:
+    """The history, with its points as flat vectors in the user's units."""
+    (rows, length), settings = unpack(state.history), state.settings
+    unfilled = xp.isnan(rows.cost)
+
+    def index(level: Array) -> Array:
+        return xp.where(unfilled, -1, level).astype(xp.int32)
+
+    def h(level: Array) -> Array:
+        return xp.where(unfilled, xp.nan, state.h(index(level)))
+
+    return History(
+        cost=rows.cost,
+        level=index(rows.level),
+        restored_level=index(rows.restored_level),
+        trial_level=index(rows.trial_level),
+        next_level=index(rows.next_level),
+        f=rows.f,
+        restored_f=rows.restored_f,
+        next_f=rows.next_f,
+        h=h(rows.level),
+        restored_h=h(rows.restored_level),
+        next_h=h(rows.next_level),
+        theta=rows.theta,
+        step=xp.sqrt(xp.sum((rows.next_x - rows.x) ** 2, axis=1)),
+        x=state.space.rows_to_flat(rows.x),
+        next_x=state.space.rows_to_flat(rows.next_x),
+        length=length,
+        dropped=state.history.total - length,
+        r=xp.asarray(settings.restoration_ratio, state.tol.dtype),
+        alpha=state.alpha,
+        power=xp.int32(settings.method.power),
+        beta=state.beta,
+        scale=state.space.scale,
+    )
 
 
 def _covariance(state: State, result: Result) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 from jax import Array
 
+from irjax._core.stages import Stage
 from irjax._core.state import State
 from irjax._status import Status
 from irjax_kernels import arrays as xp
@@ -19,10 +20,12 @@ def point_to_restore(state: State) -> Array:
     """The iterate, or after failed evaluations a point near it."""
     x = xp.where(state.attempts < _NEAR_ATTEMPTS, state.iterate.x, state.origin)
     direction = xp.asarray(0.5 + 0.5 * uneven(len(x) + 1)[1:], x.dtype)
-    shift = xp.take(xp.asarray(_STRAY, x.dtype), state.attempts) * direction
+    shift = xp.look_up(xp.asarray(_STRAY, x.dtype), state.attempts) * direction
     shift *= xp.where(state.space.scale < 1, state.space.least_size, 1)
-    inside = (x + shift >= state.space.lower) & (x + shift <= state.space.upper)
-    return x + xp.where(inside, shift, -shift)
+    if state.space.bounded:
+        inside = (x + shift >= state.space.lower) & (x + shift <= state.space.upper)
+        shift = xp.where(inside, shift, -shift)
+    return state.space.clip(x + shift)
 
 
 def try_again(state: State) -> State:
@@ -32,6 +35,6 @@ def try_again(state: State) -> State:
     again = state._replace(
         restored=state.restored._replace(level=level + climb.astype(xp.int32)),
         attempts=xp.where(climb, 0, attempts),
-    )
+    ).go_to(Stage.PREPARE)
     hopeless = (attempts == len(_STRAY)) | state.space.is_a_point()
     return select(hopeless, state.finish(Status.ALL_FAILED), again)

@@ -4,9 +4,26 @@ from typing import NamedTuple
 
 from jax import Array
 
-from irjax._history import COLUMNS, History
-from irjax._inputs.space import Space
 from irjax_kernels import arrays as xp
+
+
+class Row(NamedTuple):
+    """What an iteration adds. The other columns of a `History` follow from these."""
+
+    x: Array
+    next_x: Array
+    cost: Array
+    level: Array
+    restored_level: Array
+    trial_level: Array
+    next_level: Array
+    f: Array
+    restored_f: Array
+    next_f: Array
+    theta: Array
+
+
+_SCALARS = len(Row._fields) - 2
 
 
 class Ring(NamedTuple):
@@ -17,37 +34,25 @@ class Ring(NamedTuple):
 
 
 def empty_ring(size: int, x: Array) -> Ring:
-    return Ring(xp.full_like(x, xp.nan, shape=(size, len(COLUMNS) + 2 * len(x))), xp.int32(0))
+    return Ring(xp.full_like(x, xp.nan, shape=(size, 2 * len(x) + _SCALARS)), xp.int32(0))
 
 
-def append(ring: Ring, flag: Array, x: Array, next_x: Array, **columns: Array) -> Ring:
-    """Add a row in the lanes where `flag` holds."""
+def append(ring: Ring, row: Row, flag: Array) -> Ring:
+    """Add `row` in the lanes where `flag` holds."""
     rows, size = ring.rows, len(ring.rows)
     if size:
-        scalars = xp.stack([columns[name].astype(x.dtype) for name in COLUMNS])
+        scalars = xp.vector([entry.astype(rows.dtype) for entry in row[2:]])
         # Writing out of range drops the row; a select would copy the whole buffer.
         index = xp.where(flag, ring.total % size, size)
-        rows = xp.replace_row(rows, index, xp.concatenate([scalars, x, next_x]))
+        rows = xp.replace_row(rows, index, xp.concatenate([row.x, row.next_x, scalars]))
     return Ring(rows, ring.total + flag.astype(xp.int32))
 
 
-def unpack(ring: Ring, space: Space, **constants: Array) -> History:
-    """The history, with its points as flat vectors in the user's units."""
-    length = xp.minimum(ring.total, len(ring.rows))
-    dropped = ring.total - length
-    rows = xp.roll(ring.rows, -dropped, axis=0) if len(ring.rows) else ring.rows
-    columns = {name: rows[:, index] for index, name in enumerate(COLUMNS)}
-    for name in COLUMNS:
-        if name.endswith("level"):
-            columns[name] = xp.where(xp.isnan(columns[name]), -1, columns[name]).astype(xp.int32)
-    points = rows[:, len(COLUMNS) :].reshape(len(rows), 2, len(space.scale))
-    x, next_x = (space.rows_to_flat(points[:, side]) for side in (0, 1))
-    return History(
-        **columns,
-        **constants,
-        x=x,
-        next_x=next_x,
-        length=length,
-        dropped=dropped,
-        scale=space.scale,
-    )
+def unpack(ring: Ring) -> tuple[Row, Array]:
+    """The columns, oldest row first and NaN where unfilled, and how many rows are filled."""
+    rows, size = ring.rows, len(ring.rows)
+    length, n = xp.minimum(ring.total, size), (rows.shape[1] - _SCALARS) // 2
+    if size:
+        rows = xp.take(rows, (xp.arange(size) + (ring.total - length)) % size)
+    scalars = (rows[:, 2 * n + index] for index in range(_SCALARS))
+    return Row(rows[:, :n], rows[:, n : 2 * n], *scalars), length

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.tree_util import Partial
 
 from irjax._core.ring import Ring, empty_ring
@@ -18,8 +19,11 @@ from irjax._levels import Levels, error_profile, prices, restoration_ratio
 from irjax._outputs import Outputs
 from irjax._status import Status
 from irjax.methods import _calls as calls
-from irjax.methods._protocol import Context, Method, Request
+from irjax.methods._protocol import Context, Method, Request, single_request
+from irjax.methods._registry import is_built_in
+from irjax.methods._stepper import Stepper
 from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import once, possibly
 
 _INITIAL_THETA = 0.9  # Theory allows any value in (0, 1).
 _LONG_STEPS = 2  # Tuned. How many show at first that the way is long.
@@ -58,10 +62,21 @@ class Settings:
     history: int
     outputs: Outputs = Outputs()
     revision: int = 0  # Of the user's functions among these.
+    bounded: bool = True  # Whether the call has `bounds`.
 
     @cached_property
     def top(self) -> int:
         return len(self.levels) - 1
+
+    @cached_property
+    def stepwise(self) -> bool:
+        """Whether the method is driven as a `Stepper`. A user's subclass may override `ask`."""
+        return isinstance(self.method, Stepper) and is_built_in(self.method)
+
+    @cached_property
+    def stepper(self) -> Stepper:
+        assert isinstance(self.method, Stepper)
+        return self.method
 
     def answer_shape(self, n: int) -> tuple[int, ...]:
         """The shape of what the solver takes for one point."""
@@ -88,6 +103,13 @@ class Point(NamedTuple):
     level: Array
 
 
+class Incumbent(NamedTuple):
+    """The best point so far on a level that goes without saying."""
+
+    x: Array
+    value: Array
+
+
 class Walk(NamedTuple):
     """The method's steps since it entered its level."""
 
@@ -97,7 +119,11 @@ class Walk(NamedTuple):
 
 
 class State(NamedTuple):
-    """The state of one solve. `running`, `cost` and `nfev` are public; the rest may change."""
+    """The state of one solve. `running`, `cost` and `nfev` are public; the rest may change.
+
+    XLA compiles about one kernel for each leaf that a transition changes. So nothing is stored
+    that can be derived, and a leaf that a call has no use for is never touched.
+    """
 
     settings: Settings
     space: Space
@@ -107,7 +133,6 @@ class State(NamedTuple):
 
     stage: Array  # A `Stage`.
     status: Array
-    request: Request
     cost: Array  # In full-precision evaluations.
     nfev: Array
     njev: Array  # Those among them that gave a derivative.
@@ -116,10 +141,11 @@ class State(NamedTuple):
     iterate: Point
     restored: Point
     current: Point  # Where the method stands.
-    best_checked: Point  # The best point of this iteration at the restored level.
-    best: Point  # The best point at full precision.
+    best_checked: Incumbent  # Of this iteration, at the restored level.
+    best: Incumbent  # At full precision.
     lowest: tuple[Array, Array] | None  # For a method that reads rows: see `Context`.
     checked_trial_value: Array  # The value on the trial level at the last check.
+    checked_cost: Array  # The cost then.
     trial_level: Array
 
     theta: Array
@@ -128,11 +154,11 @@ class State(NamedTuple):
     h_unit: Array  # NaN until the first restoration sets it.
 
     method_state: Any
+    request: Request | None  # The method's last, unless it is driven as a `Stepper`.
     restarted: Array  # Whether the method must drop its work in progress.
     exhausted: Array  # Whether it has finished with its level.
     attempts: Array  # Failed evaluations in this restoration.
     idle: Array  # Empty requests in a row.
-    next_check: Array  # The cost at which the trial level is next checked.
     level_budget: Array  # The cost at which the method must leave its level.
     entry_value: Array  # The value with which the method entered its level.
     walk: Walk
@@ -145,28 +171,35 @@ class State(NamedTuple):
         return self.stage != _DONE
 
     @property
-    def prices(self) -> Array:
-        return xp.namespace(self.tol).asarray(self.settings.prices, self.tol.dtype)
+    def descending(self) -> Array:
+        """Whether the method has the next turn."""
+        return self.at(Stage.TRIAL, Stage.FALLBACK)
 
-    def cost_of(self, counts: Array, derivatives: Array | int = 0) -> Array:
-        """The cost of `counts` evaluations, with `njev` and `derivatives` more derivatives."""
+    @property
+    def prices(self) -> Any:
+        return self.settings.prices.astype(self.tol.dtype)
+
+    def cost_of(self, counts: Array, njev: Array) -> Array:
+        """The cost of `counts` evaluations, of which `njev` gave a derivative."""
         outputs, dtype = self.settings.outputs, self.tol.dtype
         # Summed anew from whole counts, so that float32 does not drift over a long run.
         weights = counts.astype(dtype)
         if outputs.jac == "returned":
             weights = outputs.price * weights
         elif outputs.jac:
-            weights = weights + (outputs.price - 1) * (self.njev + derivatives).astype(dtype)
+            weights = weights + (outputs.price - 1) * njev.astype(dtype)
         return xp.sum(weights * self.prices)
 
     def with_counts(self, nfev: Array, njev: Array, reused: Array) -> "State":
-        counted = self._replace(nfev=nfev, njev=njev, reused=reused)
-        return counted._replace(cost=counted.cost_of(nfev - reused))
+        cost = self.cost_of(nfev - reused, njev)
+        return self._replace(nfev=nfev, njev=njev, reused=reused, cost=cost)
+
+    def error_share(self, level: Array) -> Array:
+        return xp.look_up(xp.asarray(self.settings.error_profile, self.tol.dtype), level)
 
     def h(self, level: Array) -> Array:
         """The imprecision of a level, in the units of f."""
-        profile = xp.asarray(self.settings.error_profile, self.tol.dtype)
-        return xp.where(level == self.settings.top, 0, self.h_unit * xp.take(profile, level))
+        return xp.where(level == self.settings.top, 0, self.h_unit * self.error_share(level))
 
     def context(self, active: Array) -> Context:
         known = xp.isfinite(self.iterate.value)
@@ -178,7 +211,7 @@ class State(NamedTuple):
             size=self.space.size(self.current.x),
             scale=self.space.scale,
             tol=self.tol,
-            prices=self.prices,
+            prices=xp.namespace(self.tol).asarray(self.prices),
             allowance=xp.minimum(self.level_budget, self.max_cost) - self.cost,
             active=active,
             to_user=Partial(Space.to_user, self.space),
@@ -186,11 +219,15 @@ class State(NamedTuple):
             best=(self.best.x, self.best.value),
             discrepancy=xp.abs(self.restored.value - xp.where(known, self.iterate.value, 0)),
             lowest=self.lowest,
+            bounded=self.space.bounded,
         )
 
     def move_to(self, point: Point) -> "State":
-        """Put the method at `point`, and tell it so if that is news."""
-        moved = xp.any(point.x != self.current.x) | (point.level != self.current.level)
+        """Put the method at `point`, and restart it if that is on another level.
+
+        On the same level it is moved only by a null step, after a verdict that restarts it anyway.
+        """
+        moved = point.level != self.current.level
         return self._replace(current=point, restarted=self.restarted | moved)
 
     def at(self, *stages: Stage) -> Array:
@@ -198,6 +235,13 @@ class State(NamedTuple):
 
     def go_to(self, stage: Any) -> "State":
         return self._replace(stage=xp.asarray(stage, xp.int32))
+
+    def go_to_where(self, flag: Array, stage: Any) -> "State":
+        return self.go_to(xp.where(flag, stage, self.stage)) if possibly(flag) else self
+
+    def settled(self) -> "State":
+        """The same state. What follows reads the stage, and need not repeat how it came about."""
+        return self._replace(stage=once(self.stage)) if isinstance(self.stage, Tracer) else self
 
     def finish(self, status: Status) -> "State":
         return self.go_to(Stage.DONE)._replace(status=xp.int32(status))
@@ -212,7 +256,7 @@ def initial_state(
     alpha: Array,
     key: Array,
 ) -> State:
-    """A state with an empty request, which `advance` turns into the first."""
+    """A state whose first query is empty."""
     zero, nan, infinity = (xp.asarray(a, x.dtype) for a in (0, xp.nan, xp.inf))
     # With nothing to vary, one evaluation at full precision is the whole run.
     level = xp.where(space.is_a_point(), settings.top, 0).astype(xp.int32)
@@ -224,9 +268,8 @@ def initial_state(
         origin=x,
         tol=tol,
         max_cost=max_cost,
-        stage=xp.int32(Stage.RESTORE),
+        stage=xp.int32(Stage.PREPARE),
         status=xp.int32(Status.RUNNING),
-        request=Request(xp.broadcast_to(x, (width, len(x))), xp.zeros(width, bool), level),
         cost=zero,
         nfev=counts,
         njev=counts,
@@ -234,21 +277,22 @@ def initial_state(
         iterate=start,
         restored=start,
         current=start,
-        best_checked=start,
-        best=start,
+        best_checked=Incumbent(x, infinity),
+        best=Incumbent(x, infinity),
         lowest=_no_lowest(settings, x) if settings.method._reads_rows else None,
         checked_trial_value=infinity,
+        checked_cost=zero,
         trial_level=level,
         theta=xp.asarray(_INITIAL_THETA, x.dtype),
         alpha=alpha,
         beta=zero,
         h_unit=nan if settings.levels.error is None else zero + 1,
         method_state=None,
+        request=None if settings.stepwise else single_request(x, level, width),
         restarted=xp.true,
         exhausted=xp.false,
         attempts=xp.int32(0),
         idle=xp.int32(0),
-        next_check=zero,
         level_budget=infinity,
         entry_value=infinity,
         walk=Walk(last_gain=infinity, long_steps=xp.int32(0), patience=xp.int32(_LONG_STEPS)),

@@ -34,7 +34,7 @@ def choose_trial_level(state: State) -> State:
     rule = state.settings.trial_level
     chosen = rule(choice) if rule is stay_until_exhausted else _apply_own_rule(Static(rule), choice)
     if may_come_down(state):
-        cheap = xp.count(state.prices <= _CHEAP * state.prices[iterate.level]) - 1
+        cheap = xp.count(state.prices <= _CHEAP * xp.look_up(state.prices, iterate.level)) - 1
         down = is_way_long(state) & (cheap >= 0)
         chosen = xp.where(down, cheap, chosen)
         # If the cheap level is of no help, each try then wastes a smaller share of the work.
@@ -43,12 +43,16 @@ def choose_trial_level(state: State) -> State:
     return state._replace(trial_level=level, walk=walk)
 
 
+def start_walk(state: State) -> State:
+    last_gain = xp.full_like(state.tol, xp.inf)
+    return state._replace(walk=state.walk._replace(last_gain=last_gain, long_steps=xp.int32(0)))
+
+
 def count_step(state: State, point: Point) -> State:
     """Note the method's step to `point`."""
     walk, gain = state.walk, state.current.value - point.value
     steps = walk.long_steps + is_step_long(state, point).astype(xp.int32)
-    last_gain = xp.where(gain > 0, gain, walk.last_gain)
-    return state._replace(walk=walk._replace(long_steps=steps, last_gain=last_gain))
+    return state._replace(walk=walk._replace(long_steps=steps, last_gain=gain))
 
 
 def is_step_long(state: State, point: Point) -> Array:

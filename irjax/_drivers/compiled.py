@@ -1,4 +1,4 @@
-"""The compiled driver: one `while_loop` that serves requests until the run ends."""
+"""The compiled driver: one `while_loop`, of which a pass is a step of the method."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,59 +10,81 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irjax._core.iteration import Answer, advance
+from irjax._core.iteration import take_step, take_survey
 from irjax._core.problem import Problem, start, with_capacity
+from irjax._core.queries import next_plan, point_query, request_query, survey_query
 from irjax._core.report import flat_result
 from irjax._core.state import State
 from irjax._drivers.evaluator import Evaluator, SampleCache
 from irjax._drivers.traced import CallStyle
 from irjax._inputs.call import Call
 from irjax._result import Result
+from irjax.methods._stepper import Plan
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import any_lane, least_lane, loop, select, vary, when
+from irjax_kernels.lanes import any_lane, if_any, least_lane, loop, select, vary, when
 
 Carry = tuple[State, SampleCache | None]
 
-
-def queue(state: State) -> Array:
-    """Which queue a request waits in: cheap levels first, and single points before batches.
-
-    Serving the first queue that is not empty makes the lanes of a `vmap` gather before each dear
-    evaluation. Queue 0 holds the empty requests, which cost nothing.
-    """
-    wanted = state.request.wanted
-    rank = 1 + 2 * state.request.level + jnp.all(wanted).astype(jnp.int32)
-    return jnp.where(jnp.any(wanted), rank, 0)
-
-
-def serve(evaluator: Evaluator, carry: Carry, waiting: Array) -> Carry:
-    """Evaluate and answer the first queue among the `waiting` lanes."""
-    state, cached = carry
-    mine = queue(state)
-    first = least_lane(jnp.where(waiting, mine, 2 * len(state.settings.levels)))
-    served = waiting & (mine == first)
-    answer, drawn = evaluator.answer(state, cached, jnp.maximum(first - 1, 0) // 2, served)
-    return take_answer(carry, answer, drawn, served)
-
-
-def take_answer(carry: Carry, answer: Answer, drawn: SampleCache | None, served: Array) -> Carry:
-    """Advance the `served` lanes, and keep the samples `drawn` if they are the new point's."""
-    state, cached = advance(carry[0], answer, served), carry[1]
-    if drawn is not None:
-        cached = select(served & xp.all(drawn.x == state.current.x), drawn, cached)
-    return state, cached
+_LAST = np.iinfo(np.int32).max
 
 
 def run(
     evaluator: Evaluator, carry: Carry, go_on: Callable[[State], Any] = lambda _: True
 ) -> Carry:
-    """Serve requests while the solver is running and `go_on` holds."""
+    """Serve queries while the solver is running and `go_on` holds."""
 
-    def waiting(carry: Carry) -> Array:
-        return carry[0].running & go_on(carry[0])
+    def waiting(state: State) -> Array:
+        return state.running & go_on(state)
+
+    def one_pass(carry: Carry) -> Carry:
+        state, cached = _serve_step(evaluator, carry, waiting(carry[0]))
+        if state.settings.stepwise:
+            state = _serve_survey(evaluator, (state, cached), waiting(state))
+        return state, cached
 
     carry = vary(carry, (carry, evaluator.call.arrays))
-    return loop(lambda c: any_lane(waiting(c)), lambda c: serve(evaluator, c, waiting(c)), carry)
+    return loop(lambda carry: any_lane(waiting(carry[0])), one_pass, carry)
+
+
+def keep_samples(carry: Carry, drawn: SampleCache | None, served: Array) -> Carry:
+    """Keep the samples just `drawn` if they are those of the method's point."""
+    state, cached = carry
+    if drawn is None:
+        return carry
+    return state, select(served & xp.all(drawn.x == state.current.x), drawn, cached)
+
+
+def _serve_step(evaluator: Evaluator, carry: Carry, waiting: Array) -> Carry:
+    state, cached = carry
+    plan = next_plan(state)
+    level, first = _first_queue(plan, waiting)
+    served = first & ~plan.surveying
+    query = (point_query if state.settings.stepwise else request_query)(state, plan)
+    answer, drawn = evaluator.answer(state.space, query, cached, level, served)
+    return keep_samples((take_step(state, query, answer, served), cached), drawn, served)
+
+
+def _serve_survey(evaluator: Evaluator, carry: Carry, waiting: Array) -> State:
+    plan = next_plan(carry[0])
+    level, first = _first_queue(plan, waiting)
+
+    def survey(state: State, served: Array) -> State:
+        query = survey_query(state, plan)
+        answer, _ = evaluator.answer(state.space, query, carry[1], level, served)
+        return take_survey(state, query, answer, served)
+
+    return if_any(first & plan.surveying, survey, carry[0])
+
+
+def _first_queue(plan: Plan, waiting: Array) -> tuple[Array, Array]:
+    """The level to evaluate, which is the same in all lanes, and whether this lane is served.
+
+    Cheap levels go first, and on each level rare plans go last. So the lanes of a `vmap` gather
+    before whatever is dear.
+    """
+    mine = xp.where(waiting, 2 * plan.level + plan.rare.astype(xp.int32), _LAST)
+    first = least_lane(mine)
+    return first >> 1, waiting & (mine == first)
 
 
 def begin(problem: Problem, call: Call, style: CallStyle) -> tuple[Evaluator, Carry]:

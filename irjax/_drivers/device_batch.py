@@ -18,18 +18,21 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from irjax._checkpoints.checkpoint import Checkpoint
 from irjax._checkpoints.record import Evaluation, Resumption
 from irjax._core.problem import Problem
+from irjax._core.queries import next_query
 from irjax._core.state import State
 from irjax._drivers.compiled import Carry, begin, conclude
 from irjax._drivers.evaluator import Evaluator
 from irjax._drivers.lanes import LaneInputs
-from irjax._drivers.packing import BLOCKS_A_STEP, Replay, join, per_lane, serve_batch
+from irjax._drivers.packing import BLOCKS_A_STEP, Replay, Round, join, per_lane
 from irjax._drivers.pruning import LaneSummary, summarise
 from irjax._drivers.resuming import is_feasible, kind_of, must_resample, resume
 from irjax._drivers.traced import CallStyle
 from irjax._inputs.call import Call
+from irjax._inputs.space import Space
 from irjax._inputs.trees import stack, take
 from irjax._objectives.base import SampledObjective
 from irjax._result import Result
+from irjax.methods._stepper import Plan
 from irjax_kernels.lanes import select
 
 _SEGMENT_SECONDS = 0.2
@@ -124,16 +127,17 @@ class DeviceBatch:
     ) -> tuple[Replay, list[tuple[int, int, Evaluation]]]:
         """The requests that `log` answers, and the slot and row of each point that it lacks."""
         state = self._carry[0]
-        shape = state.request.wanted.shape + state.settings.answer_shape(state.origin.shape[1])
+        settings, n = state.settings, state.origin.shape[1]
+        shape = (self._size, settings.method.width(n), *settings.answer_shape(n))
         replay = Replay(np.zeros(self._size, bool), np.full(shape, np.inf, state.tol.dtype))
         missing: list[tuple[int, int, Evaluation]] = []
         if not logging:
             return replay, missing
-        points, wanted, levels = jax.device_get(_requests(state, active, np.int32(ceiling)))
-        derived, resumptions = np.asarray(state.request.derivative), {}
+        points, wanted, plans = jax.device_get(_queries(state, active, np.int32(ceiling)))
+        resumptions = {}
         for lane, slot in zip(self.lanes.tolist(), self._slots.tolist(), strict=True):
             rows = np.flatnonzero(wanted[slot]).tolist()
-            level, kind = int(levels[slot]), kind_of(state.settings, derived[slot])
+            level, kind = int(plans.level[slot]), kind_of(settings, plans.derivative[slot])
             asked = [Evaluation(lane, level, points[slot, row], kind=kind) for row in rows]
             found = log.look_up(asked, shape[2:])
             if asked and not any(found):
@@ -215,23 +219,26 @@ def _segment(lanes: Any, shared: Any, program: Program) -> tuple[Carry, Any, Arr
     """
     (carry, own, active, allowance, replay), (call, ceiling) = lanes, shared
     before = per_lane(lambda state: state.cost, carry[0])
+    server, waiting = (
+        Round(call, own, *program[:2]),
+        partial(_waiting, active=active, ceiling=ceiling),
+    )
 
     def spent(carry: Carry) -> Array:
         return jnp.sum(per_lane(lambda state: state.cost, carry[0]) - before)
 
     def goes_on(loop: Any) -> Array:
         carry, _, first = loop
-        waiting = jnp.any(_waiting(carry[0], active, ceiling))
-        return waiting & (first | (spent(carry) < allowance[0]))
+        return jnp.any(waiting(carry[0])) & (first | (spent(carry) < allowance[0]))
 
     def one_round(loop: Any) -> Any:
-        waiting = _waiting(loop[0][0], active, ceiling)
-        carry, values = serve_batch(loop[0], call, own, waiting, replay, *program[:2])
-        return carry, replay and values, jnp.bool_(False)
+        if replay is None:
+            return server.play(loop[0], waiting), None, jnp.bool_(False)
+        return *server.replay(loop[0], waiting(loop[0][0]), replay), jnp.bool_(False)
 
     start = (carry, replay and replay.values, jnp.bool_(True))
     carry, values, _ = lax.while_loop(goes_on, one_round, start)
-    left = jnp.sum(_waiting(carry[0], active, ceiling)).astype(before.dtype)
+    left = jnp.sum(waiting(carry[0])).astype(before.dtype)
     return carry, values, jnp.stack([left, spent(carry)])[None]
 
 
@@ -254,10 +261,10 @@ def _waiting(state: State, active: Array, ceiling: Array) -> Array:
 
 
 @jax.jit
-def _requests(state: State, active: Array, ceiling: Array) -> tuple[Array, Array, Array]:
-    points = jax.vmap(lambda lane: lane.space.rows_to_flat(lane.request.points))(state)
-    wanted = state.request.wanted & _waiting(state, active, ceiling)[:, None]
-    return points, wanted, state.request.level
+def _queries(state: State, active: Array, ceiling: Array) -> tuple[Array, Array, Plan]:
+    query = jax.vmap(next_query)(state)
+    points = jax.vmap(Space.rows_to_flat)(state.space, query.points)
+    return points, query.wanted & _waiting(state, active, ceiling)[:, None], query.plan
 
 
 _summaries = jax.jit(jax.vmap(summarise))

@@ -1,9 +1,9 @@
-"""Answering the solver's requests with a JAX objective."""
+"""Answering the solver's queries with a JAX objective."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from irjax._core.iteration import Answer
+from irjax._core.queries import Query
 from irjax._core.state import Settings, State
 from irjax._drivers.traced import (
     CallStyle,
@@ -21,11 +22,14 @@ from irjax._drivers.traced import (
 )
 from irjax._inputs.call import Call
 from irjax._inputs.layout import Layout
+from irjax._inputs.space import Space
 from irjax._inputs.trees import split
 from irjax._objectives.base import SampledObjective
 from irjax._outputs import HEADER
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import any_lane, is_traced, loop, select, vary, when
+from irjax_kernels.lanes import any_lane, is_traced, loop, possibly, select, vary
+
+T = TypeVar("T")
 
 HOST_ONLY = (
     "`progress`, `callback`, `checkpoint` and `max_time` act between requests, in Python, so they "
@@ -41,8 +45,17 @@ class SampleCache(NamedTuple):
     tally: Any
 
 
+class _Ask(NamedTuple):
+    """What the points of one query share."""
+
+    space: Space
+    level: Array
+    derived: Array  # Whether they need a derivative that does not come with every value.
+    cached: SampleCache | None
+
+
 class Evaluator:
-    """Evaluates requests, in a trace or from the host. The objective is traced once a level."""
+    """Evaluates queries, in a trace or from the host. The objective is traced once a level."""
 
     def __init__(self, call: Call, settings: Settings, layout: Layout, style: CallStyle) -> None:
         self.call, self._style, self._layout = call, style, layout
@@ -55,6 +68,9 @@ class Evaluator:
         self._gradients, self._rows = settings.method.needs_gradients, settings.method._reads_rows
         self._shape = settings.answer_shape(layout.size)
         self._on_request = self._rows and self._outputs.jac in ("function", "autodiff")
+        self._leaves_rows_out = not settings.stepwise or settings.stepper._leaves_rows_out(
+            layout.size, settings.bounded
+        )
         self.placement: Any = None  # Where the last value lay, if the user chose its device.
 
     @classmethod
@@ -78,100 +94,120 @@ class Evaluator:
         return (max(row.size for row in rows) - HEADER) // self._outputs.stride(flat.size)
 
     def answer(
-        self, state: State, cached: SampleCache | None, level: Array, served: Array
+        self, space: Space, query: Query, cached: SampleCache | None, level: Array, served: Array
     ) -> tuple[Answer, SampleCache | None]:
-        """Evaluate the request of the `served` lanes, and give the samples of its last point.
+        """Evaluate the query of the `served` lanes, and give the samples of its last point.
 
-        `level` is that of their requests. It must be unbatched, or `vmap` would run every level.
+        `level` is that of their plans. It must be unbatched, or `vmap` would run every level.
         """
-        request, width = state.request, len(state.request.wanted)
-        values = vary(xp.full((width, *self._shape), xp.inf, state.tol.dtype), state.stage)
-        pending = request.wanted & served
-        derived = request.derivative if self._on_request else xp.false
-        if width > 1 or self._gradients:
-            whole = xp.all(pending)
-            values = when(whole & ~derived, lambda _: self._batch(state, level), values)
-            if self._on_request:
-                differentiate = partial(self._derivatives, state, request.points, level)
-                values = when(whole & derived, lambda _: differentiate(), values)
-            pending &= ~whole
+        points, due = query.points, served & (query.plan.count > 0)
+        derived = query.plan.derivative if self._on_request else xp.false
+        ask = _Ask(space, level, derived, cached)
+        if len(points) == 1 and not self._gradients:
+            value, reused, drawn = self._point(ask, points[0], due)
+            values = value[None]
+        elif self._leaves_rows_out:
+            whole = due & xp.all(query.wanted)
+            values, pending = self._batch(ask, points, whole), query.wanted & due & ~whole
+            values, reused, drawn = self._row_by_row(ask, points, pending, values)
+        else:
+            values, reused, drawn = self._batch(ask, points, due), None, cached
+        if cached is None:
+            return Answer(values), None
+        negligible = self._beside(self.fun._negligible(cached.tally, *self.args), points)
+        return Answer(values, reused, negligible), drawn
+
+    def _row_by_row(self, ask: _Ask, points: Array, pending: Array, values: Array) -> Any:
+        """Add the `pending` rows to `values`, so that no other row is paid for."""
 
         def one_row(carry: Any) -> Any:
             pending, values, reused, last = carry
-            row = xp.argmax(pending)
-            x, mine = request.points[row], pending & (xp.arange(width) == row)
-
-            def plain(_: Any) -> Any:
-                value, base, drawn = self._single(state, x, level, cached)
-                return value, xp.maximum(reused, base), drawn
-
-            def with_derivative(_: Any) -> Any:
-                return self._derivatives(state, x[None], level)[0], reused, last
-
-            if self._on_request:
-                done = when(xp.any(mine) & ~derived, plain, (values[0], reused, last))
-                done = when(xp.any(mine) & derived, with_derivative, done)
-            else:
-                done = plain(None)
+            row, due = xp.argmax(pending), xp.any(pending)
+            mine = pending & (xp.arange(len(points)) == row)
+            value, base, drawn = self._point(ask, points[row], due, certain=not self._on_request)
             here = mine[:, None] if self._shape else mine
             if self._gradients:
                 here = here & (xp.arange(values.shape[1]) == 0)[None, :]
-            value = done[0][None] if self._rows else done[0]
-            kept = select(xp.any(mine), done[1:], (reused, last))
-            return pending & ~mine, xp.where(here, value, values), *kept
+            values = xp.where(here, value[None] if self._rows else value, values)
+            return pending & ~mine, values, xp.maximum(reused, base), select(due, drawn, last)
 
-        start = (pending, values, xp.int32(-1), cached)
-        _, values, reused, last = loop(lambda carry: any_lane(xp.any(carry[0])), one_row, start)
-        if cached is None:
-            return Answer(values), None
-        negligible = self._beside(self.fun._negligible(cached.tally, *self.args), state)
-        return Answer(values, reused, negligible), last
+        start = (pending, values, xp.int32(-1), ask.cached)
+        return loop(lambda carry: any_lane(xp.any(carry[0])), one_row, start)[1:]
 
-    def _single(self, state: State, x: Array, level: Array, cached: SampleCache | None) -> Any:
-        flat = state.space.to_flat(x)
+    def _point(self, ask: _Ask, x: Array, due: Array, certain: bool = False) -> Any:
+        """The value of `x`, the level whose samples it reused, and its own samples.
 
-        def evaluate(tally: Any, index: Any) -> tuple[Array, Any]:
+        If it is `certain` that some lane is `due`, nothing is compiled for the other case.
+        """
+        flat, cached, plain = ask.space.to_flat(x), ask.cached, due & ~ask.derived
+        tally, reused, drawn = None, xp.int32(-1), cached
+        if cached is not None:
+            usable = (
+                plain & xp.all(x == cached.x) & (cached.level >= 0) & (cached.level < ask.level)
+            )
+            tally = select(usable, cached.tally, jax.tree.map(_zeros_like, cached.tally))
+            reused = xp.where(usable, cached.level, -1)
+
+        def evaluate(index: Any) -> tuple[Array, Any]:
             value, extra = evaluate_point(self.call, *self._at(index), flat, tally)
-            return self._fitted(value, state), None if tally is None else extra
+            return self._fitted(value, x), None if tally is None else extra
 
-        if cached is None:
-            return self._switch(level, partial(evaluate, None), x)[0], xp.int32(-1), None
-        usable = xp.all(x == cached.x) & (cached.level >= 0) & (cached.level < level)
-        tally = select(usable, cached.tally, jax.tree.map(_zeros_like, cached.tally))
-        value, tally = self._switch(level, partial(evaluate, tally), x)
-        return value, xp.where(usable, cached.level, -1), SampleCache(x, level, tally)
+        blank = xp.full(self._shape if self._rows else (), xp.inf, x.dtype)[()]
+        wanted = xp.true if certain else plain
+        value, extended = self._on_level(ask.level, wanted, evaluate, (blank, tally), x)
+        if cached is not None:
+            drawn = select(plain, SampleCache(x, ask.level, extended), cached)
+        return self._with_derivatives(ask, x[None], due, value[None])[0], reused, drawn
 
-    def _batch(self, state: State, level: Array) -> Array:
-        points = state.request.points
-        flats = state.space.rows_to_flat(points)
+    def _batch(self, ask: _Ask, points: Array, due: Array) -> Array:
+        """All of `points` as one `vmap`."""
 
         def evaluate(index: Any) -> Array:
             rows = evaluate_points(self.call, *self._at(index), flats, self._gradients)
-            return self._fitted(rows, state)
+            return self._fitted(rows, points)
 
-        rows = self._switch(level, evaluate, points)
-        if not self._gradients:
-            return rows
-        return xp.concatenate([rows[:, :1], state.space.pull_back(points, rows[:, 1:])], axis=1)
+        flats = ask.space.rows_to_flat(points)
+        blank = xp.full_like(points, xp.inf, shape=(len(points), *self._shape))
+        rows = self._on_level(ask.level, due & ~ask.derived, evaluate, blank, points)
+        if self._gradients:
+            return xp.concatenate([rows[:, :1], ask.space.pull_back(points, rows[:, 1:])], axis=1)
+        return self._with_derivatives(ask, points, due, rows)
 
-    def _derivatives(self, state: State, points: Array, level: Array) -> Array:
-        flats = state.space.rows_to_flat(points)
+    def _with_derivatives(self, ask: _Ask, points: Array, due: Array, plain: Array) -> Array:
+        """The `plain` rows, or in the lanes that want them, rows with derivatives."""
+        if not possibly(ask.derived):
+            return plain
 
         def evaluate(index: Any) -> Array:
             rows = differentiate_points(self.call, self._signature(int(index)), flats)
-            return self._fitted(rows, state)
+            return self._fitted(rows, points)
 
-        return self._switch(level, evaluate, points, each_level=True)
+        flats = ask.space.rows_to_flat(points)
+        rows = self._on_level(ask.level, due & ask.derived, evaluate, plain, points, static=True)
+        return select(ask.derived, rows, plain)
 
-    def _switch(
-        self, level: Array, evaluate: Callable[[Any], Any], like: Array, each_level: bool = False
-    ) -> Any:
-        def branch(index: Any) -> Any:
-            return vary(evaluate(index), like)
-
-        if (self._levels.traced and not each_level) or not is_traced(level):
-            return branch(level)
-        return lax.switch(level, [partial(branch, index) for index in range(len(self._levels))])
+    def _on_level(
+        self,
+        level: Array,
+        due: Array,
+        evaluate: Callable[[Any], T],
+        otherwise: T,
+        like: Array,
+        static: bool = False,
+    ) -> T:
+        """`evaluate(level)` if any lane is `due`. It gets a traced level if it can take one."""
+        if not possibly(due):
+            return otherwise
+        if not is_traced(level):
+            return evaluate(level)
+        one_program = self._levels.traced and not static
+        indices = [level] if one_program else range(len(self._levels))
+        branches = [partial(evaluate, index) for index in indices]
+        chosen = xp.int32(0) if one_program else level
+        if is_traced(due):
+            chosen = xp.where(any_lane(due), chosen, len(branches))
+            branches.append(partial(lambda: otherwise))
+        return lax.switch(chosen, [lambda f=f: vary(f(), like) for f in branches])
 
     def _at(self, level: Any) -> tuple[Signature, Array | None]:
         if self._levels.traced:
@@ -181,17 +217,17 @@ class Evaluator:
     def _signature(self, level: int | None) -> Signature:
         return Signature(self._levels, self._layout, self._style, self._outputs, self._rows, level)
 
-    def _fitted(self, values: Array, state: State) -> Any:
+    def _fitted(self, values: Array, like: Array) -> Any:
         """`values` beside the solver, their rows filled up to its length."""
-        values = self._beside(values, state)
+        values = self._beside(values, like)
         missing = self._shape[0] - values.shape[-1] if self._rows else 0
         if not missing:
             return values
         return xp.namespace(values).pad(values, [(0, 0)] * (values.ndim - 1) + [(0, missing)])
 
-    def _beside(self, values: Array, state: State) -> Any:
-        """`values` where the solver is: fetched from their device if that is the host."""
-        if is_traced(state.stage):
+    def _beside(self, values: Array, like: Array) -> Any:
+        """`values` where the solver's array `like` is: fetched, if that is on the host."""
+        if is_traced(like):
             return values
         if is_traced(values):
             raise TypeError(HOST_ONLY)

@@ -10,11 +10,12 @@ import numpy as np
 
 from irjax._checkpoints.checkpoint import Checkpoint
 from irjax._checkpoints.record import Evaluation, Kind, Resumption
-from irjax._core.iteration import Answer
+from irjax._core.iteration import Answer, advance
 from irjax._core.problem import start, with_capacity
+from irjax._core.queries import Query, next_query
 from irjax._core.report import flat_result
 from irjax._core.state import State
-from irjax._drivers.compiled import begin, conclude, take_answer
+from irjax._drivers.compiled import begin, conclude, keep_samples
 from irjax._drivers.deadline import Deadline
 from irjax._drivers.evaluator import SampleCache
 from irjax._drivers.lanes import LaneInputs
@@ -43,16 +44,17 @@ class HostRun:
         log: Checkpoint | None,
     ) -> None:
         self.state, self.cached = state, cached
+        self.query: Query
         self._inputs, self._lane, self._log = inputs, lane, log
         self._resume(log.beginning(lane) if log else None)
 
     def ask(self) -> list[tuple[int, Evaluation, Evaluation | None]]:
         """Each wanted row of the request, what it asks for, and the log's answer if it has one."""
-        request, space = self.state.request, self.state.space
-        rows = np.flatnonzero(request.wanted & self.state.running).tolist()
+        query, space = self.query, self.state.space
+        rows = np.flatnonzero(query.wanted).tolist()
         with quietly():
-            points = space.rows_to_flat(request.points)
-        level, kind = int(request.level), kind_of(self.state.settings, request.derivative)
+            points = space.rows_to_flat(query.points)
+        level, kind = int(query.plan.level), kind_of(self.state.settings, query.plan.derivative)
         asked = [Evaluation(self._lane, level, points[row], kind=kind) for row in rows]
         if not self._log:
             return [(row, one, None) for row, one in zip(rows, asked, strict=True)]
@@ -63,8 +65,8 @@ class HostRun:
 
     def tell(self, answer: Answer, drawn: SampleCache | None = None) -> None:
         with quietly():
-            self.state, self.cached = take_answer((self.state, self.cached), answer, drawn, xp.true)
-        self._pass_empty_requests()
+            state = advance(self.state, self.query, answer, xp.true)
+            self._settle(*keep_samples((state, self.cached), drawn, xp.true))
 
     def take_over(self, ended: bool) -> bool:
         """Take what the log holds beyond the replay, and say whether the run has restarted."""
@@ -78,18 +80,21 @@ class HostRun:
             return summarise(self.state)
 
     def blank_values(self) -> np.ndarray:
-        width, n = self.state.request.points.shape
+        width, n = self.query.points.shape
         return np.full((width, *self.state.settings.answer_shape(n)), np.inf, self.state.tol.dtype)
 
     def _resume(self, resumption: Resumption | None) -> None:
-        if resumption:
-            with quietly():
-                self.state = resume(self.state, self._inputs.problem(self._lane), resumption)
-        self._pass_empty_requests()
+        state = self.state
+        with quietly():
+            if resumption:
+                state = resume(state, self._inputs.problem(self._lane), resumption)
+            self._settle(state, self.cached)
 
-    def _pass_empty_requests(self) -> None:
-        if self.state.running and not self.state.request.wanted.any():
-            self.tell(Answer(self.blank_values()))
+    def _settle(self, state: State, cached: SampleCache | None) -> None:
+        """Go on from `state`, past the queries that want nothing."""
+        self.state, self.cached, self.query = state, cached, next_query(state)
+        if state.running and not self.query.plan.count:
+            self._settle(advance(state, self.query, Answer(self.blank_values()), xp.true), cached)
 
 
 class SingleSolve:
@@ -113,13 +118,15 @@ class SingleSolve:
         run, request = self._run, self._run.ask()
         if not request:
             return False
-        state, missing = run.state, [(row, asked) for row, asked, found in request if not found]
-        width = len(state.request.wanted)
+        query, missing = run.query, [(row, asked) for row, asked, found in request if not found]
+        width = len(query.wanted)
         fresh: Any = np.bool_(
             bool(missing) or must_resample(self._evaluator.sampled, len(request), width)
         )
         with quietly():
-            answer, drawn = self._evaluator.answer(state, run.cached, state.request.level, fresh)
+            answer, drawn = self._evaluator.answer(
+                run.state.space, query, run.cached, query.plan.level, fresh
+            )
             values = np.array(answer.values)
             for row, _, found in request if not fresh else ():
                 assert found is not None
@@ -170,7 +177,7 @@ class PlainRun(HostRun):
 
     def tell_if_complete(self) -> None:
         """Answer the request, unless time ran out in the middle of it."""
-        if not self.state.running or len(self._taken) < self.state.request.wanted.sum():
+        if not self.state.running or len(self._taken) < self.query.plan.count:
             return
         with quietly():
             self._make_room()

@@ -73,7 +73,7 @@ class LaneInputs:
     def problem(self, lanes: Any) -> Problem:
         """The problem of one lane, or the stacked problems of lanes from one group."""
         problem, entry = take(self.problems, lanes), int(np.ravel(lanes)[0]) // self._starts
-        if self._marks.keys() & {"method", "constraints", "trial_level"}:
+        if self._marks.keys() & {"method", "bounds", "constraints", "trial_level"}:
             return problem._replace(settings=self._read(entry).settings)
         return problem
 

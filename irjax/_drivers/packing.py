@@ -11,16 +11,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from irjax._drivers.compiled import Carry, queue, take_answer
+from irjax._core.iteration import Answer, take_step, take_survey
+from irjax._core.queries import Query, next_plan, point_query, request_query, survey_query
+from irjax._core.state import State
+from irjax._drivers.compiled import Carry, keep_samples
 from irjax._drivers.evaluator import Evaluator
 from irjax._drivers.traced import CallStyle
 from irjax._inputs.call import Call
 from irjax._inputs.trees import take
+from irjax_kernels.lanes import if_any
 
 # The solver's own step is cheap, so it takes this many blocks of lanes at once.
 BLOCKS_A_STEP = 16
 _NARROWING = 16
 _IDLE = jnp.iinfo(jnp.int32).max
+
+Take = Callable[[Carry, Query, Answer, Any, Array], Carry]
 
 
 class Replay(NamedTuple):
@@ -43,52 +49,92 @@ def join(call: Call, own: list[Any]) -> Call:
     return Call(arrays, call.skeleton)
 
 
-def serve_batch(
-    carry: Carry,
-    call: Call,
-    own: list[Any],
-    waiting: Array,
-    replay: Replay | None,
-    style: CallStyle,
-    block: int,
-) -> tuple[Carry, Array]:
-    """Answer one request of every `waiting` lane. Also gives the values."""
-    state, cached = carry
-    size, width = state.request.wanted.shape
-    queues = per_lane(queue, state)
-    if replay is not None:
-        queues = jnp.where(replay.known, 0, queues)
-    counts = jnp.where(queues > 0, jnp.sum(state.request.wanted, axis=1, dtype=jnp.int32), 0)
-    keys = jnp.where(waiting, queues * (width + 1) + counts, _IDLE)
-    keys, order = lax.sort_key_val(keys, jnp.arange(size, dtype=jnp.int32))
-    total = jnp.sum(waiting, dtype=jnp.int32)
+class Round(NamedTuple):
+    """What serves the lanes: their objective, and the number of lanes in a block."""
 
-    # Under `jit`, each width is traced once, though its shapes are needed before its loop.
-    @jax.jit
-    def evaluate(lanes: Array, key: Array) -> Any:
-        mine = key // (width + 1)
+    call: Call
+    own: list[Any]
+    style: CallStyle
+    block: int
 
-        def answer(state: Any, cached: Any, own: list[Any]) -> Any:
-            evaluator = Evaluator.of(join(call, own), state, style)
-            return evaluator.answer(state, cached, jnp.maximum(mine - 1, 0) // 2, mine > 0)
+    def play(self, carry: Carry, waiting: Callable[[State], Array]) -> Carry:
+        """One step of every `waiting` lane."""
+        if not carry[0].settings.stepwise:
+            return self._serve(carry, request_query, _take_step, waiting(carry[0]), None)[0]
+        stepping, _ = _turns(carry[0], waiting(carry[0]))
+        carry, _ = self._serve(carry, point_query, _take_step, stepping, None)
+        _, surveying = _turns(carry[0], waiting(carry[0]))
+        return self._serve(carry, survey_query, _take_survey, surveying, None)[0]
 
-        return per_lane(answer, *_gather((state, cached, own), lanes))
+    def replay(self, carry: Carry, waiting: Array, replay: Replay) -> tuple[Carry, Array]:
+        """One query of every `waiting` lane, as a checkpoint needs it. Also gives the values."""
+        if not carry[0].settings.stepwise:
+            return self._serve(carry, request_query, _take_step, waiting, replay)
+        surveying = per_lane(next_plan, carry[0]).surveying
+        first = replay._replace(values=replay.values[:, :1])
+        carry, value = self._serve(carry, point_query, _take_step, waiting & ~surveying, first)
+        carry, values = self._serve(carry, survey_query, _take_survey, waiting & surveying, replay)
+        return carry, jnp.where(_by_lane(surveying, values), values, value)
 
-    answer, drawn = _evaluate_runs(evaluate, keys, order, total, _widths(min(block, size)))
-    if replay is not None:
-        known = replay.known.reshape((size,) + (1,) * (replay.values.ndim - 1))
-        answer = answer._replace(values=jnp.where(known, replay.values, answer.values))
+    def _serve(
+        self, carry: Carry, ask: Callable[..., Query], tell: Take, due: Array, replay: Replay | None
+    ) -> tuple[Carry, Array]:
+        state, cached = carry
+        query = per_lane(lambda lane: ask(lane, next_plan(lane)), state)
+        size, width = query.wanted.shape
+        counts = (
+            query.plan.count if replay is None else jnp.where(replay.known, 0, query.plan.count)
+        )
+        keys = jnp.where(counts > 0, query.plan.level * (width + 1) + counts, 0)
+        keys, order = lax.sort_key_val(
+            jnp.where(due, keys, _IDLE), jnp.arange(size, dtype=jnp.int32)
+        )
+        total = jnp.sum(due, dtype=jnp.int32)
 
-    span = BLOCKS_A_STEP * block
-    if size <= span:
-        return per_lane(take_answer, carry, answer, drawn, waiting), answer.values
+        # Under `jit`, each width is traced once, though its shapes are needed before its loop.
+        @jax.jit
+        def evaluate(lanes: Array, key: Array) -> Any:
+            def answer(space: Any, query: Query, cached: Any, own: list[Any]) -> Any:
+                evaluator = Evaluator(
+                    join(self.call, own), state.settings, space.layout, self.style
+                )
+                return evaluator.answer(space, query, cached, key // (width + 1), key > 0)
 
-    def step(index: Array, carry: Carry) -> Carry:
-        lanes = lax.dynamic_slice_in_dim(order, index * span, span)
-        stepped = jax.vmap(take_answer)(*_gather((carry, answer, drawn, waiting), lanes))
-        return _scatter(carry, lanes, stepped)
+            return per_lane(answer, *_gather((state.space, query, cached, self.own), lanes))
 
-    return lax.fori_loop(jnp.int32(0), (total + span - 1) // span, step, carry), answer.values
+        answer, drawn = _evaluate_runs(evaluate, keys, order, total, _widths(min(self.block, size)))
+        if replay is not None:
+            known = _by_lane(replay.known, replay.values)
+            answer = answer._replace(values=jnp.where(known, replay.values, answer.values))
+
+        span, given = BLOCKS_A_STEP * self.block, (query, answer, drawn, due)
+        if size <= span:
+            return per_lane(tell, carry, *given), answer.values
+
+        def step(index: Array, carry: Carry) -> Carry:
+            lanes = lax.dynamic_slice_in_dim(order, index * span, span)
+            return _scatter(carry, lanes, jax.vmap(tell)(*_gather((carry, *given), lanes)))
+
+        return lax.fori_loop(jnp.int32(0), (total + span - 1) // span, step, carry), answer.values
+
+
+def _turns(state: State, waiting: Array) -> tuple[Array, Array]:
+    """The lanes whose point is due, and those whose survey is. Rare plans wait for the others."""
+    plan = per_lane(next_plan, state)
+    due = waiting & (~plan.rare | jnp.all(plan.rare | ~waiting))
+    return due & ~plan.surveying, due & plan.surveying
+
+
+def _take_step(carry: Carry, query: Query, answer: Answer, drawn: Any, due: Array) -> Carry:
+    return keep_samples((take_step(carry[0], query, answer, due), carry[1]), drawn, due)
+
+
+def _take_survey(carry: Carry, query: Query, answer: Answer, _: Any, due: Array) -> Carry:
+    return if_any(due, lambda s, mine: take_survey(s, query, answer, mine), carry[0]), carry[1]
+
+
+def _by_lane(flags: Array, like: Array) -> Array:
+    return flags.reshape(flags.shape + (1,) * (like.ndim - 1))
 
 
 def _evaluate_runs(

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from irjax._checkpoints.record import Kind, Resumption
+from irjax._core.feasibility import nearest_feasible
 from irjax._core.problem import Problem, start
-from irjax._core.requests import nearest_feasible
-from irjax._core.state import Point, Settings, State
+from irjax._core.state import Incumbent, Point, Settings, State
 from irjax._drivers.lanes import LaneInputs
 from irjax._status import Status
 from irjax_kernels import arrays as xp
@@ -24,7 +24,6 @@ def resume(state: State, problem: Problem, resumption: Resumption) -> State:
         iterate=unknown,
         restored=unknown,
         current=point,
-        best_checked=unknown,
     )
     njev = resumption.nfev if state.settings.outputs.jac == "returned" else resumption.njev
     charged = fresh.with_counts(resumption.nfev, njev, fresh.reused)
@@ -32,8 +31,7 @@ def resume(state: State, problem: Problem, resumption: Resumption) -> State:
     following = select(
         resumption.restarts, select(charged.cost <= state.max_cost, charged, spent), state
     )
-    top = xp.full_like(level, state.settings.top)
-    recorded = Point(space.from_flat(resumption.best_x), resumption.best_value, top)
+    recorded = Incumbent(space.from_flat(resumption.best_x), resumption.best_value)
     return following._replace(best=select(recorded.value < state.best.value, recorded, state.best))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from irjax._checkpoints.checkpoint import Checkpoint
 from irjax._checkpoints.probes import Evaluate, agree, choose_probes, is_within_scatter
 from irjax._checkpoints.record import Evaluation
+from irjax._core.feasibility import constraint_values
 from irjax._core.problem import start
-from irjax._core.requests import constraint_values
 from irjax._drivers.lanes import LaneInputs
 from irjax._drivers.resuming import is_feasible
 

@@ -54,6 +54,9 @@ class RunOptions:
 @dataclass(frozen=True, eq=False)
 class InitArguments(SolverOptions):
     x0: Any
+    _: KW_ONLY
+    jac: bool = False
+    residuals: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Reading `jac` and `loss`, and then what the objective returns under them."""
 
+import dataclasses
 import numbers
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from irjax._inputs.call import read_output
 from irjax._inputs.layout import Layout
+from irjax._inputs.numbers import read_count
 from irjax._inputs.trees import as_numeric
 from irjax._outputs import LOSSES, Outputs
 from irjax_kernels import arrays as xp
@@ -41,6 +43,18 @@ def read_outputs(jac: Any, gradient_cost: Any, loss: Any, loss_scale: Any, n: in
         )
     scale = _read_constant(loss_scale, "loss_scale")
     return Outputs(loss, scale, kind, price if kind else 1.0, capacity=int(loss is not None))
+
+
+def read_told_outputs(jac: Any, residuals: Any, n: int) -> Outputs:
+    """What a user's own loop will tell. Its derivatives are computed only when they are wanted."""
+    if not isinstance(jac, bool | np.bool_):
+        raise TypeError(
+            f"`jac` must be True or False, got {jac!r}. With True, pass the derivatives to `tell`; "
+            "`step` takes them by autodiff."
+        )
+    count = read_count(residuals, "residuals")
+    outputs = read_outputs("autodiff" if jac else None, None, "linear" if count else None, 1.0, n)
+    return dataclasses.replace(outputs, capacity=count or 0)
 
 
 def read_returned(output: Any, outputs: Outputs, has_aux: bool, dtype: np.dtype) -> Reading:

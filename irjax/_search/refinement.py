@@ -4,6 +4,7 @@ import numpy as np
 
 from irjax._core.iteration import Answer, advance
 from irjax._core.problem import read_problem, start
+from irjax._core.queries import next_query
 from irjax._inputs.arguments import SolverOptions
 from irjax._inputs.bounds import Bounds
 from irjax._inputs.search_space import SearchSpace
@@ -32,6 +33,7 @@ class Refinement:
         )
         with np.errstate(all="ignore"):
             self._state = start(read_problem(self._x0, options, on_host=True))
+            self._query = next_query(self._state)
 
     @property
     def running(self) -> bool:
@@ -43,18 +45,19 @@ class Refinement:
 
     def ask(self) -> tuple[np.ndarray, int]:
         """The codes of the points that the solver wants, and their level."""
-        request = self._state.request
-        points = self._state.space.rows_to_flat(request.points)[request.wanted]
+        query = self._query
+        points = self._state.space.rows_to_flat(query.points)[query.wanted]
         positions = np.repeat(self._positions, len(points), axis=0)
         positions[:, self._free] = points
         moved = np.zeros(positions.shape, bool)
         moved[:, self._free] = points != self._x0
         codes = np.where(moved, self._space.codes(positions), self._codes)
-        return codes, self._lowest + int(request.level)
+        return codes, self._lowest + int(query.plan.level)
 
     def tell(self, values: list[float]) -> None:
-        wanted = self._state.request.wanted
+        wanted = self._query.wanted
         with np.errstate(all="ignore"):
             answer = np.full(len(wanted), np.inf, self._space.dtype)
             answer[wanted] = values
-            self._state = advance(self._state, Answer(answer), xp.true)
+            self._state = advance(self._state, self._query, Answer(answer), xp.true)
+            self._query = next_query(self._state)

@@ -22,7 +22,7 @@ class Plan(NamedTuple):
     """
 
     surveying: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     level: Array
     derivative: Array
     rare: Array

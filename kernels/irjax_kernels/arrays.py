@@ -225,6 +225,23 @@ def take(table: Any, index: Any) -> Any:
     return jnp.take(table, index, axis=0, mode="clip")
 
 
+def look_up(table: Any, index: Any) -> Any:
+    """`take` from a short vector. As a chain of selects, it fuses with whatever uses it."""
+    if namespace(table, index) is np:
+        return table.take(index, mode="clip")
+    entry = jnp.full(jnp.shape(index), table[0])
+    for position in range(1, len(table)):
+        entry = jnp.where(index >= position, table[position], entry)
+    return entry
+
+
+def vector(scalars: list[Any]) -> Any:
+    """`stack`, in one kernel. XLA would give each entry of a long concatenation its own."""
+    if namespace(*scalars) is np:
+        return np.array(scalars)
+    return jax.lax.select_n(arange(len(scalars)), *(jnp.full(len(scalars), a) for a in scalars))
+
+
 def replace_row(array: Any, index: Any, row: Any) -> Any:
     """A copy of `array` with `row` at `index`. An index past the end changes nothing."""
     if namespace(array, index, row) is jnp:

@@ -64,6 +64,15 @@ def _in_this_lane_rule(size: int, batched: list[bool], flag: Array) -> tuple[Arr
     return flag, batched[0]
 
 
+def once(decision: T) -> T:
+    """`decision`, in a kernel of its own.
+
+    XLA copies cheap operations into every kernel that uses them. For a decision that many leaves
+    depend on, the copies take longer to compile than all the rest.
+    """
+    return lax.optimization_barrier(decision) if is_traced(decision) else decision
+
+
 def select(flag: Any, new: T, old: T) -> T:
     """`new` where `flag` holds and `old` elsewhere, leaf by leaf, in the dtypes of `old`.
 
@@ -96,12 +105,15 @@ def when(flag: Array, update: Callable[[T], T], state: T) -> T:
     """`update(state)` in the lanes where `flag` holds. It is not executed if there are none."""
     if not isinstance(flag, Tracer):
         return update(state) if flag else state
+    return if_any(flag, lambda old, mine: select(mine, update(old), old), state)
+
+
+def if_any(flag: Array, update: Callable[[T, Array], T], state: T) -> T:
+    """`when` for an `update(state, flag)` that itself leaves the other lanes as they are."""
+    if not isinstance(flag, Tracer):
+        return update(state, flag) if flag else state
     state = vary(state, flag)
-
-    def taken() -> T:
-        return select(_in_this_lane(flag), update(state), state)
-
-    return lax.cond(any_lane(flag), taken, lambda: state)
+    return lax.cond(any_lane(flag), lambda: update(state, _in_this_lane(flag)), lambda: state)
 
 
 def loop(keep_going: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:

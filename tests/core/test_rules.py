@@ -1,5 +1,7 @@
 """The four conditions, the stages, and each rule of the iteration on its own."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from irjax._core import algorithm, budget, optimization, trial_level
 from irjax._core.stages import SUCCESSORS, Stage
 from irjax._core.state import State
 from irjax.methods import Verdict
+from irjax.methods._stepper import Plan
 from tests.support.problems import LEVELS, VALLEY_LEVELS, numpy_bowl, pitted_valley
 from tests.support.states import changed, check_rule, first_state
 
@@ -43,18 +46,18 @@ def test_the_penalty_update_is_the_largest_theta_that_meets_its_condition(rise, 
 def test_descent_asks_for_alpha_times_the_squared_step():
     holds = {"current.x": [4, 5], "current.value": 10 - 25}
     fails = {"current.value": -14.9}, {"alpha": 1.1}, {"current.x": [4, 6]}
-    check_rule(lambda s: algorithm.descent(s, s.current), STATE, holds, *fails)
+    check_rule(algorithm.descent, STATE, holds, *fails)
 
 
 def test_merit_lets_a_cheap_level_through_only_for_enough_decrease():
     needed = (H[0] - H[1]) / 4 / 0.9
     holds, fails = {"current.value": 10 - 1.01 * needed}, {"current.value": 10 - 0.99 * needed}
-    check_rule(lambda s: algorithm.merit(s, s.current), STATE, holds, fails, {"theta": 0.5})
+    check_rule(algorithm.merit, STATE, holds, fails, {"theta": 0.5})
 
 
 def test_is_done_with_level():
     def done(state, verdict=Verdict.WORKING):
-        return optimization.is_done_with_level(state, state.current, verdict)
+        return optimization.is_done_with_level(state, verdict)
 
     assert done(STATE, Verdict.CONVERGED) and done(STATE, Verdict.STALLED)
     check_rule(done, STATE, {"level_budget": 3, "cost": 4}, {"cost": 3})
@@ -64,13 +67,14 @@ def test_is_done_with_level():
 def test_has_diverged():
     far, near = {"current.x": [1, -1e21]}, {"current.x": [1, -1e19]}
     tiny = {"space.scale": [1, 1e-16]}
-    check_rule(lambda s: optimization.has_diverged(s, s.current), STATE, far, near, tiny)
+    check_rule(optimization.has_diverged, STATE, far, near, tiny)
 
 
 def test_is_check_due():
-    waiting = changed(STATE, {"next_check": 2, "cost": 1})
-    check_rule(optimization.is_check_due, waiting, {"cost": 2}, {"cost": 1.9})
-    check_rule(optimization.is_check_due, waiting, {"current.level": 2}, {"current.level": 1})
+    # A check of the cheapest level costs 0.1.
+    waiting = changed(STATE, {"checked_cost": 1, "cost": 1})
+    check_rule(budget.is_check_due, waiting, {"cost": 2}, {"cost": 1.1}, {"checked_cost": 1.9})
+    check_rule(budget.is_check_due, waiting, {"current.level": 2}, {"current.level": 1})
 
 
 def test_is_confirmed():
@@ -82,13 +86,16 @@ def test_is_confirmed():
 def test_is_below_sampling_error():
     holds = {"current.level": 1, "entry_value": 10.4}
     fails = {"entry_value": 10.6}, {"current.level": 0}, {"current.level": 2}
-    check_rule(lambda s: optimization.is_below_sampling_error(s, 0.5), STATE, holds, *fails)
+    rule = partial(optimization.is_below_sampling_error, negligible=np.float64(0.5))
+    check_rule(rule, STATE, holds, *fails)
 
 
-def test_request_fits_if_it_leaves_one_evaluation_at_full_precision():
-    holds = {"request.wanted": [True, True], "request.level": 1, "max_cost": 1.25}
-    fails = {"max_cost": 1.15}, {"nfev": [0, 1, 0]}, {"request.level": 2}
-    check_rule(budget.request_fits, STATE, holds, *fails)
+def test_a_plan_must_leave_one_evaluation_at_full_precision():
+    def can_pay(state, level=1):
+        return budget.can_pay(state, Plan(np.True_, np.int32(2), level, np.False_, np.False_))
+
+    check_rule(can_pay, STATE, {"max_cost": 1.25}, {"max_cost": 1.15}, {"nfev": [0, 1, 0]})
+    check_rule(partial(can_pay, level=2), STATE, {"max_cost": 2}, {"max_cost": 1.9})
 
 
 def test_is_step_long():
@@ -124,6 +131,7 @@ def test_runs_make_the_moves_in_the_table_and_no_others(monkeypatch):
         solve(fun, trial_level=cheapest)
     solve(lambda x, level, *_: rosen(x) + 1e6 / level, (-1.2, 1) * 9, max_cost=30)
     solve(lambda x, level, *args: 1.0)
+    solve(lambda x, level, *args: np.nan)
     for floor in -np.inf, 1e3:
         irjax.minimize(
             lambda x, level, floor=floor: max(
@@ -133,5 +141,5 @@ def test_runs_make_the_moves_in_the_table_and_no_others(monkeypatch):
             levels=VALLEY_LEVELS,
             jit=False,
         )
-    made = {(a, b) for a, b in moves if a != b and b not in (Stage.FINAL, Stage.DONE)}
+    made = {(a, b) for a, b in moves if a != b and max(a, b) < Stage.OVER_BUDGET}
     assert made == {(stage, following) for stage in SUCCESSORS for following in SUCCESSORS[stage]}

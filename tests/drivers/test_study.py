@@ -61,7 +61,7 @@ def test_finished_lanes_stop_costing():
 
 
 def test_new_values_compile_nothing(caplog):
-    run(CENTRES)
+    run(CENTRES, bounds=irjax.Bounds(-9, 9))
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         run(CENTRES[:280] + 1, Each(CENTRES[:280]), tol=Each(np.full(280, 0.01)), bounds=BOX)
     assert not [record for record in caplog.records if "Compiling" in record.message]
@@ -177,10 +177,8 @@ def test_each_compiled_choice_traces_the_solver_once(monkeypatch, tmp_path):
         residual = x["point"] - data["at"]
         return norm(residual).sum() + 1, norm(residual + 2)
 
-    traces, advance = [], irjax._drivers.compiled.advance
-    monkeypatch.setattr(
-        "irjax._drivers.compiled.advance", lambda *a: traces.append(a) or advance(*a)
-    )
+    traces, step = [], irjax._drivers.packing.take_step
+    monkeypatch.setattr("irjax._drivers.packing.take_step", lambda *a: traces.append(a) or step(*a))
     points = [[lane / 4, 1.0] for lane in range(36)]
     args = Each([jnp.square, jnp.abs] * 18), Each([{"at": point} for point in points])
     options = {"method": Compass(), "has_aux": True, "key": Each(range(36)), "block_size": 1}

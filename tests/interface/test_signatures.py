@@ -14,7 +14,7 @@ def defaults(call):
 def test_study_and_init_take_the_arguments_of_minimize():
     plain = defaults(irjax.minimize)
     assert list(plain)[:2] == list(defaults(irjax.study))[:2] == ["fun", "x0"]
-    assert defaults(irjax.solver.init).items() < plain.items()
+    assert defaults(irjax.solver.init).items() < (plain | {"jac": False, "residuals": None}).items()
     assert (plain | {"history": 0}).items() < defaults(irjax.study).items()
     assert [
         name

@@ -1,0 +1,43 @@
+"""The evaluations that a run remembers, whichever phase asked for them."""
+
+from jax import Array
+
+from irjax._core.queries import Query
+from irjax._core.stages import Stage
+from irjax._core.state import Incumbent, State
+from irjax._outputs import VALUE
+from irjax._status import Status
+from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import masked, possibly, select
+
+
+def keep_best(state: State, query: Query, values: Array) -> State:
+    """Keep the lowest point at full precision. Minus infinity there ends the run."""
+    at_top = state.running & (query.plan.level == state.settings.top)
+    if not possibly(at_top):
+        return state
+    values = values if values.ndim == 1 else values[:, VALUE]
+    values = xp.where(query.wanted & (values < xp.inf), values, xp.inf)
+    row = xp.argmin(values) if len(values) > 1 else 0
+    lowest = Incumbent(query.points[row], values[row])
+    better, bottomless = lowest.value < state.best.value, lowest.value == -xp.inf
+    if state.settings.constraints is not None:
+        # A method's own points may lie outside the constraints; those it moves to do not.
+        better &= ~state.descending | bottomless
+    state = state._replace(best=select(at_top & better, lowest, state.best))
+    return masked(at_top & bottomless, lambda s: s.finish(Status.MINUS_INFINITY), state)
+
+
+def keep_lowest(state: State, query: Query, rows: Array) -> State:
+    """Keep the rows that the iteration asks for itself, so that the method need not ask again."""
+    if state.lowest is None:
+        return state
+    value = rows[0, VALUE]
+    lower = state.at(Stage.CHECK) & (value < state.best_checked.value)
+    kept = (state.at(Stage.RESTORE, Stage.ENTER) | lower) & xp.isfinite(value)
+    if not possibly(kept):
+        return state
+    points, known = state.lowest
+    here = (kept & (xp.arange(len(points)) == query.plan.level))[:, None]
+    lowest = xp.where(here, query.points[:1], points), xp.where(here, rows[:1], known)
+    return state._replace(lowest=lowest)
