@@ -18,7 +18,7 @@ from irjax._status import Status
 from irjax.methods import _calls as calls
 from irjax.methods._protocol import Request, Step, Verdict
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import choose, masked, possibly, select, when
+from irjax_kernels.lanes import choose, masked, once, possibly, select, when
 
 # Tuned. The share of the trial level's decrease that the restored level must confirm.
 _CONFIRMED_SHARE = 0.1
@@ -172,7 +172,7 @@ def _tell_method(state: State, values: Array, active: Array) -> tuple[State, Ste
         told = masked(active, lambda _: settings.stepper._take_point(own, context, values[0]), idle)
     else:
         told = when(active, lambda _: calls.tell(settings.method, own, context, values), idle)
-    return state._replace(method_state=told[0]), told[1]
+    return state._replace(method_state=told[0]), once(told[1])
 
 
 def _move(state: State, step: Step) -> State:

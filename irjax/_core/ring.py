@@ -27,32 +27,33 @@ _SCALARS = len(Row._fields) - 2
 
 
 class Ring(NamedTuple):
-    """Rows packed in one matrix, so that a write is a single update in place."""
+    """Rows packed in one matrix, so that a write is a single update in place.
+
+    A spare row takes the writes of the lanes that add none, since a select would copy the matrix.
+    """
 
     rows: Array
     total: Array
 
 
 def empty_ring(size: int, x: Array) -> Ring:
-    return Ring(xp.full_like(x, xp.nan, shape=(size, 2 * len(x) + _SCALARS)), xp.int32(0))
+    return Ring(xp.full_like(x, xp.nan, shape=(size + 1, 2 * len(x) + _SCALARS)), xp.int32(0))
 
 
 def append(ring: Ring, row: Row, flag: Array) -> Ring:
     """Add `row` in the lanes where `flag` holds."""
-    rows, size = ring.rows, len(ring.rows)
+    rows, size = ring.rows, len(ring.rows) - 1
     if size:
         scalars = xp.vector([entry.astype(rows.dtype) for entry in row[2:]])
-        # Writing out of range drops the row; a select would copy the whole buffer.
         index = xp.where(flag, ring.total % size, size)
-        rows = xp.replace_row(rows, index, xp.concatenate([row.x, row.next_x, scalars]))
+        rows = xp.write_row(rows, index, xp.concatenate([row.x, row.next_x, scalars]))
     return Ring(rows, ring.total + flag.astype(xp.int32))
 
 
 def unpack(ring: Ring) -> tuple[Row, Array]:
     """The columns, oldest row first and NaN where unfilled, and how many rows are filled."""
-    rows, size = ring.rows, len(ring.rows)
+    rows, size = ring.rows, len(ring.rows) - 1
     length, n = xp.minimum(ring.total, size), (rows.shape[1] - _SCALARS) // 2
-    if size:
-        rows = xp.take(rows, (xp.arange(size) + (ring.total - length)) % size)
+    rows = xp.take(rows, (xp.arange(size) + (ring.total - length)) % size) if size else rows[:0]
     scalars = (rows[:, 2 * n + index] for index in range(_SCALARS))
     return Row(rows[:, :n], rows[:, n : 2 * n], *scalars), length

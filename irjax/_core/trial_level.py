@@ -1,5 +1,6 @@
 """The trial level: stay until the method is done, and come down again when the way is long."""
 
+import numpy as np
 from jax import Array
 
 from irjax._core.state import LevelChoice, Point, State
@@ -34,7 +35,7 @@ def choose_trial_level(state: State) -> State:
     rule = state.settings.trial_level
     chosen = rule(choice) if rule is stay_until_exhausted else _apply_own_rule(Static(rule), choice)
     if may_come_down(state):
-        cheap = xp.count(state.prices <= _CHEAP * xp.look_up(state.prices, iterate.level)) - 1
+        cheap = xp.look_up(_cheap_levels(state.prices), iterate.level)
         down = is_way_long(state) & (cheap >= 0)
         chosen = xp.where(down, cheap, chosen)
         # If the cheap level is of no help, each try then wastes a smaller share of the work.
@@ -64,6 +65,11 @@ def is_step_long(state: State, point: Point) -> Array:
 def is_way_long(state: State) -> Array:
     """Long steps on this level, with no verdict yet, are likely to be followed by many more."""
     return (state.walk.long_steps >= state.walk.patience) & ~state.restarted
+
+
+def _cheap_levels(prices: np.ndarray) -> np.ndarray:
+    """For each level, the dearest one to come down to, or -1."""
+    return prices.searchsorted(_CHEAP * prices, side="right").astype(np.int32) - 1
 
 
 @needs_jax

@@ -252,6 +252,13 @@ def replace_row(array: Any, index: Any, row: Any) -> Any:
     return array
 
 
+def write_row(array: Any, index: Any, row: Any) -> Any:
+    """`replace_row` for an index that is in range, which takes one kernel and not three."""
+    if namespace(array, index, row) is np:
+        return replace_row(array, index, row)
+    return jax.lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
+
+
 def rounded(a: Any) -> Any:
     """`a`, really rounded to its dtype. XLA would otherwise simplify `(x + s) - x` to `s`."""
     return a if namespace(a) is np else jax.lax.optimization_barrier(a)
