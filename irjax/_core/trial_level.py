@@ -1,5 +1,6 @@
 """The trial level: stay until the method is done, and come down again when the way is long."""
 
+import numpy as np
 from jax import Array
 
 from irjax._core.state import LevelChoice, Point, State
@@ -34,7 +35,7 @@ def choose_trial_level(state: State) -> State:
     rule = state.settings.trial_level
     chosen = rule(choice) if rule is stay_until_exhausted else _apply_own_rule(Static(rule), choice)
     if may_come_down(state):
-        cheap = xp.count(state.prices <= _CHEAP * state.prices[iterate.level]) - 1
+        cheap = xp.look_up(_cheap_levels(state.prices), iterate.level)
         down = is_way_long(state) & (cheap >= 0)
         chosen = xp.where(down, cheap, chosen)
         # If the cheap level is of no help, each try then wastes a smaller share of the work.
@@ -43,12 +44,16 @@ def choose_trial_level(state: State) -> State:
     return state._replace(trial_level=level, walk=walk)
 
 
+def start_walk(state: State) -> State:
+    last_gain = xp.full_like(state.tol, xp.inf)
+    return state._replace(walk=state.walk._replace(last_gain=last_gain, long_steps=xp.int32(0)))
+
+
 def count_step(state: State, point: Point) -> State:
     """Note the method's step to `point`."""
     walk, gain = state.walk, state.current.value - point.value
     steps = walk.long_steps + is_step_long(state, point).astype(xp.int32)
-    last_gain = xp.where(gain > 0, gain, walk.last_gain)
-    return state._replace(walk=walk._replace(long_steps=steps, last_gain=last_gain))
+    return state._replace(walk=walk._replace(long_steps=steps, last_gain=gain))
 
 
 def is_step_long(state: State, point: Point) -> Array:
@@ -60,6 +65,11 @@ def is_step_long(state: State, point: Point) -> Array:
 def is_way_long(state: State) -> Array:
     """Long steps on this level, with no verdict yet, are likely to be followed by many more."""
     return (state.walk.long_steps >= state.walk.patience) & ~state.restarted
+
+
+def _cheap_levels(prices: np.ndarray) -> np.ndarray:
+    """For each level, the dearest one to come down to, or -1."""
+    return prices.searchsorted(_CHEAP * prices, side="right").astype(np.int32) - 1
 
 
 @needs_jax
