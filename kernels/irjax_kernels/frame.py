@@ -14,7 +14,7 @@ from irjax_kernels.linalg import dot, matmul, matvec, outer
 # Powell's damping: one step may lower the curvature along it to this share at most.
 import os
 _LEAST_CURVATURE = float(os.environ.get('LC',0.1))
-_SS=float(os.environ.get('SS',2))
+_SS=float(os.environ.get('SS',1.4))
 
 
 def lengths(rows: Array, size: Array) -> Array:

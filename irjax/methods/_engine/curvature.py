@@ -21,7 +21,9 @@ from irjax_kernels.secant import LimitedInverse
 
 # A Hessian is steady if its eigenvalues in the last frame are within this factor of 1. Only then
 # were its differences of a suitable length in every direction.
-_STEADY = 10.0
+import os
+_STEADY = float(os.environ.get('HI',100))
+_LOW=float(os.environ.get('LO',300))
 # The relative length of a step along negative curvature.
 _ESCAPE = 0.03
 # A Gauss-Newton Hessian's errors are taken this many times over.
@@ -92,7 +94,7 @@ class Frame(NamedTuple):
             # On a saddle there is no slope, so one is made up.
             push = xp.maximum(xp.abs(slopes), 30 * width * xp.sqrt(xp.abs(values)))
             slopes = xp.where(values < -floors, xp.where(slopes < 0, -push, push), slopes)
-            steady &= (values > 1 / _STEADY) & (values < _STEADY)
+            steady &= (values > 3 * floors) & (values > 1 / _LOW) & (values < _STEADY)
         rows, slopes = frame.principal(rows, slopes, size)
         sound = xp.all(xp.isfinite(rows))
         following = select(sound, self._replace(rows=rows, slopes=slopes), self)

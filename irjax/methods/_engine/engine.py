@@ -20,7 +20,7 @@ from irjax_kernels.lanes import choose, masked, select
 # The relative length of the first step, and the least that is allowed on a new level.
 _FIRST_RADIUS, _ENTRY_RADIUS = E("RAD",1.0), 0.3
 # A cheap level is left with its Hessian if that costs under this many gradients at full precision.
-_HESSIAN_PRICE = E("HP",0.6)
+_HESSIAN_PRICE = E("HP",0.35)
 # How often a Hessian is measured at one point before a kick must decide.
 _MOST_HESSIANS = 3
 
@@ -67,6 +67,9 @@ class Engine(Stepper):
             probe=xp.zeros_like(x, shape=len(noise.OFFSETS)),
             drift=infinity,
             gradients=xp.int32(hessian_turns(design.n) * design.n / (design.n + 1) * (1 / E("TOPH",0.25) - E("CRED",0.3))+0.5),
+            source=none,
+            centre=zero,
+            rough=xp.false,
             entry=x if len(context.prices) > 2 else None,
             shift=0 * x if len(context.prices) > 2 else None,
             steps=none,
@@ -98,7 +101,7 @@ class Engine(Stepper):
             hessians=none,
             kicks=none,
         )
-        entered = _fetching_centre(design.local.enter(entered, context), design)
+        entered = _fetching_centre(design.local.enter(entered, context), design, context)
         if len(context.prices) < 3 or context.constraints is not None:
             return entered
         size, shift = state.size(context), context.x - state.entry
@@ -130,7 +133,7 @@ class Engine(Stepper):
                 derivative |= hessian | searching | state.at(Phase.KICK, Phase.LEAP)
             derivative &= design.local.has_derivatives(state)
         count = choose(surveying, rows, lambda: single)
-        return Plan(surveying, count, context.level, derivative, rare=hessian)
+        return Plan(surveying, count, xp.where(state.at(Phase.SURVEY, Phase.CENTRE) & state.borrowing(context) & ~design.local.lacks_centre(state), state.source, context.level), derivative, rare=hessian)
 
     def _point(self, state: EngineState, context: Context) -> Array:
         offset = xp.take(xp.asarray(noise.OFFSETS, state.x.dtype), state.tries)
@@ -162,7 +165,7 @@ class Engine(Stepper):
             Phase.KICK: _take_kick,
             **({} if design.is_general else {Phase.LEAP: _take_leap}),
             **({Phase.BRACKET: _take_bracket} if design.pairs and not design.is_general else {}),
-            **({Phase.CENTRE: _take_centre} if self._reads_rows else {}),
+            Phase.CENTRE: _take_centre,
             **({Phase.CHECK: _take_check} if design.has_jac else {}),
         }
         outcome = state, xp.int32(Next.GO_ON)
@@ -172,7 +175,7 @@ class Engine(Stepper):
         ending = next_ != int(Next.GO_ON)
         here = replace(context, active=context.active & ending)
         state, said = masked(ending, lambda o: _end(o[0], next_, design, here), (state, xp.int32(Verdict.WORKING)))
-        return _fetching_centre(state, design), Step(state.x, state.value, said)
+        return _fetching_centre(state, design, context), Step(state.x, state.value, said)
 
 
 import enum
@@ -189,9 +192,24 @@ class Next(enum.IntEnum):
 Taken = tuple[EngineState, Array]
 
 
-def _fetching_centre(state: EngineState, design: Design) -> EngineState:
-    lacking = state.at(Phase.SURVEY) & design.local.lacks_centre(state)
+def _fetching_centre(state: EngineState, design: Design, context) -> EngineState:
+    lacking = state.at(Phase.SURVEY) & (design.local.lacks_centre(state) | (state.borrowing(context) & xp.isnan(state.centre)))
     return masked(lacking, lambda s: s._replace(phase=xp.int32(Phase.CENTRE), multiple=0 * s.multiple), state)
+
+
+def _source(state, allowance, again, design, context):
+    gradient, hessian = design.local.prices(state)
+    prices, levels = context.prices, xp.arange(len(context.prices))
+    cheap = hessian * prices <= gradient * xp.maximum(allowance * prices[context.level], E("FREE",0.02))
+    new = (levels > state.source) | ((levels == state.source) & ((state.hessians == 0) | again))
+    own = levels == context.level
+    if design.borrows is False or design.local.always_curved:
+        cheap &= own
+    return xp.max(xp.where(cheap & (new | (own & (state.hessians == 0))) & (levels <= context.level), levels, -1))
+
+
+def _measuring(state, level):
+    return state.surveying(Depth.HESSIAN)._replace(hessians=state.hessians + 1, gradients=xp.int32(0), source=level, centre=state.centre + xp.nan)
 
 
 def _is_likely_last(state: EngineState, context: Context) -> Array:
@@ -225,17 +243,18 @@ def _take_trial(state: EngineState, point: Array, row: Array, design: Design, co
             depth = xp.where(pays, Depth.NOTHING, depth)
         closer = Depth.HESSIAN if design.pairs and design.is_small else Depth.CENTRAL
         depth = xp.where(troubled, xp.where(failures == 1, Depth.CENTRAL, closer), depth)
-        if design.pairs and design.borrows and not local.always_curved:
-            gradient, hessian = local.prices(state)
-            spent_ = (state.gradients + 1).astype(state.value.dtype) * gradient
-            price = context.prices[context.level]
-            doubtful = (judged.drift > E("STALE",0.3)) & (xp.abs(state.decrease / state.promise - 1) > E("MIS",0.2))
-            due = doubtful & ~away & (hessian * price <= xp.maximum(E("FREE",0.02) * gradient, spent_ * price * xp.where(context.full_precision, xp.where(state.taken > E("LONG",10), E("TOPL",3.0), xp.where(state.hessians == 0, E("TOPH",0.25), 0 * price)), E("CH",1.0))))
-            due &= ~troubled & ~ended
-            depth = xp.where(due, Depth.HESSIAN, depth)
-            judged = judged._replace(hessians=xp.where(due, xp.maximum(judged.hessians, 1), judged.hessians))
-            judged = judged._replace(gradients=xp.where(xp.isin(depth, Depth.HESSIAN), 0, state.gradients + 1))
-        following = judged.surveying(depth)
+        following = judged.surveying(depth)._replace(gradients=state.gradients + 1)
+        if design.pairs and not local.always_curved:
+            stale = judged.drift > E("STALE",0.3)
+            doubtful = stale & (xp.abs(state.decrease / state.promise - 1) > E("MIS",0.2))
+            share = xp.where(state.taken > E("LONG",10), E("TOPL",3.0), xp.where(context.full_precision, E("TOPH",0.25), E("CH",0.3)))
+            span = state.taken * length_of(state.line.direction, state.size(context))
+            closing = context.full_precision & stale & (judged.hessians == 0) & (span < E("CLOSE",0.01)) & (state.decrease < E("FAST",0.1) * state.expected) & (not design.is_general)
+            level = _source(judged, xp.maximum(share * following.gradients.astype(span.dtype), xp.where(closing, E("CONF",2), 0)), state.taken > E("LONG",10), design, context)
+            level = xp.where(closing & (level < 0) & design.has_hessians, context.level, level)
+            due = ((design.borrows & doubtful) | closing) & (level >= 0) & ~(away | troubled | ended)
+            following = select(due, _measuring(following, level)._replace(hessians=xp.int32(1)), following)
+            following = following._replace(source=xp.where(troubled & (failures > 1) & ~ended, context.level, following.source))
         following = masked(troubled & (failures == 1) & ~ended, lambda s: noise.begin_probe(s, context), following)
         if not design.is_general:
             following = following._replace(steps=state.steps + 1)
@@ -253,6 +272,12 @@ def _take_probe(state: EngineState, point: Array, row: Array, design: Design, co
 
 def _take_centre(state: EngineState, point: Array, row: Array, design: Design, context: Context) -> Taken:
     known = xp.isfinite(design.local.value(row))
+    if state.borrowing(context) & ~design.local.lacks_centre(state) if isinstance(point, __import__('numpy').ndarray) else False:
+        if not known:
+            return state.surveying(Depth.FORWARD), xp.int32(Next.GO_ON)
+        if design.has_jac:
+            state = state._replace(local=state.local._replace(gradient=row[3:]))
+        return state.surveying(Depth.HESSIAN)._replace(centre=design.local.value(row)), xp.int32(Next.GO_ON)
     failures = state.failures + (~known).astype(xp.int32)
     state = masked(known, lambda s: design.local.arrive(s, row, 0 * point, context), state)
     state = state.surveying(state.depth)._replace(failures=failures, complete=state.complete & (failures < 2 * STUCK))
@@ -297,7 +322,7 @@ def _take_bracket(state: EngineState, point: Array, row: Array, design: Design, 
     value, scatter = design.local.value(row), design.local.noise(state, context)
     holds = verdict.bears_out(state, value, scatter)
     # A borrowed Hessian has been tried by the steps since, and one from this very point has not.
-    sides = xp.where((state.hessians > 0) | design.local.always_curved, 3, 1)
+    sides = xp.where((state.source == context.level) | design.local.always_curved, 3, 1)
     following = xp.where(state.tries + 1 < sides, Next.BRACKET, Next.CONFIRMED)
     doubted = state._replace(drift=xp.where(holds, state.drift, xp.inf))
     return choose(
@@ -322,13 +347,13 @@ def _end(state: EngineState, next_: Array, design: Design, context: Context) -> 
     """What must be measured before the level is left, or the verdict."""
     local, working = design.local, xp.int32(Verdict.WORKING)
     stuck, scatter = state.failures >= STUCK, local.noise(state, context)
-    measuring = state.surveying(Depth.HESSIAN)._replace(hessians=state.hessians + 1, gradients=xp.int32(0))
+    measuring = _measuring(state, context.level)
 
     def on_cheap_level() -> Taken:
         gradient, hessian = local.prices(state)
         price = hessian * context.prices[context.level]
         affordable = price <= (E("JP",1.0) if local.always_curved else _HESSIAN_PRICE * xp.where(local.has_derivatives(state), E("GP",1.8) * design.n**0.5, design.n + 1 + 0 * price))
-        owed = affordable & (state.hessians == 0) & (design.pairs and design.borrows)
+        owed = affordable & ((state.hessians == 0) | (state.source < context.level)) & (design.pairs and design.borrows)
         return select(owed, (measuring, working), (state, xp.where(stuck, Verdict.STALLED, Verdict.CONVERGED)))
 
     def at_full_precision() -> Taken:
@@ -339,12 +364,15 @@ def _end(state: EngineState, next_: Array, design: Design, context: Context) -> 
         over = confirmed | (state.kicks >= verdict.MOST_KICKS) | (~harmless & ~beaten)
         said = xp.where(confirmed & harmless, Verdict.CONVERGED, Verdict.STALLED)
         open_ = home & ~stuck & ~beaten
-        brackets = open_ & verdict.is_vouched_for(state) & (design.pairs and not design.is_general)
-        measures = open_ & ~brackets & (state.hessians < _MOST_HESSIANS) & design.has_hessians
+        brackets = open_ & verdict.is_vouched_for(state, context) & (design.pairs and not design.is_general)
+        level = _source(state, E("CONF",2), xp.false, design, context)
+        borrows = (level >= 0) & (level < context.level) & (design.pairs and not design.is_general)
+        measures = open_ & ~brackets & (state.hessians < _MOST_HESSIANS) & (design.has_hessians | borrows)
+        measuring = _measuring(state, xp.where(borrows, level, context.level))
         kicking = replace(context, active=context.active & ~(over | brackets | measures))
         outcome = masked(kicking.active, lambda s: verdict.kick(s, design.has_hessians, scatter, kicking), state)
         # A Hessian that noise has spoilt would be spoilt again.
-        probing = (state.hessians > 0) & (state.noise == 0)
+        probing = (state.hessians > 0) & (state.noise == 0) & (state.source == context.level)
         outcome = select(measures, masked(probing, lambda s: noise.begin_probe(s, context), measuring), outcome)
         if design.pairs and not design.is_general:
             index = xp.where(next_ == int(Next.BRACKET), state.tries + 1, 0)

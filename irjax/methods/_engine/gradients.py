@@ -22,6 +22,7 @@ _FIRMLY = 4
 
 class Gradient(NamedTuple):
     gradient: Array
+    own: Array
     known: Array  # Whether it is that of x, on this level.
     check: Check
 
@@ -54,7 +55,7 @@ class FromRows(FromValues):
 @dataclass(frozen=True)
 class FromGradients(FromRows):
     def init(self, context: Context) -> Gradient:
-        return Gradient(0 * context.x, xp.false, no_check(context))
+        return Gradient(0 * context.x, 0 * context.x, xp.false, no_check(context))
 
     def enter(self, state: EngineState, context: Context) -> EngineState:
         local = state.local._replace(check=state.local.check._replace(done=xp.false))
@@ -64,7 +65,7 @@ class FromGradients(FromRows):
         gradient, check = row[HEADER:], state.local.check
         known = xp.isfinite(row[VALUE]) & (row[DERIVED] == 1)
         failed = check.failed | (known & ~xp.all(xp.isfinite(gradient)))
-        return state._replace(local=Gradient(gradient, known, check._replace(failed=failed)))
+        return state._replace(local=Gradient(gradient, gradient, known, check._replace(failed=failed)))
 
     def lacks_centre(self, state: EngineState) -> Array:
         return self.has_derivatives(state) & ~state.local.known

@@ -19,9 +19,9 @@ CONTRACTING = 0.5
 _FIRST_RATE = E("R0",0.2)
 # Times its price squared, the share of a level's gain that may be left on it.
 _LEFT_BEHIND = E("LEFT",1.6)
-_LP=E("LP",2)
+_LP=E("LP",1.5)
 # The longest step with which a level is left.
-_LAST_STEP = E("LAST",0.3)
+_LAST_STEP = E("LAST",0.1)
 # No radius is so short that a step cut by it could pass for convergence.
 _LEAST_RADIUS, _MOST_RADIUS = 1e-2, E("MR",10)
 # A step crawls below this share of the model's, and is a move of its own from this length.
@@ -51,7 +51,7 @@ def judge(state: EngineState, local: FromValues, context: Context) -> tuple[Engi
 
     short = moved & (misfit < CONTRACTING) & (span * rate <= context.tol) & (proposed < state.radius / 4)
     short &= decrease * rate * rate <= context.tol * (state.fall + decrease)
-    rough = tried & ~stale & (ratio < CONTRACTING) & (promise <= negligible(state, context))
+    rough = tried & ~stale & ((ratio < CONTRACTING) | (state.taken < 0.9)) & (promise <= negligible(state, context))
     hidden = ~tried | rough | (xp.where(moved, decrease * rate * rate, promise / CLEAR * HIDDEN) <= HIDDEN * noise) & (promise * rate * rate <= CLEAR * noise)
     gain = state.gain + decrease
     left = xp.where(moved, decrease * rate * rate, promise)
@@ -62,15 +62,17 @@ def judge(state: EngineState, local: FromValues, context: Context) -> tuple[Engi
     good = (ratio > 0.25) & (decrease > CLEAR * noise)
     failures = xp.where(good | short | hidden | (span > _MOVE), 0, state.failures)
     refuted = tried & ~stale & (misfit > CONTRACTING) & (xp.maximum(promise, decrease) > 100 * noise) & ~rough
+    refuted &= (ratio > 1) | (promise > E('REF',1e-6) * state.unit)
     radius = xp.where((ratio > 0.25) & (state.taken >= 1), xp.maximum(state.radius, 2 * span), xp.maximum(2 * span, state.radius / 4))
     # Noise that is in proportion to f falls with it.
     shrink = xp.abs(state.value) / xp.maximum(xp.abs(state.value + decrease), xp.abs(state.value))
     following = state._replace(
         expected=xp.where(moved, decrease, xp.minimum(promise, state.expected)),
         gain=gain,
+        rough=state.rough | (failed & ~context.full_precision & (state.failures >= E('RF',0))),
         fall=state.fall + xp.where((state.kicks == 0) & ~state.leaping, decrease, 0),
         failures=failures + failed.astype(xp.int32),
-        noise=xp.where(rough, xp.maximum(state.noise, promise), xp.where(decrease > 0, state.noise * shrink, state.noise)),
+        noise=xp.where(rough & (state.rough | (state.drift < xp.inf) | (state.hessians > 0) | (state.taken == 0)), xp.maximum(state.noise, promise), xp.where(decrease > 0, state.noise * shrink, state.noise)),
         radius=xp.clip(xp.where(tried, radius, state.radius), _LEAST_RADIUS, _MOST_RADIUS),
         drift=xp.where(refuted, xp.inf, state.drift + span),
         hessians=xp.where(span > xp.maximum(E("HM",0.03), 10 * context.tol), 0, state.hessians),

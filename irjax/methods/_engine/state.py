@@ -72,6 +72,9 @@ class EngineState(NamedTuple):
     drift: Array  # From a Hessian that can vouch for a minimum; infinite without one.
     entry: Array | None  # Where the last level ended,
     shift: Array | None  # and how far it moved the minimum.
+    source: Array  # The level of the last Hessian, or of the one under way.
+    centre: Array  # The value of x there.
+    rough: Array
     gradients: Array  # Taken since the last Hessian, on this level.
     hessians: Array  # Measured on this level, near x.
     steps: Array  # Of this stretch of the path.
@@ -100,6 +103,10 @@ class EngineState(NamedTuple):
     def unit(self) -> Array:
         """A scale of f that neither a constant term nor a far start inflates."""
         return xp.minimum(xp.abs(self.value), self.fall)
+
+    def borrowing(self, context: Context) -> Array:
+        """Whether the survey under way is on a cheaper level."""
+        return self.measures(Depth.HESSIAN) & (self.source < context.level)
 
     def surveying(self, depth: Depth | Array) -> "EngineState":
         none = xp.int32(0)

@@ -58,7 +58,7 @@ def points(state: EngineState, made: Stencil, design: Design, context: Context) 
 def take(state: EngineState, rows: Array, design: Design, context: Context) -> EngineState:
     local, made, count = design.local, stencil(state, design, context), turns(state, design, context)
     turn, part = design.place(state.turn)
-    rises = local.values(rows) - state.value
+    rises = local.values(rows) - xp.where(state.borrowing(context), state.centre, state.value)
     mine = (xp.arange(len(state.rises)) == turn)[:, None]
     if design.parts > 1:
         position = xp.arange(len(state.x)) - part * design.width
@@ -109,8 +109,10 @@ def _finish(
         state = state._replace(curvature=curvature, drift=drift)
         if len(context.prices) > 1 and not local.always_curved:
             # A wide stencil's slopes are too coarse to step by.
-            coarse = curved & ~context.full_precision & ~local.has_derivatives(state)
+            coarse = curved & ((~context.full_precision & ~local.has_derivatives(state)) | state.borrowing(context))
             state = masked(coarse, lambda s: s.surveying(Depth.FORWARD)._replace(taken=0 * s.taken), state)
+            if design.has_jac:
+                state = masked(coarse, lambda s: s._replace(local=s.local._replace(gradient=s.local.own), phase=xp.int32(Phase.SURVEY)), state)
             ready &= ~coarse
 
     def propose(state: EngineState) -> EngineState:

@@ -32,8 +32,9 @@ import os
 _WIDE = float(os.environ.get('WD',0.03))
 # On the cheapest level, whose gain is mostly the way from the start, it spans this share of that.
 import os
-_FIRST_LEVEL = float(os.environ.get('W0',0.03))
-_W1=float(os.environ.get('W1',0.1))
+_FIRST_LEVEL = float(os.environ.get('W0',0.01))
+_W1=float(os.environ.get('W1',0.03))
+_RW=float(os.environ.get('RW',10))
 
 
 @dataclass(frozen=True)
@@ -94,10 +95,12 @@ class FromValues:
         noise, eps, size = self.noise(state, context), xp.epsilon(state.x), state.size(context)
         narrow = xp.maximum(_FORWARD**2 * noise, eps**0.5 * state.expected)
         # On a cheap level a Hessian is as wide as the level's move, and so averages small kinks.
-        share = xp.where(context.level == 0, _FIRST_LEVEL**2, _W1**2)
-        cheap = state.measures(Depth.HESSIAN) & ~context.full_precision
+        share = xp.where(context.level == 0, _FIRST_LEVEL**2, _W1**2) * xp.where(state.rough, _RW**2, 1)
+        share = share * context.prices[context.level] / context.prices[state.source]
+        cheap = state.measures(Depth.HESSIAN) & (state.source < len(context.prices) - 1)
+        noise = xp.where(state.borrowing(context), xp.maximum(noise, 2 * eps * xp.abs(state.centre)), noise)
         wide = xp.maximum(_CURVED**2 * noise, 2 * _WIDE**2 * state.expected)
-        wide = xp.maximum(wide, xp.where(cheap, 2 * share * state.gain, 0.01 * eps**0.5 * state.unit))
+        wide = xp.maximum(wide, xp.where(cheap, 2 * share * xp.maximum(state.gain, state.expected), 0.01 * eps**0.5 * state.unit))
         width = xp.sqrt(xp.where(state.measures(Depth.FORWARD), narrow, wide))
 
         def widths(rows: Array) -> Array:

@@ -37,8 +37,8 @@ _COARSE = 0.02
 _MUTE = 1e-4
 
 
-def is_vouched_for(state: EngineState) -> Array:
-    return state.drift <= xp.where(state.hessians > 0, _NEAR, _NEAR_IF_BORROWED)
+def is_vouched_for(state: EngineState, context) -> Array:
+    return state.drift <= xp.where(state.source == context.level, _NEAR, _NEAR_IF_BORROWED)
 
 
 def bracket(state: EngineState, index: Array, noise: Array, context: Context) -> EngineState:
