@@ -44,7 +44,7 @@ def uses_derivatives(state: Any) -> Array:
 
 def cause_of_stall(state: Any) -> Array:
     if isinstance(state, EngineState):
-        return likely_cause(state)
+        return xp.asarray(likely_cause(state), xp.int32)
     return state.checks.report.cause if isinstance(state, CheckedState) else xp.int32(Cause.UNKNOWN)
 
 

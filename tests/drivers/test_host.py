@@ -182,7 +182,7 @@ def restored_level(choice):
     ],
 )
 def test_users_code_is_compiled_once_and_in_float64(options, jax_defaults, compilations):
-    result = solve(**options)
+    result = solve(bounds=irjax.Bounds(-9, 9), **options)
     assert result.x.dtype == np.float64
     np.testing.assert_allclose(result.x, ARGS[0], atol=0.05)
     assert 0 < len(compilations) <= 5
