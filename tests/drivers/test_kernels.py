@@ -29,9 +29,9 @@ def kernels(solve):
 @pytest.mark.parametrize(
     ("solve", "limit"),
     [
-        pytest.param(partial(irjax.minimize, chain), 850, id="minimize"),
-        pytest.param(partial(irjax.least_squares, residuals), 802, id="least_squares"),
-        pytest.param(partial(irjax.minimize, chain, jac="autodiff"), 1210, id="jac"),
+        pytest.param(partial(irjax.minimize, chain), 356, id="minimize"),
+        pytest.param(partial(irjax.least_squares, residuals), 477, id="least_squares"),
+        pytest.param(partial(irjax.minimize, chain, jac="autodiff"), 441, id="jac"),
     ],
 )
 def test_a_whole_solve_compiles_to_few_kernels(jax_defaults, solve, limit):
