@@ -14,6 +14,7 @@ from irjax_kernels.linalg import dot, matmul, matvec, outer
 # Powell's damping: one step may lower the curvature along it to this share at most.
 import os
 _LEAST_CURVATURE = float(os.environ.get('LC',0.1))
+_NEG=float(os.environ.get('NEG',0.03))
 _SS=float(os.environ.get('SS',1.4))
 
 
@@ -46,7 +47,7 @@ def whitening(matrix: Array, errors: Array) -> tuple[Array, Array, Array]:
     values, vectors = linalg.eigenpairs(matrix)
     rounding = len(values) * xp.epsilon(values) * xp.max(xp.abs(values))
     floors = xp.sum(vectors * vectors * errors[:, None], axis=0) + rounding
-    return vectors.T / xp.sqrt(xp.maximum(xp.abs(values), floors))[:, None], values, floors
+    return vectors.T / xp.sqrt(xp.maximum(xp.abs(values), xp.where(values < -floors, _NEG, floors)))[:, None], values, floors
 
 
 def principal(rows: Array, slopes: Array, size: Array) -> tuple[Array, Array]:

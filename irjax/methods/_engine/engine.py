@@ -68,6 +68,7 @@ class Engine(Stepper):
             drift=infinity,
             gradients=xp.int32(hessian_turns(design.n) * design.n / (design.n + 1) * (1 / E("TOPH",0.25) - E("CRED",0.3))+0.5),
             source=none,
+            lowest=none,
             centre=zero,
             rough=xp.false,
             entry=x if len(context.prices) > 2 else None,
@@ -203,6 +204,7 @@ def _source(state, allowance, again, design, context):
     cheap = hessian * prices <= gradient * xp.maximum(allowance * prices[context.level], E("FREE",0.02))
     new = (levels > state.source) | ((levels == state.source) & ((state.hessians == 0) | again))
     own = levels == context.level
+    new &= levels >= state.lowest
     if design.borrows is False or design.local.always_curved:
         cheap &= own
     return xp.max(xp.where(cheap & (new | (own & (state.hessians == 0))) & (levels <= context.level), levels, -1))
@@ -237,7 +239,7 @@ def _take_trial(state: EngineState, point: Array, row: Array, design: Design, co
         ended = (settled & ~(stale & context.full_precision) & ~(stale & (state.taken == 0))) | (failures >= STUCK) | (spent & ~(stale & failed))
         troubled = failures > state.failures
         faint = judged.expected < 10 * design.n * local.noise(state, context)
-        depth = xp.where(faint & ~(judged.drift < xp.inf) & ~local.always_curved, Depth.CENTRAL, Depth.FORWARD)
+        depth = xp.where(faint & ~(judged.drift < xp.inf) & (not local.always_curved), Depth.CENTRAL, Depth.FORWARD)
         if local.always_curved:
             pays = good & ~(short | hidden) & (state.decrease > E("BR",0.0) * state.expected)
             depth = xp.where(pays, Depth.NOTHING, depth)
@@ -245,9 +247,9 @@ def _take_trial(state: EngineState, point: Array, row: Array, design: Design, co
         depth = xp.where(troubled, xp.where(failures == 1, Depth.CENTRAL, closer), depth)
         following = judged.surveying(depth)._replace(gradients=state.gradients + 1)
         if design.pairs and not local.always_curved:
-            stale = judged.drift > E("STALE",0.3)
+            stale = judged.drift > E("STALE",0.2)
             doubtful = stale & (xp.abs(state.decrease / state.promise - 1) > E("MIS",0.2))
-            share = xp.where(state.taken > E("LONG",10), E("TOPL",3.0), xp.where(context.full_precision, E("TOPH",0.25), E("CH",0.3)))
+            share = xp.where(state.taken > E("LONG",10), E("TOPL",3.0), xp.where(context.full_precision, E("TOPH2",0.5) if len(context.prices) > 1 else E("TOPH",0.25), E("CH",0.6)))
             span = state.taken * length_of(state.line.direction, state.size(context))
             closing = context.full_precision & stale & (judged.hessians == 0) & (span < E("CLOSE",0.01)) & (state.decrease < E("FAST",0.1) * state.expected) & (not design.is_general)
             level = _source(judged, xp.maximum(share * following.gradients.astype(span.dtype), xp.where(closing, E("CONF",2), 0)), state.taken > E("LONG",10), design, context)

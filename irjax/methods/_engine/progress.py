@@ -69,6 +69,7 @@ def judge(state: EngineState, local: FromValues, context: Context) -> tuple[Engi
     following = state._replace(
         expected=xp.where(moved, decrease, xp.minimum(promise, state.expected)),
         gain=gain,
+        lowest=xp.where((state.source < context.level) & (state.gradients == 0) & (state.gain > 0) & (xp.isinf(state.drift) | (misfit > E('MISL',0.7))), state.source + 1, state.lowest),
         rough=state.rough | (failed & ~context.full_precision & (state.failures >= E('RF',0))),
         fall=state.fall + xp.where((state.kicks == 0) & ~state.leaping, decrease, 0),
         failures=failures + failed.astype(xp.int32),

@@ -75,6 +75,7 @@ class EngineState(NamedTuple):
     source: Array  # The level of the last Hessian, or of the one under way.
     centre: Array  # The value of x there.
     rough: Array
+    lowest: Array
     gradients: Array  # Taken since the last Hessian, on this level.
     hessians: Array  # Measured on this level, near x.
     steps: Array  # Of this stretch of the path.

@@ -100,6 +100,7 @@ def _finish(
         here = context._at(state.x, state.size(context))
         hessian = local.hessian(state, made, rows, context)
         curvature, vouches = state.curvature.measured(hessian, here.size, here)
+        curvature = select(state.borrowing(context) & ~vouches, state.curvature, curvature)
         drift = xp.where(vouches, 0, xp.inf + xp.zeros_like(state.drift))
         return curvature, xp.where(state.measures(Depth.NOTHING), state.drift, drift)
 
