@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from irjax._inputs.revisions import revision, watching
 
@@ -108,9 +109,6 @@ def is_key(leaf: Any) -> bool:
 
 def inside_transformation() -> bool:
     """Whether `jit`, `vmap`, `grad` or their like is tracing, whatever the arguments at hand."""
-    # This import brings in Pallas, which a plain Python solve need not wait for.
-    from jax.extend.core import get_opaque_trace_state
-
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return current != get_opaque_trace_state()

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import subjaxprs
 
 Draw = Callable[[Array], Any]
 Count = int | Array
@@ -150,9 +151,6 @@ def _like(count: Count, values: Array) -> Array:
 
 
 def _array_sizes(jaxpr: Any) -> Iterator[int]:
-    # This import brings in Pallas, which other objectives need not wait for.
-    from jax.extend.core import subjaxprs
-
     for equation in jaxpr.eqns:
         yield from (getattr(variable.aval, "size", 0) for variable in equation.outvars)
     for inner in subjaxprs(jaxpr):
