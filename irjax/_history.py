@@ -28,6 +28,8 @@ class History:
         power: That exponent.
         beta: The least bound on the rise of f in a restoration, per unit of h, that held.
         scale: The scale of each variable, as a flat vector.
+        unit: For a fit, what the residuals were divided by, so that f, h and alpha are in units of
+            its square. It is 1 unless the squares would be too near the limits of the dtype.
     """
 
     cost: Array
@@ -52,6 +54,7 @@ class History:
     power: Array
     beta: Array
     scale: Array
+    unit: Array | None = None
 
 
 COLUMNS = tuple(field.name for field in fields(History))[:13]

@@ -77,12 +77,12 @@ class Outputs:
         return row[HEADER:].reshape(-1, 1 + n)[:, 1:].T if self.fits else row[HEADER:]
 
     def total(self, residuals: Any) -> Any:
-        """The sum of squares, through the loss."""
+        """The sum of squares, through the loss, along the last axis."""
         if self.loss == "linear":
-            return xp.sum(residuals * residuals)
-        total = self.loss_scale**2 * xp.sum(self.rho(residuals)[0])
+            return xp.sum(residuals * residuals, axis=-1)
+        total = self.loss_scale**2 * xp.sum(self.rho(residuals)[0], axis=-1)
         # A bounded loss must not hide an evaluation that has blown up.
-        return xp.where(xp.all(xp.isfinite(residuals)), total, xp.nan)
+        return xp.where(xp.all(xp.isfinite(residuals), axis=-1), total, xp.nan)
 
     def rho(self, residuals: Any) -> tuple[Any, Any, Any]:
         """ρ(z) and ρ'(z) at z = (r / loss_scale)², and half the curvature of the loss in r."""

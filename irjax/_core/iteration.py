@@ -7,6 +7,7 @@ from jax import Array
 from irjax._core import budget, optimization, records, restoration
 from irjax._core.algorithm import penalty_update
 from irjax._core.queries import Query, next_plan
+from irjax._core.residual_unit import choose_unit, from_user_value, in_unit
 from irjax._core.stages import Stage
 from irjax._core.state import State
 from irjax._outputs import HEADER
@@ -59,11 +60,13 @@ def advance(state: State, query: Query, answer: Answer, served: Array) -> State:
 def take_step(state: State, query: Query, answer: Answer, served: Array) -> State:
     """`advance` for a query that may move the point, which is any but a survey."""
     waiting, state = state.stage, _set_aside(state, ~served)
+    state = choose_unit(state, answer.values[0])
     values = _in_solver_units(state, query.points, answer.values)
+    negligible = None if answer.negligible is None else from_user_value(state, answer.negligible)
     state = _book(records.keep_lowest(state, query, values), query, values, answer.reused)
     state = masked(state.at(Stage.FINAL), lambda s: s.go_to(Stage.DONE), state)
     state = masked(state.at(Stage.OVER_BUDGET), budget.wind_up, state)
-    state = iterate(state, _or_infinity(values, query.wanted), answer.negligible)
+    state = iterate(state, _or_infinity(values, query.wanted), negligible)
     return _keep_to_budget(optimization.prompt_method(state)).go_to_where(~served, waiting)
 
 
@@ -100,7 +103,7 @@ def _keep_to_budget(state: State) -> State:
 
 
 def _in_solver_units(state: State, points: Array, rows: Array) -> Array:
-    outputs, (width, n) = state.settings.outputs, points.shape
+    outputs, (width, n), rows = state.settings.outputs, points.shape, in_unit(state, rows)
     if not (outputs.jac and state.settings.method._reads_rows):
         return rows
     stretch, body = state.space.stretch(points), rows[:, HEADER:]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from irjax._core.residual_unit import with_ordinary_loss_scale
 from irjax._core.state import Settings, State, initial_state
 from irjax._core.trial_level import stay_until_exhausted
 from irjax._inputs.arguments import InitArguments, MinimizeArguments, SolverOptions
@@ -60,7 +61,7 @@ def read_problem(
     constraints = read_constraints(options.constraints, n)
     method = read_method(options.method, constraints is not None)
     outputs = _read_outputs(options, n)
-    method = for_outputs(method, outputs, constraints is not None)
+    method = for_outputs(method, with_ordinary_loss_scale(outputs, dtype), constraints is not None)
     if outputs.jac and not method._reads_rows:
         warn(f"{type(method).__name__} makes no use of `jac`. Leave `method` out to use it.")
     method.width(n)  # A method refuses here if the problem is too large for it.
@@ -112,7 +113,8 @@ def start(p: Problem) -> State:
 def with_capacity(problem: Problem, capacity: int) -> Problem:
     """The problem of a fit whose rows have room for `capacity` residuals."""
     outputs = dataclasses.replace(problem.settings.outputs, capacity=capacity)
-    settings = dataclasses.replace(problem.settings, outputs=outputs, method=GaussNewton(outputs))
+    method = GaussNewton(with_ordinary_loss_scale(outputs, problem.layout.dtype))
+    settings = dataclasses.replace(problem.settings, outputs=outputs, method=method)
     return problem._replace(settings=settings)
 
 

@@ -4,6 +4,7 @@ import dataclasses
 
 from jax import Array
 
+from irjax._core.residual_unit import has_outrun_unit, to_user_value
 from irjax._core.ring import Row, append, unpack
 from irjax._core.state import Point, State
 from irjax._history import History
@@ -40,10 +41,12 @@ def flat_result(state: State) -> Result:
     evaluated, settings = state.best.value < xp.inf, state.settings
     value = xp.where(evaluated, state.best.value, state.current.value)
     known = (value < xp.inf) & (evaluated | (state.nfev[-1] == 0))
+    blind = xp.isin(state.status, Status.CONVERGED) & has_outrun_unit(state)
+    status = xp.where(blind, int(Status.STALLED), state.status)
     result = Result(
         x=state.space.to_flat(xp.where(evaluated, state.best.x, state.current.x)),
-        fun=xp.where(known, value, xp.nan),
-        status=xp.where(state.running, int(Status.RUNNING), state.status),
+        fun=xp.where(known, to_user_value(state, value), xp.nan),
+        status=xp.where(state.running, int(Status.RUNNING), status),
         cost=state.cost,
         nfev=state.nfev,
         history=_history(state),
@@ -111,6 +114,7 @@ def _history(state: State) -> History:
         power=xp.int32(settings.method.power),
         beta=state.beta,
         scale=state.space.scale,
+        unit=state.unit,
     )
 
 

@@ -152,6 +152,7 @@ class State(NamedTuple):
     alpha: Array  # NaN until the first value sets it.
     beta: Array
     h_unit: Array  # NaN until the first restoration sets it.
+    unit: Array | None  # That of the residuals, if the method reads any.
 
     method_state: Any
     request: Request | None  # The method's last, unless it is driven as a `Stepper`.
@@ -287,6 +288,7 @@ def initial_state(
         alpha=alpha,
         beta=zero,
         h_unit=nan if settings.levels.error is None else zero + 1,
+        unit=zero + 1 if settings.outputs.fits and settings.method._reads_rows else None,
         method_state=None,
         request=None if settings.stepwise else single_request(x, level, width),
         restarted=xp.true,

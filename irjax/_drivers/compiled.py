@@ -118,7 +118,7 @@ def conclude(evaluator: Evaluator, state: State, problem: Problem, style: CallSt
         arrays = xp.namespace(state.stage) if isinstance(leaf.dtype, np.dtype) else jnp
         return arrays.full(leaf.shape, jnp.nan if inexact else 0, leaf.dtype)
 
-    due = _can_conclude(problem, extra) & xp.isfinite(result.fun)
+    due = _can_conclude(problem, extra) & (result.fun > -xp.inf)
     at_top = xp.arange(len(result.nfev)) == state.settings.top
     nfev = result.nfev + (at_top & due & style.keeps_aux).astype(xp.int32)
     aux, error = when(due, lambda _: report(), jax.tree.map(blank, jax.eval_shape(report)))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from irjax._core.residual_unit import to_user_value
 from irjax._core.state import State
 from irjax_kernels import arrays as xp
 
@@ -33,13 +34,13 @@ class LaneSummary(NamedTuple):
 
 
 def summarise(state: State) -> LaneSummary:
-    shift = state.restored.value - state.iterate.value
+    shift = to_user_value(state, state.restored.value - state.iterate.value)
     return LaneSummary(
         state.running,
         state.current.level,
-        state.current.value,
+        to_user_value(state, state.current.value),
         xp.where(xp.isfinite(shift), shift, 0),
-        state.best.value,
+        to_user_value(state, state.best.value),
         state.cost,
     )
 

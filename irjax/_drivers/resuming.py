@@ -32,7 +32,12 @@ def resume(state: State, problem: Problem, resumption: Resumption) -> State:
         resumption.restarts, select(charged.cost <= state.max_cost, charged, spent), state
     )
     recorded = Incumbent(space.from_flat(resumption.best_x), resumption.best_value)
-    return following._replace(best=select(recorded.value < state.best.value, recorded, state.best))
+    better, best = recorded.value < state.best.value, state.best
+    if state.unit is not None:
+        # Values in another unit than the user's cannot be compared with the recorded one.
+        better &= state.unit == 1
+        best = select(state.unit == following.unit, best, following.best)
+    return following._replace(best=select(better, recorded, best))
 
 
 def is_feasible(inputs: LaneInputs, lane: int, flat: np.ndarray) -> bool:

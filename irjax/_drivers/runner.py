@@ -278,6 +278,8 @@ def _unstarted(like: Result, inputs: LaneInputs) -> Result:
     results = jax.tree.map(blank, like)
     results.x[:] = np.clip(inputs.problems.x0, inputs.problems.lower, inputs.problems.upper)
     results.status[:], results.cost[:] = Status.RUNNING, 0
+    if results.history.unit is not None:
+        results.history.unit[:] = 1  # As in a checkpoint that has none.
     return results
 
 

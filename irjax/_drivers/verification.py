@@ -12,6 +12,7 @@ from irjax._core.feasibility import constraint_values
 from irjax._core.problem import start
 from irjax._drivers.lanes import LaneInputs
 from irjax._drivers.resuming import is_feasible
+from irjax._outputs import COUNT
 
 
 class Verifier:
@@ -25,7 +26,7 @@ class Verifier:
         """Raise unless each objective among the lanes still gives its recorded values."""
         by_objective: dict[int, list[Evaluation]] = defaultdict(list)
         for lane, evaluations in self._log.contents().items():
-            if any(done.f < np.inf for done in evaluations):
+            if any(map(_identifies, evaluations)):
                 by_objective[self._inputs.objective_of(lane)] += self._repeatable(evaluations)
             else:  # Failures alone are nothing to lose, and their cause may have been mended.
                 self._log.forget(lane)
@@ -82,3 +83,9 @@ class Verifier:
 
     def _key(self, done: Evaluation) -> Any:
         return self._inputs.objective_of(done.lane), done.level, done.x.tobytes()
+
+
+def _identifies(done: Evaluation) -> bool:
+    """Neither a failure does, nor residuals so tiny that their squares have vanished."""
+    vanished = done.kind and done.f == 0 and np.size(done.value) > 1 and done.value[COUNT] > 0
+    return done.f < np.inf and not vanished

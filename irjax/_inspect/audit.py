@@ -1,6 +1,7 @@
 """Checking a finished run against the conditions of Inexact Restoration."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -97,11 +98,18 @@ def _values(
     history: History, fun: Callable[..., Any], args: tuple[Any, ...], result: Result, has_aux: bool
 ) -> dict[str, np.ndarray]:
     levels, outputs = result.levels, result._outputs or Outputs()
+    unit = 1.0 if history.unit is None else float(history.unit)
 
     def evaluate(points: Any, row: int, level: Any) -> float:
         x = jax.tree.map(lambda leaf: leaf[row] if isinstance(leaf, np.ndarray) else leaf, points)
         rest = level_and_args(levels, levels.values[level], args)
-        return float(read_returned(fun(x, *rest), outputs, has_aux, history.f.dtype).value)
+        output = fun(x, *rest)
+        with np.errstate(all="ignore"):
+            reading = read_returned(output, outputs, has_aux, history.f.dtype)
+        if unit == 1:
+            return float(reading.value)
+        in_unit = replace(outputs, loss_scale=outputs.loss_scale / unit)
+        return float(in_unit.total(np.asarray(reading.residuals, float) / unit))
 
     checks, eps = {}, np.finfo(history.theta.dtype).eps
     for name, points, indices in (

@@ -83,7 +83,10 @@ def _draw_errors(axes: "Axes", result: Result) -> None:
 def _error_curve(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """The cost and the error at the start, if that is recorded, and after each iteration."""
     level, restored, ended = (_column(result, f"{n}level") for n in ("", "restored_", "next_"))
-    f, restored_f, next_f = (_column(result, f"{n}f") for n in ("", "restored_", "next_"))
+    unit = 1.0 if result.history.unit is None else float(result.history.unit)
+    f, restored_f, next_f = (
+        unit * unit * _column(result, f"{n}f") for n in ("", "restored_", "next_")
+    )
     # A step that ends on a cheap level is judged one level up, by the next restoration.
     checked = np.append(restored[1:] == restored[:-1], False)
     with np.errstate(invalid="ignore"):
