@@ -8,6 +8,7 @@ from benchmarks.problems.traps import Trap
 # The half-widths of two boxes around the point, in sizes: its own accuracy, and its neighbourhood.
 _OWN = {"float64": 1e-3, "float32": 2e-2}
 _NEIGHBOURHOOD = 0.2
+_HUGE = 1e50  # Stands for a residual that overflows, which SciPy cannot take.
 
 
 def is_minimum(trap: Trap, x: np.ndarray) -> bool:
@@ -54,7 +55,7 @@ def _descend(trap: Trap, place, z0: np.ndarray, box: optimize.Bounds) -> np.ndar
         # A step of 1 is the whole box, and the offset keeps differences from shrinking at 0.
         shifted = optimize.Bounds(box.lb + 2, box.ub + 2)
         fit = optimize.least_squares(
-            lambda z: trap.residuals(place(z - 2)),
+            lambda z: np.nan_to_num(trap.residuals(place(z - 2)), nan=_HUGE).clip(-_HUGE, _HUGE),
             z0 + 2,
             "3-point",
             shifted,

@@ -6,11 +6,11 @@ from typing import ClassVar
 from jax import Array
 
 from irjax._outputs import Outputs
-from irjax.methods._engine.covariance import covariance
+from irjax.methods._engine.local.covariance import covariance
 from irjax.methods._engine.design import Design, width
 from irjax.methods._engine.engine import Engine
-from irjax.methods._engine.gradients import FromGradients
-from irjax.methods._engine.residuals import FromResiduals
+from irjax.methods._engine.local.gradients import FromGradients
+from irjax.methods._engine.local.residuals import FromResiduals
 from irjax.methods._engine.state import EngineState
 from irjax.methods._protocol import Context
 from irjax.methods.model import Model
@@ -29,8 +29,8 @@ class GaussNewton(Engine):
         return Model().width(n)
 
     def _design(self, context: Context) -> Design:
-        general = context.constraints is not None
-        return Design(len(context.x), FromResiduals(self.outputs), None, general, True, borrows=True)
+        local, constrained = FromResiduals(self.outputs), context.constraints is not None
+        return Design(len(context.x), len(context.prices), local, constrained=constrained)
 
     def covariance(self, state: EngineState, context: Context) -> Array:
         return covariance(state, FromResiduals(self.outputs), context)
@@ -51,6 +51,6 @@ class QuasiNewton(Engine):
         return self.fallback.width(n) if self.constrained else width(n)
 
     def _design(self, context: Context) -> Design:
-        n, general = len(context.x), self.constrained
-        dense = general or n <= _DENSE_UP_TO
-        return Design(n, FromGradients(self.outputs), None, general, dense, borrows=True)
+        n, local = len(context.x), FromGradients(self.outputs)
+        dense = self.constrained or n <= _DENSE_UP_TO
+        return Design(n, len(context.prices), local, constrained=self.constrained, is_dense=dense)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.engine import Engine
-from irjax.methods._engine.values import FromValues
+from irjax.methods._engine.local.values import FromValues
 from irjax.methods._protocol import Context, check_size
 
 MAX_VARIABLES = 1000
@@ -37,5 +37,5 @@ class Model(Engine):
         return n
 
     def _design(self, context: Context) -> Design:
-        general = self.surrogate is not None or context.constraints is not None
-        return Design(len(context.x), FromValues(), self.surrogate, general, True, borrows=True)
+        constrained = context.constraints is not None
+        return Design(len(context.x), len(context.prices), FromValues(), self.surrogate, constrained)

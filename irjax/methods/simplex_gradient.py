@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from irjax.methods._engine.design import Design, width
 from irjax.methods._engine.engine import Engine
-from irjax.methods._engine.values import FromValues
+from irjax.methods._engine.local.values import FromValues
 from irjax.methods._protocol import MOST_VARIABLES, Context, check_size
 
 _DENSE_UP_TO = 100
@@ -24,4 +24,4 @@ class SimplexGradient(Engine):
 
     def _design(self, context: Context) -> Design:
         n = len(context.x)
-        return Design(n, FromValues(), None, False, n <= _DENSE_UP_TO, borrows=False)
+        return Design(n, len(context.prices), FromValues(), is_dense=n <= _DENSE_UP_TO, borrows=False)

@@ -12,10 +12,11 @@ from irjax_kernels import linalg
 from irjax_kernels.linalg import dot, matmul, matvec, outer
 
 # Powell's damping: one step may lower the curvature along it to this share at most.
-import os
-_LEAST_CURVATURE = float(os.environ.get('LC',0.1))
-_NEG=float(os.environ.get('NEG',0.03))
-_SS=float(os.environ.get('SS',1.4))
+_LEAST_CURVATURE = 0.1
+# One step may lower all of the curvature by this factor at most.
+_SELF_SCALING = 1.4
+# Negative curvature is replaced by its size, but by no less than this share of what it was.
+_LEAST_NEGATIVE = 0.03
 
 
 def lengths(rows: Array, size: Array) -> Array:
@@ -27,9 +28,10 @@ def bfgs(rows: Array, slopes: Array, step: Array, change: Array) -> tuple[Array,
     """The rows and slopes after a `step` along the rows has made that `change` to the slopes."""
     expected, seen = dot(step, step), dot(step, change)
     # BFGS mends curvature that is too low at once, but too high only slowly, so lower it all.
-    grow = xp.where(seen > 0, xp.clip(expected / seen, 1, _SS), 1)
+    grow = xp.where(seen > 0, xp.clip(expected / seen, 1, _SELF_SCALING), 1)
     root = xp.sqrt(grow)
-    rows, slopes, step, change, expected = rows * root, slopes * root, step / root, change * root, expected / grow
+    rows, slopes, change = rows * root, slopes * root, change * root
+    step, expected = step / root, expected / grow
     least = _LEAST_CURVATURE * expected
     share = xp.where(seen < least, (expected - least) / (expected - seen), 1)
     change, seen = share * change + (1 - share) * step, xp.maximum(seen, least)
@@ -47,7 +49,8 @@ def whitening(matrix: Array, errors: Array) -> tuple[Array, Array, Array]:
     values, vectors = linalg.eigenpairs(matrix)
     rounding = len(values) * xp.epsilon(values) * xp.max(xp.abs(values))
     floors = xp.sum(vectors * vectors * errors[:, None], axis=0) + rounding
-    return vectors.T / xp.sqrt(xp.maximum(xp.abs(values), xp.where(values < -floors, _NEG, floors)))[:, None], values, floors
+    sizes = xp.maximum(xp.abs(values), xp.where(values < -floors, _LEAST_NEGATIVE, floors))
+    return vectors.T / xp.sqrt(sizes)[:, None], values, floors
 
 
 def principal(rows: Array, slopes: Array, size: Array) -> tuple[Array, Array]:

@@ -1,15 +1,19 @@
 """What is decided in Python, so that a call compiles only what it uses."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from jax import Array
 
-from irjax.methods._engine.curvature import Frame, Limited
-from irjax.methods._engine.signed import Signed
+from irjax.methods._engine.curvature.frame import Frame
+from irjax.methods._engine.curvature.limited import Limited
+from irjax.methods._engine.curvature.signed import Signed
+from irjax.methods._engine.local.values import FromValues
 from irjax_kernels import arrays as xp
 
-# A Hessian is worth its price at full precision up to the first n, and on any level up to the second.
+# A Hessian is worth its price at full precision up to the first n, and on a cheap level up to the
+# second.
 _SMALL, _MOST_PAIRED = 20, 200
 # A survey with more entries than this is asked for in parts.
 _MOST_ENTRIES = 2**22
@@ -21,44 +25,58 @@ def width(n: int) -> int:
 
 @dataclass(frozen=True)
 class Design:
-    """
+    """The kind of a solve.
+
     Attributes:
         local: The local model: from values, gradients or residuals.
-        is_general: Whether there are general constraints or a surrogate.
+        constrained: Whether there are general constraints.
         is_dense: Whether the curvature is a whole matrix.
-        borrows: Whether cheap levels measure Hessians for the dearer ones.
+        borrows: Whether Hessians are measured ahead of need, on cheap levels if there are any.
     """
 
     n: int
-    local: Any
-    surrogate: Any
-    is_general: bool
-    is_dense: bool
-    borrows: bool
+    levels: int
+    local: FromValues
+    surrogate: Any = None
+    constrained: bool = False
+    is_dense: bool = True
+    borrows: bool = True
 
-    @property
-    def has_jac(self) -> bool:
-        return hasattr(self.local, "outputs") and self.local.outputs.jac is not None
+    @cached_property
+    def is_general(self) -> bool:
+        """Whether a step is more than the minimum of a convex quadratic in a box."""
+        return self.constrained or self.surrogate is not None
 
-    @property
+    @cached_property
     def is_small(self) -> bool:
         return self.n <= _SMALL
 
-    @property
+    @cached_property
     def pairs(self) -> bool:
-        """Whether a Hessian is ever measured."""
-        return self.is_dense and (self.local.always_curved or self.is_small or (self.borrows and self.n <= _MOST_PAIRED))
+        """Whether surveys of pairs, or of gradients, measure Hessians."""
+        affordable = self.is_small or (self.borrows and self.n <= _MOST_PAIRED)
+        return self.is_dense and affordable and not self.local.always_curved
 
-    @property
+    @cached_property
+    def brackets(self) -> bool:
+        """Whether a Hessian can vouch for a minimum."""
+        return (self.pairs or self.local.always_curved) and not self.is_general
+
+    @cached_property
     def has_hessians(self) -> bool:
-        """Whether a Hessian at full precision can be afforded, and can vouch for a minimum."""
-        return self.is_dense and not self.is_general and (self.is_small or self.local.always_curved)
+        """Whether such a Hessian can be afforded at full precision."""
+        return self.brackets and (self.is_small or self.local.always_curved)
 
-    @property
+    @cached_property
+    def goes_down(self) -> bool:
+        """Whether a Hessian may be measured on a level below the current one."""
+        return self.pairs and self.borrows and self.levels > 1
+
+    @cached_property
     def width(self) -> int:
         return width(self.n)
 
-    @property
+    @cached_property
     def parts(self) -> int:
         return -(-self.n // self.width)
 

@@ -2,97 +2,87 @@
 
 from jax import Array
 
-from irjax.methods._engine.state import Depth, EngineState, Line, Phase, length_of
-from irjax.methods._engine.values import FromValues
+from irjax.methods._engine.design import Design
+from irjax.methods._engine.state import Depth, EngineState, Line, Phase, Trial, length_of
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import choose, select
+from irjax_kernels.lanes import choose, once, select
 from irjax_kernels.stencil import room_along
 
 # The usual safeguards of backtracking by interpolation, and of lengthening a step.
 _BACKTRACK, _REFINE = (0.1, 0.5), (0.3, 4)
 # A decrease is hidden below the first multiple of the noise, and clear from the second.
 HIDDEN, CLEAR = 2, 30
-# A further trial must promise this many times what an evaluation gains in a new gradient.
-import os
-_REFINEMENT_PRICE = float(os.environ.get('RP',1))
-_RB=float(os.environ.get('RB',1))
-# After the first number of trials only a steep wall is backed away from, and after the second none.
+# After the first number of trials only a wall is backed away from, and after the second nothing.
 _PATIENCE, _MOST_TRIES = 3, 12
-# A change of f is negligible below this many times `tol` squared, relative to its scale.
-_NEGLIGIBLE = 100
-import os
-_MAXL=float(os.environ.get('MAXL',1))
-_MT=float(os.environ.get('MT',12))
+# A trial has met a wall if it rises this many times as far as it should have fallen.
+_WALL = 10
+# A change of f is negligible below the first multiple of `tol` squared, and at most below the
+# second, relative to its scale.
+_NEGLIGIBLE, _MOST_NEGLIGIBLE = 100, 1e-6
 
 
 def begin(state: EngineState, line: Line, noise: Array, context: Context) -> EngineState:
     """Try the model's step, unless it is too slight to tell anything."""
-    promise = line.linear - line.quadratic / 2
-    promise = xp.where(xp.isfinite(promise), promise, 0)
-    long = length_of(line.direction, state.size(context)) > xp.epsilon(promise)
+    promise = xp.where(xp.isfinite(line.promise), line.promise, 0)
+    long = length_of(line.direction, context.size) > xp.epsilon(promise)
     worth = (promise > HIDDEN * noise) & long
+    # A search is judged by what its first trial promised.
+    promise = xp.where(state.tries == 0, promise, state.line.promise)
     return state._replace(
         phase=xp.int32(Phase.SEARCH),
-        line=line,
+        line=line._replace(promise=promise),
         multiple=xp.where(worth, xp.ones_like(promise), 0),
         taken=xp.zeros_like(promise),
         decrease=xp.zeros_like(promise),
-        promise=xp.where(state.tries == 0, promise, state.promise),
     )
 
 
-def negligible(state: EngineState, context: Context) -> Array:
+def negligible(state: EngineState, context: Context, excuse: Array | int = 1) -> Array:
     """Where a step that promises no more than this falls short, it has met noise or tiny kinks."""
-    return xp.minimum(_NEGLIGIBLE * context.tol**2, 1e-6) * state.unit
+    return xp.minimum(excuse * _NEGLIGIBLE * context.tol**2, _MOST_NEGLIGIBLE) * state.unit
 
 
 def take_trial(
-    state: EngineState,
-    point: Array,
-    row: Array,
-    local: FromValues,
-    straight: bool,
-    context: Context,
+    state: EngineState, trial: Trial, design: Design, context: Context
 ) -> tuple[EngineState, Array]:
-    """Also says whether the search is over. Unless `straight`, each trial is the model's own."""
-    (direction, linear, _), noise = state.line, local.noise(state, context)
-    value, reach = local.value(row), state.taken + state.multiple
-    lower, fall = value < state.value, state.decrease + (state.value - value)
-    # The parabola through the trial.
+    """Also says whether the search is over."""
+    local, (direction, linear, promise) = design.local, state.line
+    noise, length = local.noise(state), length_of(direction, context.size)
+    reach, fall = state.taken + state.multiple, state.decrease + trial.decrease
+    # The parabola through the trial has its minimum at `ideal` times its reach.
     bend = 2 * (reach * linear - fall)
     ideal = xp.where(bend > 0, reach * linear / bend, xp.inf)
     counted = state._replace(tries=state.tries + 1)
+    straight = not (design.is_general or local.bends_steps)
 
     def advance() -> tuple[EngineState, Array]:
-        moved = local.arrive(state, row, point - state.x, context)
-        moved = moved._replace(x=point, value=value, taken=reach, decrease=fall, tries=counted.tries)
+        moved = counted._replace(taken=reach, decrease=fall)
         if not straight:
             return moved, xp.true
-        factor = xp.clip(ideal, *_REFINE)
-        length = length_of(direction, state.size(context))
-        factor = xp.minimum(factor, 1 + _MAXL / (reach * length))
+        factor = xp.minimum(xp.clip(ideal, *_REFINE), 1 + 1 / (reach * length))
         if context.bounded:
-            room = room_along(direction[None], point - context.lower, context.upper - point)[0]
-            factor = xp.minimum(factor, 1 + room / reach)
+            room = room_along(direction[None], state.x - context.lower, context.upper - state.x)
+            factor = xp.minimum(factor, 1 + room[0] / reach)
+        # A further trial must promise more than an evaluation gains as part of a new gradient.
         more = factor * (reach * linear - factor * bend / 2) - fall
-        pays = more * local.prices(state)[0] > _REFINEMENT_PRICE * fall
-        again = pays & (fall > CLEAR * noise) & (reach >= _RB) & (state.tries < _MT)
+        pays = more * local.prices(state)[0] > fall
+        again = pays & (fall > CLEAR * noise) & (reach >= 1) & (state.tries < _MOST_TRIES)
         return moved._replace(multiple=(factor - 1) * reach), ~again
 
     def retreat() -> tuple[EngineState, Array]:
-        factor = xp.where(xp.isfinite(value), xp.clip(ideal, *_BACKTRACK), _BACKTRACK[0] * 2)
-        wall = -fall > 10 * reach * linear
-        again = (state.taken == 0) & (state.multiple != 0) & (factor * reach * linear > HIDDEN * noise)
-        again &= (counted.tries < xp.where(wall, _MOST_TRIES, _PATIENCE))
-        again &= (state.promise > negligible(state, context)) & ~local.is_stale(state, context)
+        known = xp.isfinite(trial.value)
+        factor = xp.where(known, xp.clip(ideal, *_BACKTRACK), 2 * _BACKTRACK[0])
+        patience = xp.where(-fall > _WALL * reach * linear, _MOST_TRIES, _PATIENCE)
+        again = (state.taken == 0) & (state.multiple != 0) & (counted.tries < patience)
+        again &= (factor * reach * linear > HIDDEN * noise) & (promise > negligible(state, context))
+        again &= ~local.is_stale(state, context)
         if straight:
             return counted._replace(multiple=factor * reach), ~again
-        missed = local.miss(state, row, point - state.x, context)
-        # A model that has learnt from the failure may first try as far again.
-        learnt = (state.tries == 0) & xp.isfinite(value) & local.bends_steps
-        radius = length_of(direction, state.size(context)) * xp.where(learnt, 1, factor)
-        asked = missed.surveying(Depth.NOTHING)._replace(tries=counted.tries, radius=radius)
+        # The model proposes again. One that has learnt from the failure may first try as far.
+        radius = length * xp.where(local.is_bent(state), 1, factor)
+        asked = state.surveying(Depth.NOTHING)._replace(tries=counted.tries, radius=radius)
         return select(again, asked, counted), ~again
 
-    return choose(lower, advance, retreat)
+    following, over = choose(trial.accepted, advance, retreat)
+    return following, once(over)

@@ -1,36 +1,47 @@
-"""What a finished search shows: whether to go on, to look closer, or that the level is spent."""
+"""What a finished search shows: whether to go on, to look closer, or that the descent is over."""
 
 from typing import NamedTuple
 
 from jax import Array
 
-from irjax._status import Cause
+from irjax.methods._engine import hessians, ravine, verdict
+from irjax.methods._engine.design import Design
 from irjax.methods._engine.line_search import CLEAR, HIDDEN, negligible
-from irjax.methods._engine.state import Depth, EngineState, length_of
-from irjax.methods._engine.values import FromValues
+from irjax.methods._engine.noise import begin_probe
+from irjax.methods._engine.state import Depth, EngineState, Event, Outcome, length_of
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-import os
-E=lambda k,v: float(os.environ.get(k,v))
+from irjax_kernels.lanes import masked, once
 
-# With a curvature error below this, Newton's steps at least halve.
-CONTRACTING = 0.5
+# With an error of the model below this, Newton's steps at least halve.
+_CONTRACTING = 0.5
 # The contraction that is assumed of a Hessian from another level, until a second step shows it.
-_FIRST_RATE = E("R0",0.2)
-# Times its price squared, the share of a level's gain that may be left on it.
-_LEFT_BEHIND = E("LEFT",1.6)
-_LP=E("LP",1.5)
+_FIRST_RATE = 0.2
+# Times its price to the power of 1.5, the share of a level's gain that may be left on it.
+_LEFT_BEHIND = 1.6
 # The longest step with which a level is left.
-_LAST_STEP = E("LAST",0.1)
+_LAST_STEP = 0.1
 # No radius is so short that a step cut by it could pass for convergence.
-_LEAST_RADIUS, _MOST_RADIUS = 1e-2, E("MR",10)
+_LEAST_RADIUS, _MOST_RADIUS = 1e-2, 10
+# A step is good from this share of its promise.
+_GOOD = 0.25
 # A step crawls below this share of the model's, and is a move of its own from this length.
 _CRAWL, _MOVE = 1e-3, 1e-3
+# A step of this length leaves the neighbourhood in which Hessians are counted.
+_AWAY = 0.03
+# A shortfall refutes a Hessian if the promise was above this share of f. Less may be tiny kinks.
+_TELLING = 1e-6
+# A level misleads if the first step by its Hessian is off by this share.
+_MISLEADING = 0.7
+# Forward differences are too noisy once a step gains less than this many noises a variable.
+_FAINT = 10
+# A search that fails even after the noise has been probed may promise this many times more.
+_EXCUSE = 100
 # After this many failures, the noise and the curvature have both been measured in vain.
 STUCK = 3
 
 
-class Outcome(NamedTuple):
+class Judgement(NamedTuple):
     short: Array  # The steps have fallen below `tol`.
     hidden: Array  # Noise hides what is left to gain.
     spent: Array  # What is left on a cheap level is not worth its price.
@@ -38,44 +49,114 @@ class Outcome(NamedTuple):
     good: Array  # The step did about as well as predicted, or better.
 
 
-def judge(state: EngineState, local: FromValues, context: Context) -> tuple[EngineState, Outcome]:
-    decrease, promise, noise = state.decrease, state.promise, local.noise(state, context)
-    moved, stale = state.taken > 0, local.is_stale(state, context)
-    proposed = length_of(state.line.direction, state.size(context))
-    span, ratio = state.taken * proposed, decrease / promise
-    misfit, tried = xp.abs(ratio - 1), promise > HIDDEN * noise
+def conclude(state: EngineState, design: Design, context: Context) -> Outcome:
+    """End the descent, or choose the next survey."""
+    before, span = state, state.taken * length_of(state.line.direction, context.size)
+    state, (short, hidden, spent, failed, good) = _judge(state, span, design, context)
+    stale, stopped = design.local.is_stale(state, context), short | hidden
+    away, home = state.kicks > 0, verdict.is_home(state, context)
+    returned = away & (verdict.is_level_with_home(state) | (home & stopped))
+    refuted = away & ~home & (state.value < state.home_value - state.slack)
+    # A short step shows nothing if part of the gradient is missing.
+    failures = xp.where(stopped & ~state.complete, before.failures + 1, state.failures)
+    state = state._replace(
+        failures=failures,
+        kicks=xp.where(refuted, 0, state.kicks),
+        hessians=xp.where(refuted, 0, state.hessians),
+        gradients=state.gradients + 1,
+    )
+    # Away from home, a gentle slope must have time to show in the last value.
+    settled = (hidden | (short & ~away)) & state.complete
+    settled &= ~(stale & (context.full_precision | (state.taken == 0)))
+    ended = once(settled | (failures >= STUCK) | spent)
+    troubled = (failures > before.failures) & ~ended
+    usual = ~(away | troubled | ended)
+
+    state = state.surveying(_next_depth(state, good & ~stopped, troubled, design))
+    if design.pairs:
+        state = state._replace(
+            source=xp.where(troubled & (failures > 1), context.level, state.source)
+        )
+        level = once(hessians.level_on_the_way(state, span, before, design, context))
+        first = xp.int32(1)
+        state = masked(
+            usual & (level >= 0), lambda s: hessians.begin(s, level)._replace(hessians=first), state
+        )
+    state = masked(troubled & (failures == 1), lambda s: begin_probe(s, context), state)
+    if not design.is_general:
+        state = ravine.count_step(state, usual, context)
+    return state, xp.where(returned, Event.RETURN, xp.where(ended, Event.END, Event.NONE))
+
+
+def _next_depth(state: EngineState, going_well: Array, troubled: Array, design: Design) -> Array:
+    if design.local.always_curved:
+        usual = xp.where(going_well & design.local.is_good_for_more(state), Depth.NOTHING, Depth.FORWARD)
+    else:
+        # A Hessian takes the bias out of forward differences, which can then be long.
+        faint = state.expected < _FAINT * design.n * design.local.noise(state)
+        usual = xp.where(faint & xp.isinf(state.drift), Depth.CENTRAL, Depth.FORWARD)
+    curved = design.is_small and (design.pairs or design.local.always_curved)
+    closer = xp.where((state.failures > 1) & curved, Depth.HESSIAN, Depth.CENTRAL)
+    return xp.where(troubled, closer, usual)
+
+
+def _judge(
+    state: EngineState, span: Array, design: Design, context: Context
+) -> tuple[EngineState, Judgement]:
+    decrease, promise, noise = state.decrease, state.line.promise, design.local.noise(state)
+    moved, stale = state.taken > 0, design.local.is_stale(state, context)
+    ratio, tried = decrease / promise, promise > HIDDEN * noise
+    error = xp.abs(ratio - 1)
     # While a Hessian holds, steps shrink steadily, which spares a gradient just to see the next.
     rate = xp.where(state.gain > 0, xp.sqrt(decrease / state.expected), _FIRST_RATE)
-    rate = xp.maximum(rate, misfit)
-    rate = xp.where(moved & (state.drift < xp.inf) & (rate < CONTRACTING), rate / (1 - rate), 1)
+    rate = xp.maximum(rate, error)
+    steady = moved & (state.drift < xp.inf) & (rate < _CONTRACTING)
+    rate = xp.where(steady, rate / (1 - rate), 1)
+    left, gain = xp.where(moved, decrease * rate * rate, promise), state.gain + decrease
 
-    short = moved & (misfit < CONTRACTING) & (span * rate <= context.tol) & (proposed < state.radius / 4)
-    short &= decrease * rate * rate <= context.tol * (state.fall + decrease)
-    rough = tried & ~stale & ((ratio < CONTRACTING) | (state.taken < 0.9)) & (promise <= negligible(state, context))
-    hidden = ~tried | rough | (xp.where(moved, decrease * rate * rate, promise / CLEAR * HIDDEN) <= HIDDEN * noise) & (promise * rate * rate <= CLEAR * noise)
-    gain = state.gain + decrease
-    left = xp.where(moved, decrease * rate * rate, promise)
-    price = context.prices[context.level]
-    spent = (left < _LEFT_BEHIND * price**_LP * gain) & (span < _LAST_STEP) & ~context.full_precision
+    short = moved & (error < _CONTRACTING) & (span * rate <= context.tol)
+    short &= (span < state.taken * state.radius / 4) & (left <= context.tol * (state.fall + decrease))
+    fell_short = (ratio < _CONTRACTING) | (state.taken < 0.9)
+    trusted = state.kinked | (state.drift < xp.inf) | (state.hessians > 0) | (state.failures > 0)
+    excuse = xp.where(moved | (state.failures == 0), xp.ones_like(promise), _EXCUSE)
+    rough = tried & ~stale & fell_short & (promise <= negligible(state, context, excuse))
+    faint = (promise * rate * rate <= CLEAR * noise) & ((left <= HIDDEN * noise) | ~moved)
+    hidden = ~tried | rough | faint
     failed = ~(short | hidden | stale) & (state.taken < _CRAWL)
+    price = xp.look_up(context.prices * xp.sqrt(context.prices), context.level)
+    spent = (left < _LEFT_BEHIND * price * gain) & (span < _LAST_STEP) & ~context.full_precision
+    good = (ratio > _GOOD) & (decrease > CLEAR * noise)
+    judgement = once(Judgement(short, hidden, spent, failed, good))
+    short, hidden, _, failed, good = judgement
 
-    good = (ratio > 0.25) & (decrease > CLEAR * noise)
-    failures = xp.where(good | short | hidden | (span > _MOVE), 0, state.failures)
-    refuted = tried & ~stale & (misfit > CONTRACTING) & (xp.maximum(promise, decrease) > 100 * noise) & ~rough
-    refuted &= (ratio > 1) | (promise > E('REF',1e-6) * state.unit)
-    radius = xp.where((ratio > 0.25) & (state.taken >= 1), xp.maximum(state.radius, 2 * span), xp.maximum(2 * span, state.radius / 4))
+    refuted = tried & ~stale & ~rough & (error > _CONTRACTING)
+    refuted &= xp.maximum(promise, decrease) > 100 * noise
+    refuted &= (ratio > 1) | (promise > _TELLING * state.unit)
+    if design.local.bends_steps:
+        refuted |= (state.tries > 1) & ~stale
+    borrowed = (state.source < context.level) & (state.gradients == 0) & (state.gain > 0)
+    misled = borrowed & (xp.isinf(state.drift) | (error > _MISLEADING))
+    whole = (ratio > _GOOD) & (state.taken >= 1)
+    radius = xp.maximum(2 * span, xp.where(whole, state.radius, state.radius / 4))
+    # A shortfall is put down to noise only if the model had reason to be right.
+    noisy = rough & (trusted | ~moved)
     # Noise that is in proportion to f falls with it.
-    shrink = xp.abs(state.value) / xp.maximum(xp.abs(state.value + decrease), xp.abs(state.value))
+    height = xp.abs(state.value)
+    shrink = xp.where(moved, height / xp.maximum(xp.abs(state.value + decrease), height), 1)
+    recovered = good | short | hidden | (span > _MOVE)
     following = state._replace(
         expected=xp.where(moved, decrease, xp.minimum(promise, state.expected)),
         gain=gain,
-        lowest=xp.where((state.source < context.level) & (state.gradients == 0) & (state.gain > 0) & (xp.isinf(state.drift) | (misfit > E('MISL',0.7))), state.source + 1, state.lowest),
-        rough=state.rough | (failed & ~context.full_precision & (state.failures >= E('RF',0))),
         fall=state.fall + xp.where((state.kicks == 0) & ~state.leaping, decrease, 0),
-        failures=failures + failed.astype(xp.int32),
-        noise=xp.where(rough & (state.rough | (state.drift < xp.inf) | (state.hessians > 0) | (state.taken == 0)), xp.maximum(state.noise, promise), xp.where(decrease > 0, state.noise * shrink, state.noise)),
+        failures=xp.where(recovered, 0, state.failures) + failed.astype(xp.int32),
+        noise=xp.where(noisy, xp.maximum(state.noise, promise), state.noise * shrink),
         radius=xp.clip(xp.where(tried, radius, state.radius), _LEAST_RADIUS, _MOST_RADIUS),
         drift=xp.where(refuted, xp.inf, state.drift + span),
-        hessians=xp.where(span > xp.maximum(E("HM",0.03), 10 * context.tol), 0, state.hessians),
+        hessians=xp.where(span > xp.maximum(_AWAY, 10 * context.tol), 0, state.hessians),
     )
-    return following, Outcome(short, hidden, spent, failed, good)
+    if design.levels > 1:
+        following = following._replace(kinked=state.kinked | (failed & ~context.full_precision))
+    if design.goes_down:
+        least_source = xp.where(misled, state.source + 1, state.least_source)
+        following = following._replace(least_source=least_source)
+    return following, judgement

@@ -11,10 +11,13 @@ from typing import NamedTuple
 
 from jax import Array
 
-from irjax.methods._engine.state import EngineState
+from irjax.methods._engine.design import Design
+from irjax.methods._engine.noise import begin_probe
+from irjax.methods._engine.state import Depth, EngineState, Phase
 from irjax.methods._engine.stencil import Stencil, fitted
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import once, select
 from irjax_kernels.stencil import three_point
 
 # A difference is this share of the size, or more if the floats need it.
@@ -28,98 +31,135 @@ _FELT, _AUDIBLE = 1e-6, 10
 _GROWTH, _FARTHEST, _INWARD_POWER = 100, 1e7, -0.3
 # A start is tiny below this, in the user's units.
 _TINY = 1e-4
+# Sizes are looked into thoroughly on a level whose price is below this.
+_CHEAP = 0.03
 _MOST_ROUNDS = 8
 
 
-class Sized(NamedTuple):
-    sizes: Array
-    final: Array  # The sizes, if this round is the last.
-    again: Array  # Whether the survey must be repeated with those.
-    suspect: Array  # Whether noise could explain a difference that seems too long.
-    changed: Array  # Whether a size has turned out to be far off.
-    typical: Array  # What a move by its size does to f, for a typical variable.
-    gradient: Array
-    spacing: Array  # The step along each axis over which the curvature is 1.
-    escape: Array  # A step off a plateau, or 0.
+class Response(NamedTuple):
+    """What a difference along each axis has done to f."""
+
+    step: Array
+    slope: Array
+    effect: Array  # Of the slope alone.
+    bent: Array  # Of the curvature; 0 if noise could explain it.
+    felt: Array
+    lost: Array  # Both points have failed.
+    inside: Array  # A mute variable is felt nearer to 0.
 
 
 def stencil(state: EngineState, context: Context) -> Stencil:
     x, mute = state.x, state.sizes < 0
-    steps = share(x) * trial_sizes(state, context)
+    steps = _share(x) * _trial_sizes(state, context)
     made = fitted(steps, xp.where(mute & (x < 0), -1, xp.ones_like(x)), x, context)
     target = x * (xp.abs(state.sizes) / context.size) ** _INWARD_POWER
     inward = (xp.clip(target, context.lower, context.upper) - x) / steps
     return made._replace(behind=xp.where(mute & (inward * made.ahead < 0), inward, made.behind))
 
 
-def share(x: Array) -> float:
-    return max(_STEP, xp.epsilon(x) ** 0.25)
+def take(
+    state: EngineState, made: Stencil, evaluated: Array, design: Design, context: Context
+) -> EngineState:
+    """Repeat the survey with better sizes, or begin the model from it."""
+    made, rises = made.as_axes(), state.rises[:2]
+    if design.local.has_jac:
+        slopes = made.along(design.local.exact_gradient(state))
+        linear = xp.stack([made.ahead, made.behind]) * slopes[None, :]
+        rises = xp.where(evaluated, rises, linear)
+    response = _response(state, made, rises)
+    thorough = (state.kicks > 0) | (xp.look_up(context.prices, context.level) < _CHEAP)
+    sizes, shortened = _revised(state, made, response, thorough, context)
+    again = once(xp.any(sizes != state.sizes) & (state.tries < _MOST_ROUNDS) & evaluated)
+    repeating = state._replace(sizes=sizes, turn=xp.int32(0), tries=state.tries + 1)
+    # Noise can make a difference seem too long.
+    doubted = xp.any(shortened) & (state.noise == 0)
+    repeating = select(doubted, begin_probe(state, context), repeating)
+
+    sizes, spacing, typical = _settled(state, response, context)
+    gradient = design.local.gradient(state, xp.where(state.sizes < 0, 0, response.slope))
+    # Where a first kick is the usual test, it is cheaper with the curvature that is known.
+    forget = (state.kicks != 1) | (state.tries > 0) | design.has_hessians
+    done = state.surveying(Depth.CENTRAL)._replace(
+        sizes=sizes, curvature=state.curvature.reset(spacing, gradient, forget), expected=typical
+    )
+    grain = xp.sum((xp.epsilon(spacing) * xp.abs(state.x) / spacing) ** 2)
+    done = done._replace(grain=xp.minimum(grain, 100 * state.grain))
+    escape = xp.where(response.inside & (rises[1] < 0), made.behind * made.rows, 0)
+    escaping = done.surveying(Depth.SIZES).along(Phase.KICK, escape, 1)._replace(kicks=xp.int32(0))
+    return select(again, repeating, select(xp.any(escape != 0), escaping, done))
 
 
-def trial_sizes(state: EngineState, context: Context) -> Array:
+def _share(x: Array) -> float:
+    return float(max(_STEP, xp.epsilon(x) ** 0.25))
+
+
+def _trial_sizes(state: EngineState, context: Context) -> Array:
     return xp.where(state.sizes == 0, context.size, xp.abs(state.sizes))
 
 
-def read(
-    state: EngineState,
-    made: Stencil,
-    rises: Array,
-    noise: Array,
-    thorough: Array,
-    context: Context,
-) -> Sized:
-    """Unless `thorough`, only a mute variable with a tiny start is looked into."""
-    size, mute, height = trial_sizes(state, context), state.sizes < 0, xp.abs(state.value)
-    up, down, step = rises[0], rises[1], xp.abs(made.ahead) * made.rows
+def _response(state: EngineState, made: Stencil, rises: Array) -> Response:
+    (up, down), mute, height = rises, state.sizes < 0, xp.abs(state.value)
     slope, bend = three_point(made.ahead, up, made.behind, down)
     one_sided = xp.where(xp.isfinite(up), up / made.ahead, down / made.behind)
     slope = xp.where(xp.isfinite(slope) & ~mute, slope, one_sided)
     slope = xp.where(xp.isfinite(slope), slope, 0)
     effect, bent = xp.abs(slope * made.ahead), xp.abs(bend) * made.ahead**2
-    audible = _AUDIBLE * noise
+    audible = _AUDIBLE * xp.maximum(2 * xp.epsilon(height) * height, state.noise)
     bent = xp.where(~mute & xp.isfinite(bent) & (bent > audible), bent, 0)
-    felt = (bent > 0) | (effect > xp.maximum(3 * audible, _FELT * height))
-    free, unit = made.ahead != 0, 1 / context.scale
+    return Response(
+        step=xp.abs(made.ahead) * made.rows,
+        slope=slope / made.rows,
+        effect=effect,
+        bent=bent,
+        felt=(bent > 0) | (effect > xp.maximum(3 * audible, _FELT * height)),
+        lost=(made.ahead != 0) & ~mute & ~xp.isfinite(up) & ~xp.isfinite(down),
+        inside=mute & (made.behind != -made.ahead) & (xp.abs(down) > audible),
+    )
 
-    # Each round changes the sizes that were far off.
-    lost = free & ~mute & ~xp.isfinite(up) & ~xp.isfinite(down)
-    too_long = (bent > _TOO_BENT * height) & (bent > effect) & (height > 0) | lost
+
+def _revised(
+    state: EngineState, made: Stencil, response: Response, thorough: Array, context: Context
+) -> tuple[Array, Array]:
+    """The sizes with those changed that were far off, and which were too long for their bend.
+
+    Unless `thorough`, only a mute variable with a tiny start is looked into.
+    """
+    step, _, effect, bent, felt, lost, inside = response
+    size, height, unit = _trial_sizes(state, context), xp.abs(state.value), 1 / context.scale
+    too_long = ((bent > _TOO_BENT * height) & (bent > effect) & (height > 0)) | lost
     shorter = size * xp.where(lost, _TOO_BENT, xp.clip(xp.sqrt(_BENT * height / bent), _BENT, 1))
-    shorter = xp.maximum(shorter, 10 * xp.epsilon(size) / share(size) * xp.abs(state.x))
+    shorter = xp.maximum(shorter, 10 * xp.epsilon(size) / _share(size) * xp.abs(state.x))
     too_long &= shorter < size / 2
     straight = step * height / effect
     longer = xp.clip(straight, step, xp.maximum(size, xp.minimum(unit, straight)))
     longer = xp.where(context.size < _TINY * unit, xp.minimum(longer, unit), longer)
-    inside = mute & (made.behind != -made.ahead) & (xp.abs(down) > audible)
-    sought = free & ~felt & ~lost & ~inside & (size < _FARTHEST * xp.maximum(context.size, unit))
-    sought &= (thorough | (size < _TINY * unit)) & (size < context.upper - context.lower)
-    sizes = xp.where(mute & felt, xp.maximum(longer, context.size), state.sizes)
+    sought = (made.ahead != 0) & ~(felt | lost | inside) & (thorough | (size < _TINY * unit))
+    farthest = _FARTHEST * xp.maximum(context.size, unit)
+    sought &= size < xp.minimum(farthest, context.upper - context.lower)
+    sizes = xp.where((state.sizes < 0) & felt, xp.maximum(longer, context.size), state.sizes)
     sizes = xp.where(too_long, shorter, sizes)
-    sizes = xp.where(sought, -xp.maximum(_GROWTH * size, unit), sizes)
-    again = xp.any(sizes != state.sizes) & (state.tries < _MOST_ROUNDS)
+    return xp.where(sought, -xp.maximum(_GROWTH * size, unit), sizes), too_long & ~lost
 
-    # A start near 0 by chance makes a variable look small. Its effect beside the others' does not.
-    size = xp.where(mute, context.size, size)
-    heard = felt & ~mute
-    response = xp.maximum(bent * (size / step) ** 2, effect * size / step)
-    logs = xp.sum(xp.where(heard, xp.log(response), 0))
-    count = xp.count(heard).astype(logs.dtype)
+
+def _settled(state: EngineState, response: Response, context: Context) -> tuple[Array, ...]:
+    """The final sizes, the steps over which the curvature is 1, and a typical variable's effect.
+
+    A start near 0 by chance makes a variable look small. Its effect beside the others' does not.
+    """
+    step, _, effect, bent, felt, *_ = response
+    mute, height = state.sizes < 0, xp.abs(state.value)
+    size, heard = xp.where(mute, context.size, _trial_sizes(state, context)), felt & ~mute
+
+    def rise(size: Array) -> Array:
+        return xp.maximum(bent * (size / step) ** 2, effect * size / step)
+
+    logs = xp.sum(xp.where(heard, xp.log(rise(size)), 0))
+    count = xp.sum(heard.astype(logs.dtype))
     typical = xp.where(count > 0, xp.exp(logs / count), xp.where(height > 0, height, 1))
-    natural = xp.where(bent > 0, step * xp.sqrt(typical / bent), size * typical / response)
-    natural = xp.where(bent > 0, xp.maximum(natural, step * effect / bent), xp.maximum(natural, straight))
-    natural = xp.minimum(xp.where(heard, natural, 0), unit)
-    final = xp.where(natural > size, natural, xp.maximum(state.sizes, 0))
-    size = xp.maximum(size, natural)
+    curved = step * xp.maximum(xp.sqrt(typical / bent), effect / bent)
+    natural = xp.where(bent > 0, curved, step * xp.maximum(typical, height) / effect)
+    natural = xp.minimum(xp.where(heard, natural, 0), 1 / context.scale)
+    sizes = xp.where(natural > size, natural, xp.maximum(state.sizes, 0))
     # Where f is nearly straight, this keeps the first step to the variable's size.
-    rise = xp.where(heard, xp.maximum(bent * (size / step) ** 2, effect * size / step), typical)
-    return Sized(
-        sizes,
-        final,
-        again,
-        suspect=xp.any(too_long & ~lost),
-        changed=state.tries > 0,
-        typical=typical,
-        gradient=xp.where(mute, 0, slope / made.rows),
-        spacing=size / xp.sqrt(rise),
-        escape=xp.where(inside & (down < 0), made.behind * made.rows, 0),
-    )
+    size = xp.maximum(size, natural)
+    return sizes, size / xp.sqrt(xp.where(heard, rise(size), typical)), typical

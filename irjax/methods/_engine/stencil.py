@@ -58,7 +58,10 @@ class Stencil(NamedTuple):
         return xp.where(turn > 1, paired & xp.roll(paired, 1 - turn), self.ahead != 0)
 
     def paired(self, rises: Array) -> Array:
-        slopes, bends = three_point(self.ahead, rises[0], self.behind, rises[1])
+        return self.is_free(*three_point(self.ahead, rises[0], self.behind, rises[1]))
+
+    def is_free(self, slopes: Array, bends: Array) -> Array:
+        """Whether a row is neither fixed nor held by a bound."""
         firm = slopes * self.ahead > _FIRMLY * xp.abs(bends) * self.ahead**2
         return (self.ahead != 0) & ~((self.behind * self.ahead > 0) & firm)
 

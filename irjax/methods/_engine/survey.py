@@ -1,50 +1,75 @@
 """A survey: ask for its turns, read the model from them, and propose the next step."""
 
 from dataclasses import replace
+from typing import Any
 
 from jax import Array
 
-from irjax._status import Cause
-from irjax.methods._engine import line_search, noise, sizing
+from irjax.methods._engine import hessians, line_search, noise, sizing
 from irjax.methods._engine.design import Design
-from irjax.methods._engine.progress import CONTRACTING
-from irjax.methods._engine.state import Depth, EngineState, Phase
+from irjax.methods._engine.progress import STUCK
+from irjax.methods._engine.state import Depth, EngineState, Event, Outcome, Phase, Trial, quietly
 from irjax.methods._engine.stencil import Stencil
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import choose, masked, select, when
+from irjax_kernels.lanes import choose, masked, once, select, when
 
-# Sizes are looked into thoroughly on a level whose price is below this.
-_CHEAP = 0.03
+_SURPRISE = 30
+
+
+def fetch_centre(state: EngineState, design: Design, context: Context) -> EngineState:
+    """Before a survey that needs more of x than its value on this level."""
+    lacking = design.local.lacks_centre(state)
+    if state.centre is not None:
+        lacking |= state.borrowing(context) & xp.isnan(design.local.value(state.centre))
+    fetching = state._replace(phase=xp.int32(Phase.CENTRE), multiple=xp.zeros_like(state.multiple))
+    return select(state.at(Phase.SURVEY) & lacking, fetching, state)
+
+
+def take_centre(state: EngineState, trial: Trial, design: Design, context: Context) -> Outcome:
+    known = xp.isfinite(trial.value)
+
+    def below() -> Outcome:
+        depth = xp.where(known, Depth.HESSIAN, Depth.FORWARD)
+        return quietly(state.surveying(depth)._replace(centre=trial.row))
+
+    def own() -> Outcome:
+        failures = state.failures + (~known).astype(xp.int32)
+        hopeful = failures < 2 * STUCK
+        following = state._replace(failures=failures, complete=state.complete & hopeful)
+        return following.surveying(state.depth), xp.where(hopeful, Event.NONE, Event.END)
+
+    if not design.local.has_rows:
+        return below()
+    return choose(trial.below, below, own) if design.goes_down else own()
 
 
 def turns(state: EngineState, design: Design, context: Context) -> Array:
     """With `jac`, sizing by differences must be cheap or called for."""
-    count = design.local.turns(state)
-    if not design.has_jac:
-        return count
-    n, price = len(state.x), context.prices[context.level] * design.local.outputs.least_price
-    worth = (2 * n * price <= design.local.outputs.price) | ((state.kicks > 0) & design.is_small)
-    skipped = state.measures(Depth.SIZES) & design.local.has_derivatives(state) & ~(worth & design.is_dense)
-    return xp.where(skipped, 0, count)
+    local = design.local
+    if not local.has_jac:
+        return local.turns(state)
+    cheap = xp.look_up(context.prices, context.level) <= local.sizing_price(design.n)
+    worth = (cheap | ((state.kicks > 0) & design.is_small)) & design.is_dense
+    skipped = state.measures(Depth.SIZES) & local.has_derivatives(state) & ~worth
+    return xp.where(skipped, 0, local.turns(state))
 
 
 def stencil(state: EngineState, design: Design, context: Context) -> Stencil:
-    own = design.local.stencil(state, context)
-
     def along_axes() -> Stencil:
         made = sizing.stencil(state, context)
-        return made if own.rows.ndim == 1 else made.as_matrix()
+        return made.as_matrix() if design.local.surveys_frame(state) else made
 
-    return masked(state.measures(Depth.SIZES), lambda _: along_axes(), own)
+    sizes = state.measures(Depth.SIZES)
+    return once(choose(sizes, along_axes, lambda: design.local.stencil(state, context)))
 
 
 def wanted(state: EngineState, made: Stencil, design: Design, context: Context) -> Array:
     turn, part = design.place(state.turn)
-    rows = made.wanted(turn, state.rises) if context.bounded else xp.ones(len(state.x), bool)
+    rows = made.wanted(turn, state.rises) if context.bounded else xp.ones(design.n, bool)
     if design.parts > 1:
         indices = design.indices(part)
-        rows = xp.take(rows, indices) & (indices < len(state.x))
+        rows = xp.take(rows, indices) & (indices < design.n)
     return rows & (turns(state, design, context) > 0)
 
 
@@ -52,102 +77,104 @@ def points(state: EngineState, made: Stencil, design: Design, context: Context) 
     turn, part = design.place(state.turn)
     offsets = made.offsets(turn, design.indices(part) if design.parts > 1 else None)
     points = state.x[None, :] + xp.where(xp.isfinite(offsets), offsets, 0)
-    return xp.clip(points, context.lower[None, :], context.upper[None, :]) if context.bounded else points
+    if not context.bounded:
+        return points
+    return xp.clip(points, context.lower[None, :], context.upper[None, :])
 
 
 def take(state: EngineState, rows: Array, design: Design, context: Context) -> EngineState:
-    local, made, count = design.local, stencil(state, design, context), turns(state, design, context)
-    turn, part = design.place(state.turn)
-    rises = local.values(rows) - xp.where(state.borrowing(context), state.centre, state.value)
-    mine = (xp.arange(len(state.rises)) == turn)[:, None]
-    if design.parts > 1:
-        position = xp.arange(len(state.x)) - part * design.width
-        rises, mine = xp.take(rises, position), mine & ((position >= 0) & (position < design.width))[None, :]
+    local, made = design.local, stencil(state, design, context)
+    count = turns(state, design, context)
     state = state._replace(
-        rises=xp.where(mine, rises[None, :], state.rises),
-        local=local.record(state, made, rows, context),
+        rises=_with_turn(state, local.values(rows), design, context),
+        local=local.record(state, made, rows),
     )
-    # A failed point is made up for by the one on the other side.
-    failed = ~xp.all(xp.isfinite(state.rises[0]) | (made.ahead == 0)) & (count > 0)
-    retried = failed & (count == 1) & ~local.has_derivatives(state)
     last = state.turn + 1 >= count * design.parts
-    following = state._replace(turn=state.turn + 1, depth=xp.where(last & retried, Depth.CENTRAL, state.depth))
+    # A failed point is made up for by the one on the other side.
+    lost = ~xp.isfinite(state.rises[0]) & (made.ahead != 0) & (count > 0)
+    lost &= ~(xp.isfinite(state.rises[1]) & (count > 1))
+    complete = ~xp.any(lost)
+    retried = last & ~complete & (count == 1) & ~local.has_derivatives(state)
+    following = state._replace(
+        turn=state.turn + 1, depth=xp.where(retried, Depth.CENTRAL, state.depth)
+    )
     finished = last & ~retried
+    state = state._replace(
+        complete=xp.where(state.measures(Depth.NOTHING), state.complete, complete)
+    )
     here = replace(context, active=context.active & finished)
-    return choose(finished, lambda: _finish(state, made, rows, count, design, here), lambda: following)
+    return choose(
+        finished, lambda: _finish(state, made, rows, count > 0, design, here), lambda: following
+    )
+
+
+def _with_turn(state: EngineState, values: Array, design: Design, context: Context) -> Array:
+    turn, part = design.place(state.turn)
+    centre = state.value
+    if state.centre is not None:
+        centre = xp.where(state.borrowing(context), design.local.value(state.centre), centre)
+    rises, mine = values - centre, (xp.arange(len(state.rises)) == turn)[:, None]
+    if design.parts > 1:
+        position = xp.arange(design.n) - part * design.width
+        rises = xp.take(rises, position)
+        mine = mine & ((position >= 0) & (position < design.width))[None, :]
+    return xp.where(mine, rises[None, :], state.rises)
 
 
 def _finish(
-    state: EngineState, made: Stencil, rows: Array, count: Array, design: Design, context: Context
+    state: EngineState,
+    made: Stencil,
+    rows: Array,
+    evaluated: Array,
+    design: Design,
+    context: Context,
 ) -> EngineState:
-    local, sizes = design.local, state.measures(Depth.SIZES)
-    state = state._replace(local=local.finish(state, made, count > 0))
-    known = xp.isfinite(state.rises[0]) | (xp.isfinite(state.rises[1]) & (count > 1)) | (made.ahead == 0)
-    complete = xp.all(known) | (count == 0)
-    state = state._replace(complete=xp.where(state.measures(Depth.NOTHING), state.complete, complete))
+    local = design.local
+    state = state._replace(local=local.finish(state, made, evaluated))
     if not local.always_curved:
 
-        def learn(curvature: object) -> object:
-            here = context._at(state.x, state.size(context))
-            return state.curvature.learnt(*local.slopes(state, made, context), state.taken, here)
+        def learn(curvature: Any) -> Any:
+            return curvature.learnt(*local.slopes(state, made), state.taken, context)
 
         plain = state.measures(Depth.FORWARD, Depth.CENTRAL)
         state = state._replace(curvature=masked(plain, learn, state.curvature))
-    state = when(context.active & sizes, lambda s: _take_sizes(s, made, count, design, context), state)
-    ready = state.at(Phase.SURVEY) & ~state.measures(Depth.SIZES)
+    sizes = context.active & state.measures(Depth.SIZES)
+    state = when(sizes, lambda s: sizing.take(s, made, evaluated, design, context), state)
+    ready = context.active & state.at(Phase.SURVEY) & ~state.measures(Depth.SIZES)
+    context = state.sized(context)
+    if design.pairs or local.always_curved:
+        curved = ready & (hessians.is_under_way(state) | local.always_curved)
+        state = _take_hessian(state, made, rows, curved, design, context)
+        if design.pairs and design.levels > 1:
+            # A wide stencil's slopes are too coarse to step by, and another level's are wrong.
+            coarse = ~context.full_precision & ~local.has_derivatives(state)
+            coarse = curved & (coarse | state.borrowing(context))
+            again = state.surveying(Depth.FORWARD)._replace(taken=xp.zeros_like(state.taken))
+            state, ready = select(coarse, again, state), ready & ~coarse
+    here = replace(context, active=ready)
+    return (when if design.is_general else masked)(ready, lambda s: _propose(s, design, here), state)
 
-    def measure(pair: tuple[object, Array]) -> tuple[object, Array]:
-        here = context._at(state.x, state.size(context))
-        hessian = local.hessian(state, made, rows, context)
-        curvature, vouches = state.curvature.measured(hessian, here.size, here)
-        curvature = select(state.borrowing(context) & ~vouches, state.curvature, curvature)
-        drift = xp.where(vouches, 0, xp.inf + xp.zeros_like(state.drift))
+
+def _take_hessian(
+    state: EngineState, made: Stencil, rows: Array, due: Array, design: Design, context: Context
+) -> EngineState:
+    def measure(old: tuple[Any, Array]) -> tuple[Any, Array]:
+        hessian = design.local.hessian(state, made, rows, context)
+        curvature, drift = state.curvature.measured(hessian, context)
+        # A cheaper level's saddle says nothing of this one.
+        refused = state.borrowing(context) & xp.isinf(drift) & (not design.is_general)
+        curvature = select(refused, state.curvature, curvature)
         return curvature, xp.where(state.measures(Depth.NOTHING), state.drift, drift)
 
-    if design.is_dense:
-        curved = context.active & ready & (state.measures(Depth.HESSIAN) | local.always_curved)
-        curvature, drift = when(curved, measure, (state.curvature, state.drift))
-        state = state._replace(curvature=curvature, drift=drift)
-        if len(context.prices) > 1 and not local.always_curved:
-            # A wide stencil's slopes are too coarse to step by.
-            coarse = curved & ((~context.full_precision & ~local.has_derivatives(state)) | state.borrowing(context))
-            state = masked(coarse, lambda s: s.surveying(Depth.FORWARD)._replace(taken=0 * s.taken), state)
-            if design.has_jac:
-                state = masked(coarse, lambda s: s._replace(local=s.local._replace(gradient=s.local.own), phase=xp.int32(Phase.SURVEY)), state)
-            ready &= ~coarse
-
-    def propose(state: EngineState) -> EngineState:
-        here = replace(context._at(state.x, state.size(context)), active=context.active & ready)
-        curvature, line = state.curvature.propose(state.x, here.size, state.radius, here)
-        state = state._replace(curvature=curvature)
-        return line_search.begin(state, line, local.noise(state, context), context)
-
-    return (when if design.is_general else masked)(context.active & ready, propose, state)
+    curvature, drift = when(due, measure, (state.curvature, state.drift))
+    return state._replace(curvature=curvature, drift=drift)
 
 
-def _take_sizes(
-    state: EngineState, made: Stencil, count: Array, design: Design, context: Context
-) -> EngineState:
-    local, made = design.local, made.as_axes()
-    rises = state.rises
-    if design.has_jac:
-        slopes = made.along(local.exact_gradient(state))
-        rises = xp.where(count > 0, rises[:2], xp.stack([made.ahead, made.behind]) * slopes[None, :])
-    thorough = (state.kicks > 0) | (context.prices[context.level] < _CHEAP)
-    scatter = xp.maximum(2 * xp.epsilon(state.value) * xp.abs(state.value), state.noise)
-    sized = sizing.read(state, made, rises, scatter, thorough & (count > 0), context)
-    again = sized.again & (count > 0)
-    forget = (state.kicks != 1) | sized.changed | design.has_hessians
-    gradient = local.gradient(state, sized.gradient)
-    done = state._replace(
-        sizes=xp.where(again, sized.sizes, sized.final),
-        curvature=select(again, state.curvature, state.curvature.reset(sized.spacing, gradient, forget)),
-        depth=xp.where(again, Depth.SIZES, Depth.CENTRAL),
-        turn=xp.int32(0),
-        tries=xp.where(again, state.tries + 1, 0),
-        expected=sized.typical,
-    )
-    escaping = done.surveying(Depth.SIZES).along(Phase.KICK, sized.escape, 1)._replace(kicks=xp.int32(0))
-    done = select(~again & xp.any(sized.escape != 0), escaping, done)
-    doubted = again & sized.suspect & (state.noise == 0)
-    return select(doubted, noise.begin_probe(state, context), done)
+def _propose(state: EngineState, design: Design, context: Context) -> EngineState:
+    curvature, line = state.curvature.propose(state.radius, context)
+    slip = xp.where(state.measures(Depth.NOTHING), state.slip, noise.slip(state, context))
+    # A Hessian may show a stiffness, and so a rounding error, for which its stencil was too narrow.
+    spoilt = slip > _SURPRISE * design.local.noise(state)
+    drift = xp.where(spoilt, xp.maximum(state.drift, 1), state.drift)
+    state = state._replace(curvature=curvature, slip=slip, drift=drift)
+    return line_search.begin(state, line, design.local.noise(state), context)

@@ -10,69 +10,102 @@ import numpy as np
 from jax import Array
 
 from irjax._status import Cause
-from irjax.methods._engine.signed import feasible_kick
-from irjax.methods._engine.state import EngineState, Line, Phase, length_of, turned_inwards
+from irjax.methods._engine.curvature.signed import feasible_kick
+from irjax.methods._engine.design import Design
+from irjax.methods._engine.state import (
+    Depth,
+    EngineState,
+    Event,
+    Outcome,
+    Phase,
+    Trial,
+    length_of,
+    quietly,
+    turned_inwards,
+)
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import when
+from irjax_kernels.lanes import choose, when
+from irjax_kernels.linalg import dot
 from irjax_kernels.stencil import room_along
 
-# A Hessian vouches within this relative distance; further if it is from a cheaper level, since the
-# run has then come by way of that level's minimum.
+# A Hessian vouches within this distance; further if it is from a cheaper level, since the run has
+# then come by way of that level's minimum.
 _NEAR, _NEAR_IF_BORROWED = 0.05, 0.5
 # A bracket is at least this many times `tol` long, and rises this many times the noise.
-_TOLERANCES, _ABOVE_NOISE, _LONGEST = 10, 100, 0.25
-# The factor by which its rise may differ from the predicted one.
-_AGREEMENT = 2
-# The relative length of a kick: after a Hessian has raised doubt, and otherwise. The last is ten
-# times shorter, in case the others changed basin.
-_KICK_IN_DOUBT, _KICK, MOST_KICKS = 0.05, 0.01, 3
+_TOLERANCES, _ABOVE_NOISE = 10, 100
+# The factor by which its rise may differ from the predicted one, and its greatest length.
+_AGREEMENT, _LONGEST = 2, 0.25
+# Its last side is this many times as long as the others.
+_OTHER_SCALE = 30
+# The length of a kick: after a Hessian has raised doubt, and otherwise. The last is ten times
+# shorter, in case the others changed basin.
+_KICK_IN_DOUBT, _KICK, _LONGEST_KICK, MOST_KICKS = 0.05, 0.01, 0.1, 3
+# A kicked point is home within `_TOLERANCES`, but never from further than this.
+_HOME = 3e-4
 # Two descents to one minimum end within this many times the noise.
 _SCATTER = 10
+# f has vanished below this many times what rounding x does to it.
+_VANISHED = 30
 # Noise is harmless below this share of f, or of its fall.
 _HARMLESS = 1e-5
-# Rounding is harmless below this share of f, or where f has vanished in it.
-_COARSE = 0.02
 # A variable has lost its effect if a move by its size changes f by less than this share.
 _MUTE = 1e-4
+_GOLDEN_ANGLE = 2.4
 
 
-def is_vouched_for(state: EngineState, context) -> Array:
-    return state.drift <= xp.where(state.source == context.level, _NEAR, _NEAR_IF_BORROWED)
+def is_vouched_for(state: EngineState, context: Context) -> Array:
+    borrowed = (state.source != context.level) & (state.drift <= _NEAR_IF_BORROWED)
+    return borrowed | (state.drift <= _NEAR)
 
 
-def bracket(state: EngineState, index: Array, noise: Array, context: Context) -> EngineState:
+def is_clearly_lower(decrease: Array, noise: Array) -> Array:
+    return decrease > _SCATTER * noise
+
+
+def bracket(state: EngineState, side: Array, noise: Array, context: Context) -> EngineState:
     """Onwards along the weakest direction, where a shelf would fall away; back; and along all.
 
     A kink or a curved valley passes for a parabola on one scale, so the last is on another.
     """
-    x, size, weakest = state.x, state.size(context), index < 2
-    unit = state.curvature.unit_step(weakest, x, size, context)
+    x, size, weakest = state.x, context.size, side < 2
+    unit = state.curvature.unit_step(weakest, x, context)
     length = length_of(unit, size)
-    onwards = xp.sum(unit * (x - state.origin) / size / size) >= 0
-    unit = xp.where(onwards == (index == 1), -unit, unit)
-    least = xp.where(weakest, _ABOVE_NOISE * noise, _ABOVE_NOISE * xp.maximum(1e3 * noise, state.expected))
-    multiple = xp.minimum(xp.maximum(xp.sqrt(2 * least), _TOLERANCES * context.tol / length), _LONGEST / length)
+    onwards = dot(unit / size, (x - state.origin) / size) >= 0
+    unit = xp.where(onwards == (side == 1), -unit, unit)
+    span = xp.maximum(xp.sqrt(2 * _ABOVE_NOISE * noise) * length, _TOLERANCES * context.tol)
+    wider = xp.maximum(_OTHER_SCALE * state.multiple, xp.sqrt(_ABOVE_NOISE * state.expected))
+    span = xp.where(weakest, span, wider * length)
+    multiple = xp.minimum(span, _LONGEST) / length
     if context.bounded:
         room = room_along(xp.stack([unit, -unit]), x - context.lower, context.upper - x)
         turned = (room[0] < multiple) & (room[1] > room[0])
         unit, multiple = xp.where(turned, -unit, unit), xp.minimum(multiple, xp.max(room))
-    # In a corner there is nothing to bracket.
-    movable = length > 0
-    begun = state.along(Phase.BRACKET, xp.where(movable, unit, 0), xp.where(movable, multiple, 0))
-    return begun._replace(tries=index)
+        # In a corner there is nothing to bracket.
+        unit, multiple = (xp.where(length > 0, part, 0) for part in (unit, multiple))
+    return state.along(Phase.BRACKET, unit, multiple)._replace(tries=side)
 
 
-def bears_out(state: EngineState, value: Array, noise: Array) -> Array:
-    predicted, rise = state.multiple**2 / 2, value - state.value
-    agrees = (rise > predicted / _AGREEMENT) & (rise < predicted * _AGREEMENT)
-    return (agrees & (predicted > _ABOVE_NOISE / 10 * noise)) | xp.all(state.line.direction == 0)
+def take_bracket(state: EngineState, trial: Trial, design: Design, context: Context) -> Outcome:
+    predicted, rise = state.multiple**2 / 2, -trial.decrease
+    holds = (rise > predicted / _AGREEMENT) & (rise < predicted * design.local.most_curvature)
+    holds &= predicted > _SCATTER * design.local.noise(state)
+    if context.bounded:
+        holds |= xp.all(state.line.direction == 0)
+    # A borrowed Hessian has been tried by the steps since, and one from this very point has not.
+    last = (state.tries == 2) | ((state.source != context.level) & design.pairs)
+    event = xp.where(holds, xp.where(last, Event.BRACKETED, Event.SIDE_HOLDS), Event.END)
+    return choose(
+        trial.accepted,
+        lambda: quietly(state.after_jump(trial.decrease).surveying(Depth.FORWARD)),
+        lambda: (state._replace(drift=xp.where(holds, state.drift, xp.inf)), event),
+    )
 
 
 def slack(state: EngineState, noise: Array, context: Context) -> Array:
     """Values this close are the same. Noise must not be what makes them so, unless it is slight."""
-    height, scatter = xp.abs(state.value), _SCATTER * noise
-    scatter = xp.where(height <= _SCATTER * scatter, _SCATTER * scatter, xp.minimum(scatter, _HARMLESS * height))
+    height = xp.abs(state.value)
+    scatter = xp.minimum(_SCATTER * noise, _HARMLESS * height)
     return xp.maximum(scatter, _SCATTER * context.tol**2 * state.unit)
 
 
@@ -81,58 +114,77 @@ def is_beaten(state: EngineState, noise: Array, context: Context) -> Array:
     if context.best is None:
         return xp.false
     x, value = context.best
-    far = length_of(x - state.x, state.size(context)) > _TOLERANCES * context.tol
-    return far & (state.value - value > xp.maximum(_SCATTER * noise, slack(state, noise, context)))
+    far = length_of(x - state.x, context.size) > _TOLERANCES * context.tol
+    margin = xp.maximum(_SCATTER * noise, slack(state, noise, context))
+    return far & (state.value - value > margin)
 
 
-def kick(state: EngineState, doubt: bool, noise: Array, context: Context) -> EngineState:
+def kick(
+    state: EngineState, beaten: Array, noise: Array, design: Design, context: Context
+) -> EngineState:
     """The first goes on the way that the run came, and so across a shelf that has stopped it."""
     first = state.kicks == 0
-    home = xp.where(first, state.x, state.home)
-    state = state._replace(
-        x=home,
-        value=xp.where(first, state.value, state.home_value),
-        home=home,
-        home_value=xp.where(first, state.value, state.home_value),
-        slack=xp.where(first, slack(state, noise, context), state.slack),
-    )
+    home, value = xp.where(first, state.x, state.home), xp.where(first, state.value, state.home_value)
+    margin = xp.where(first, slack(state, noise, context), state.slack)
+    state = state._replace(x=home, value=value, home=home, home_value=value, slack=margin)
+    state = state._replace(grain=xp.where(first, state.slip, state.grain))
     # A share of every direction, in no simple ratio, and another for each kick.
-    turn = xp.cos(xp.asarray(2.4 * np.arange(1, len(home) + 1), home.dtype) * (1 + state.kicks.astype(home.dtype)))
+    angles = _GOLDEN_ANGLE * np.outer(np.arange(1, MOST_KICKS + 1), np.arange(1, design.n + 1))
+    turn = xp.take(xp.asarray(np.cos(angles), home.dtype), state.kicks)
     side = xp.sign(xp.where(home == state.origin, turn, home - state.origin))
-    length = xp.maximum(_KICK_IN_DOUBT if doubt else _KICK, 30 * context.tol)
-    length = xp.minimum(length, 0.1) * xp.where(state.kicks == 1, -1, xp.where(first, 1, 0.1 + 0 * length))
-    step = turned_inwards(length * side * (0.3 + 0.7 * xp.abs(turn)) * state.size(context), home, context)
+    length = _KICK_IN_DOUBT if design.has_hessians else _KICK
+    length = xp.clip(3 * _TOLERANCES * context.tol, length, _LONGEST_KICK)
+    length = xp.where(first, length, xp.where(state.kicks == 1, -length, length / 10))
+    step = turned_inwards(length * side * (0.3 + 0.7 * xp.abs(turn)) * context.size, home, context)
+    if not design.constrained:
+        way, ran_off = way_off_plateau(state, context)
+        step = xp.where(first & ran_off & (way != 0), way, step)
     if context.best is not None:
-        step = xp.where(first & is_beaten(state, noise, context), context.best[0] - home, step)
-    if context.constraints is not None:
-        here = context._at(home, state.size(context))
+        step = xp.where(beaten, context.best[0] - home, step)
+    if design.constrained:
+        here = context._at(home, context.size)
         step = when(context.active, lambda step: feasible_kick(step, here), step)
     return state.along(Phase.KICK, step, 1)._replace(kicks=state.kicks + 1)
 
 
+def take_kick(state: EngineState, trial: Trial, design: Design, context: Context) -> Outcome:
+    def land() -> Outcome:
+        landed = state.after_jump(trial.decrease).surveying(Depth.SIZES)
+        return quietly(landed._replace(hessians=xp.int32(0)))
+
+    def stay() -> Outcome:
+        lost = state.kicks > 0
+        stayed = state.surveying(Depth.CENTRAL)._replace(complete=state.complete & ~lost)
+        return stayed, xp.where(lost, Event.END, Event.NONE)
+
+    return choose(trial.accepted, land, stay)
+
+
 def is_home(state: EngineState, context: Context) -> Array:
-    return length_of(state.x - state.home, state.size(context)) <= xp.minimum(_TOLERANCES * context.tol, 3e-4)
+    distance = length_of(state.x - state.home, context.size)
+    return distance <= xp.minimum(_TOLERANCES * context.tol, _HOME)
 
 
 def is_level_with_home(state: EngineState) -> Array:
-    return xp.abs(state.value - state.home_value) <= state.slack
+    vanished = xp.maximum(xp.abs(state.value), xp.abs(state.home_value)) <= _VANISHED * state.grain
+    return vanished | (xp.abs(state.value - state.home_value) <= state.slack)
 
 
 def is_noise_harmless(state: EngineState, rounding: Array) -> Array:
-    height = xp.abs(state.value)
-    slight = state.noise <= xp.maximum(_HARMLESS * xp.maximum(height, state.fall), _SCATTER * rounding)
-    return slight
+    scale = xp.maximum(xp.abs(state.value), state.fall)
+    return state.noise <= xp.maximum(_HARMLESS * scale, _SCATTER * rounding)
 
 
-def revival(state: EngineState, context: Context) -> Array:
-    """The way back for variables that have lost their effect on a cheaper level.
+def way_off_plateau(state: EngineState, context: Context) -> tuple[Array, Array]:
+    """The way back to the start for variables that have lost their effect, and whether any has.
 
     A few samples can ask for a variance of zero, and drive its logarithm to where it has no effect
-    on any level.
+    on any level. A direction that never had an effect is told apart: the run has not gone along it.
     """
-    size, way = state.size(context), state.origin - state.x
+    size, way = context.size, state.origin - state.x
     mute = state.curvature.reach() * xp.sqrt(2 * _MUTE * state.unit) > size
-    return xp.where(mute & (xp.abs(way) > size / 2), way, 0)
+    way = xp.where(mute & (xp.abs(way) > size / 2), way, 0)
+    return way, state.curvature.weak_share(way, size) > 1 / 4
 
 
 def likely_cause(state: EngineState) -> Array:

@@ -6,6 +6,7 @@ measured gradient and learns the remaining curvature, whatever its sign.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from irjax._inputs.trees import Static
-from irjax.methods._engine.curvature import Hessian, axes_rounding
+from irjax.methods._engine.curvature.frame import Hessian
 from irjax.methods._engine.state import Line, length_of
 from irjax.methods._needs_jax import needs_jax
 from irjax.methods._protocol import Context
@@ -30,10 +31,16 @@ _SKIP_BELOW, _AT_RADIUS = 1e-3, 0.9
 _BLOCKED = 0.3
 
 
-class Signed(NamedTuple):
-    """Its methods are those of `curvature.Frame`. Its stencil lies along the axes."""
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Surrogate:
+    function: Static
 
-    surrogate: Static
+
+class Signed(NamedTuple):
+    """Its stencil lies along the axes."""
+
+    surrogate: _Surrogate
     rows: Array  # The step along each axis over which the curvature is about 1.
     gradient: Array
     direction: Array
@@ -42,9 +49,9 @@ class Signed(NamedTuple):
     @classmethod
     def of(cls, spacing: Array, surrogate: Any) -> "Signed":
         zeros = 0 * spacing
-        return cls(Static(surrogate), spacing, zeros, zeros, outer(zeros, zeros))
+        return cls(_Surrogate(Static(surrogate)), spacing, zeros, zeros, outer(zeros, zeros))
 
-    def basis(self, widths: Array, x: Array, context: Context) -> Array:
+    def basis(self, widths: Array, context: Context) -> Array:
         return self.rows
 
     def reset(self, spacing: Array, gradient: Array, forget: Array) -> "Signed":
@@ -62,27 +69,28 @@ class Signed(NamedTuple):
         remainder = masked(taken != 0, learn, self.remainder)
         return self._replace(rows=basis * stretch, gradient=gradient, remainder=remainder)
 
-    def measured(self, hessian: Hessian, size: Array, context: Context) -> tuple["Signed", Array]:
+    def measured(self, hessian: Hessian, context: Context) -> tuple["Signed", Array]:
         """Without the constraints' own curvature, no Hessian can vouch for a minimum."""
-        basis, slopes, matrix, errors, *_ = hessian
+        basis, slopes, matrix, errors, _ = hessian
         heard = xp.abs(matrix) > xp.sqrt(outer(errors, errors))
         seen = xp.where(heard | ~xp.isfinite(matrix), matrix, 0) / outer(basis, basis)
         remainder = _less_surrogate(seen, self.remainder, self.surrogate, context)
         own = xp.abs(linalg.diagonal(matrix))
         rows = basis / xp.sqrt(xp.where(own > errors, own, 1))
-        return self._replace(rows=rows, gradient=slopes / basis, remainder=remainder), xp.false
+        return self._replace(rows=rows, gradient=slopes / basis, remainder=remainder), context.tol + xp.inf
 
-    def propose(
-        self, x: Array, size: Array, radius: Array, context: Context
-    ) -> tuple["Signed", Line]:
-        line = _step(self.remainder, self.gradient, radius, size, self.surrogate, context)
+    def propose(self, radius: Array, context: Context) -> tuple["Signed", Line]:
+        line = _step(self.remainder, self.gradient, radius, self.surrogate, context)
         return self._replace(direction=line.direction), line
 
-    def rounding(self, x: Array, size: Array) -> Array:
-        return axes_rounding(self.rows, x, size)
+    def stiffest(self, spacing: Array) -> Array:
+        return xp.max(spacing / self.rows)
 
     def reach(self) -> Array:
         return self.rows
+
+    def weak_share(self, way: Array, size: Array) -> Array:
+        return length_of(way, size)
 
 
 @needs_jax
@@ -105,14 +113,14 @@ def feasible_kick(kick: Array, context: Context) -> Array:
 
 
 @needs_jax
-def _less_surrogate(seen: Array, old: Array, surrogate: Static, context: Context) -> Array:
+def _less_surrogate(seen: Array, old: Array, surrogate: _Surrogate, context: Context) -> Array:
     rest = seen - jax.hessian(_around(surrogate, context))(context.x)
     return jnp.where(jnp.isfinite(rest), rest, old)
 
 
 @needs_jax
 def _rank_one(
-    remainder: Array, step: Array, change: Array, surrogate: Static, context: Context
+    remainder: Array, step: Array, change: Array, surrogate: _Surrogate, context: Context
 ) -> Array:
     """The symmetric rank-one update, which unlike BFGS can learn negative curvature."""
     gradient, size = jax.grad(_around(surrogate, context)), context.size
@@ -124,14 +132,9 @@ def _rank_one(
 
 @needs_jax
 def _step(
-    remainder: Array,
-    gradient: Array,
-    radius: Array,
-    size: Array,
-    surrogate: Static,
-    context: Context,
+    remainder: Array, gradient: Array, radius: Array, surrogate: _Surrogate, context: Context
 ) -> Line:
-    x, known = context.x, _around(surrogate, context)
+    x, size, known = context.x, context.size, _around(surrogate, context)
     value, known_gradient = jax.value_and_grad(known)(x)
 
     def model(y: Array) -> Array:
@@ -142,16 +145,17 @@ def _step(
     y, radius = smooth_step(model, constraints, x, context.lower, context.upper, size, radius)
     # Described as a straight line if the radius stopped it, and else as a parabola at its foot.
     gain, cut_short = -model(y), length_of(y - x, size) > _AT_RADIUS * radius
-    return Line(y - x, jnp.where(cut_short, gain, 2 * gain), jnp.where(cut_short, 0, 2 * gain))
+    return Line(y - x, jnp.where(cut_short, gain, 2 * gain), gain)
 
 
-def _around(surrogate: Static, context: Context) -> Callable[[Array], Array]:
-    if surrogate.value is None:
+def _around(surrogate: _Surrogate, context: Context) -> Callable[[Array], Array]:
+    function = surrogate.function.value
+    if function is None:
         return lambda y: jnp.zeros((), y.dtype)
     center = context.to_user(context.x)
 
     def value(y: Array) -> Array:
-        result = jnp.asarray(surrogate.value(center, context.to_user(y)), y.dtype)
+        result = jnp.asarray(function(center, context.to_user(y)), y.dtype)
         if result.size != 1:
             raise ValueError(f"`surrogate` must return one number, got shape {result.shape}.")
         return result.reshape(())

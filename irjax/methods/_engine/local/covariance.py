@@ -3,7 +3,7 @@
 import jax
 from jax import Array
 
-from irjax.methods._engine.residuals import FromResiduals
+from irjax.methods._engine.local.residuals import FromResiduals
 from irjax.methods._engine.state import EngineState
 from irjax.methods._needs_jax import needs_jax
 from irjax.methods._protocol import Context
@@ -20,7 +20,7 @@ _SAME_VALUE = 0.01
 def covariance(state: EngineState, local: FromResiduals, context: Context) -> Array:
     """In solver coordinates: NaN for a variable that is held, and infinite if it is undetermined."""
     assert context.best is not None
-    (x, value), fit, size = context.best, state.local, state.size(context)
+    (x, value), fit, size = context.best, state.local, state.sized(context).size
     free = (x > context.lower) & (x < context.upper)
     free &= state.value <= (1 + _SAME_VALUE) * value + state.slack
     if context.constraints is not None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from irjax.methods._engine.noise import begin_probe
+from irjax.methods._engine.noise import oblique
 from irjax.methods._engine.state import EngineState, Phase
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
@@ -43,16 +43,17 @@ def no_check(context: Context) -> Check:
 
 def is_due(check: Check, stuck: Array, context: Context) -> Array:
     """A missing term shows best at a minimum, where the rest of the gradient has vanished."""
-    cheap = (context.level == 0) | (context.prices[context.level] < _CHEAP)
+    cheap = (context.level == 0) | (xp.look_up(context.prices, context.level) < _CHEAP)
     return (cheap | stuck | check.suspect) & ~(check.done | check.failed)
 
 
 def begin(state: EngineState, context: Context) -> EngineState:
-    return state.along(Phase.CHECK, begin_probe(state, context).line.direction, 0)
+    return state.along(Phase.CHECK, oblique(state, context), 0)
 
 
-def take_point(check: Check, state: EngineState, value: Array, slope: Array) -> tuple[Check, Array]:
+def take_point(state: EngineState, value: Array, slope: Array) -> tuple[EngineState, Array]:
     """Take x itself, the far end, and then each middle. Also says whether the check is over."""
+    check = state.local.check
     length, rise, middle = state.multiple, value - state.value, state.tries > 1
     near = xp.where(state.tries == 0, slope, check.near_slope)
     slight = _SLIGHT * length * (xp.abs(near) + xp.abs(slope)) + 2 * _ROUNDINGS * xp.abs(value)
@@ -63,4 +64,10 @@ def take_point(check: Check, state: EngineState, value: Array, slope: Array) -> 
     guilty = offences >= _OFFENCES
     over = agrees | guilty | (state.tries > _MOST_HALVINGS) | ~xp.isfinite(rise + slope)
     suspect = (check.suspect & (state.tries > 0)) | (offences > 0)
-    return Check(near, rise, slope, offences, suspect, done=over, failed=guilty), over
+    check = Check(near, rise, slope, offences, suspect, done=over, failed=guilty)
+    following = state._replace(
+        local=state.local._replace(check=check),
+        multiple=xp.where(state.tries == 0, 1, length / 2),
+        tries=state.tries + 1,
+    )
+    return following, over

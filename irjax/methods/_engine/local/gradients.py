@@ -1,0 +1,119 @@
+"""The local model from `jac`. Once that proves wrong, it is the model from values."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from irjax._outputs import DERIVED, HEADER
+from irjax.methods._engine.curvature.frame import Hessian
+from irjax.methods._engine.local.derivative_check import Check, no_check
+from irjax.methods._engine.local.rows import FromRows
+from irjax.methods._engine.local.values import held_apart
+from irjax.methods._engine.state import Depth, EngineState, Phase, length_of
+from irjax.methods._engine.stencil import Stencil
+from irjax.methods._protocol import Context
+from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import choose, select
+from irjax_kernels.linalg import diagonal, dot, matmul, outer
+
+# A cheap level's Hessian is worth this many full evaluations, times the root of n.
+_WORTH = 1.1
+_LIKELY = 0.1
+_TOP=True
+# A Newton step below this length is likely to be a level's only one.
+_ONLY_STEP = 0.04
+
+
+class Gradient(NamedTuple):
+    gradient: Array
+    known: Array  # Whether it is that of x, on this level.
+    check: Check
+
+
+@dataclass(frozen=True)
+class FromGradients(FromRows):
+    def init(self, context: Context) -> Gradient:
+        return Gradient(0 * context.x, xp.false, no_check(context))
+
+    def enter(self, state: EngineState, context: Context) -> EngineState:
+        check = state.local.check._replace(done=xp.false)
+        return state._replace(local=_read(*self.row_at_entry(context), check))
+
+    def take_point(
+        self, state: EngineState, row: Array, step: Array, arrives: Array, context: Context
+    ) -> Gradient:
+        return select(arrives, _read(row, xp.true, state.local.check), state.local)
+
+    def lacks_centre(self, state: EngineState) -> Array:
+        return self.has_derivatives(state) & ~state.local.known
+
+    def wants_derivative(self, state: EngineState, context: Context) -> Array:
+        """A trial goes without, unless it is likely to be accepted and not to be the last."""
+        length = length_of(state.line.direction, state.sized(context).size)
+        only = (state.drift < xp.inf) & (state.gain == 0) & (length < _ONLY_STEP)
+        last = (length < context.tol) | (only & (~context.full_precision | _TOP))
+        trial = state.at(Phase.SEARCH) & ~last & (state.multiple > _LIKELY) & (state.taken == 0)
+        hessian = state.at(Phase.SURVEY) & state.measures(Depth.HESSIAN)
+        other = state.at(Phase.CENTRE, Phase.CHECK, Phase.KICK, Phase.LEAP)
+        return self.has_derivatives(state) & (trial | hessian | other)
+
+    def exact_gradient(self, state: EngineState) -> Array:
+        gradient: Array = state.local.gradient
+        return gradient
+
+    def slope_of(self, row: Array, direction: Array) -> Array:
+        return dot(row[HEADER:], direction)
+
+    def prices(self, state: EngineState) -> tuple[Any, Any]:
+        own = 1, len(state.x) * self.outputs.price
+        return self._exact_or(state, own[0], super().prices(state)[0]), self._exact_or(state, own[1], super().prices(state)[1])
+
+    def worth_of_hessian(self, state: EngineState) -> Any:
+        return self._exact_or(state, _WORTH * len(state.x) ** 0.5, super().worth_of_hessian(state))
+
+    def _exact_or(self, state: EngineState, exact: float, plain: float) -> Array:
+        return xp.where(self.has_derivatives(state), xp.full_like(state.value, exact), plain)
+
+    def turns(self, state: EngineState) -> Array:
+        own = xp.where(state.measures(Depth.HESSIAN), 1, 0)
+        exact = self.has_derivatives(state) & ~state.measures(Depth.SIZES)
+        return xp.where(exact, own, super().turns(state))
+
+    def gradient(self, state: EngineState, differenced: Array) -> Array:
+        return xp.where(self.has_derivatives(state), state.local.gradient, differenced)
+
+    def slopes(self, state: EngineState, made: Stencil) -> tuple[Array, Array, Array]:
+        def exact() -> tuple[Array, Array, Array]:
+            own = made._replace(rows=state.curvature.rows)
+            return own.rows, own.along(state.local.gradient), xp.ones_like(state.x)
+
+        plain = super().slopes
+        return choose(self.has_derivatives(state), exact, lambda: plain(state, made))
+
+    def hessian(self, state: EngineState, made: Stencil, rows: Array, context: Context) -> Hessian:
+        def exact() -> Hessian:
+            centre = state.local.gradient
+            if state.centre is not None:
+                centre = xp.where(state.borrowing(context), state.centre[HEADER:], centre)
+            slopes, changes = made.along(state.local.gradient), rows[:, HEADER:] - centre[None, :]
+            axes = made.rows.ndim == 1
+            changes = changes * made.rows[None, :] if axes else matmul(changes, made.rows.T)
+            matrix = changes / made.ahead[:, None]
+            free = made.is_free(slopes, diagonal(matrix))
+            # What is not symmetric in it is error, of rounding or of a difference too long.
+            skew = xp.where(outer(free, free), (matrix - matrix.T) / 2, 0)
+            errors = xp.sqrt(xp.sum(xp.where(xp.isfinite(skew), skew * skew, 0), axis=1))
+            errors += made.errors(self.rounding(state)) / 100
+            width = xp.max(xp.abs(made.ahead))
+            whole = Hessian(made.rows, slopes, (matrix + matrix.T) / 2, errors, width)
+            return held_apart(whole, free, context)
+
+        plain = super().hessian
+        return choose(self.has_derivatives(state), exact, lambda: plain(state, made, rows, context))
+
+
+def _read(row: Array, known: Array, check: Check) -> Gradient:
+    gradient, known = row[HEADER:], known & (row[DERIVED] == 1)
+    failed = check.failed | (known & ~xp.all(xp.isfinite(gradient)))
+    return Gradient(gradient, known, check._replace(failed=failed))

@@ -1,0 +1,280 @@
+"""The local model from residuals: Gauss and Newton's, with the term that they leave out.
+
+The Jacobian is carried from step to step by Broyden's update, and from level to level, for as long
+as that pays. The other term, the residuals times their second derivatives, is learnt from
+successive Jacobians and used while it predicts better, after Dennis, Gay and Welsch (1981).
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from irjax._outputs import COUNT, DERIVED, VALUE
+from irjax.methods._engine.curvature.frame import Hessian
+from irjax.methods._engine.local.derivative_check import Check, no_check
+from irjax.methods._engine.local.rows import FromRows
+from irjax.methods._engine.state import Depth, EngineState, Phase, length_of
+from irjax.methods._engine.stencil import WIDEST, Stencil, fitted
+from irjax.methods._protocol import Context
+from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import masked
+from irjax_kernels.linalg import diagonal_matrix, dot, matmul, matvec, outer, row_norms
+
+# An outlier keeps this share of the curvature that reweighting would give it.
+_LEAST_BEND = 0.1
+# A Jacobian serves a verdict within this many times `tol`.
+_CURRENT = 30
+# Its relative error is taken to be the first multiple of its age, but at most the second.
+_AGEING, _CARRIED = 1, 0.1
+# The errors of a Jacobian are taken this many times over.
+_DAMPING = 3
+# A trial that multiplies f by more than this is too far up a wall to show how the valley bends.
+_TOO_HIGH = 1e4
+# A cheap level's Jacobian is worth this many full evaluations.
+_WORTH = 0.35
+
+
+class Fit(NamedTuple):
+    """Jacobians have a row for each variable."""
+
+    residuals: Array
+    count: Array  # Of the residuals, which is 0 while those of x are not known.
+    jacobian: Array
+    bent: Array  # Whether it was updated by the trial that has just failed.
+    measured: Array  # The last that was not an update,
+    measured_at: Array  # and where;
+    age: Array  # the length of the path since, which is infinite on another level;
+    steps: Array  # and those of its differences, which are 0 if it is exact.
+    central: Array
+    terms: Array  # The size of the terms that a residual sums, which sets its rounding.
+    second: Array
+    uses_second: Array
+    check: Check | None
+
+
+@dataclass(frozen=True)
+class FromResiduals(FromRows):
+    bends_steps: ClassVar[bool] = True
+    always_curved: ClassVar[bool] = True
+    most_curvature: ClassVar[float] = 10
+
+    # What it keeps of points.
+
+    def init(self, context: Context) -> Fit:
+        x, n, zero = context.x, len(context.x), xp.zeros_like(context.tol)
+        jacobian = xp.zeros_like(x, shape=(n, self.outputs.capacity))
+        return Fit(
+            residuals=jacobian[0],
+            count=zero,
+            jacobian=jacobian,
+            bent=xp.false,
+            measured=jacobian,
+            measured_at=x,
+            age=zero + xp.inf,
+            steps=0 * x,
+            central=xp.false,
+            terms=zero,
+            second=xp.zeros_like(x, shape=(n, n)),
+            uses_second=xp.false,
+            check=no_check(context) if self.has_jac else None,
+        )
+
+    def enter(self, state: EngineState, context: Context) -> EngineState:
+        fit, (row, known) = state.local, self.row_at_entry(context)
+        # The last level's Jacobian is of use if it is of the same residuals.
+        carried = known & (row[COUNT] == fit.count) & state.measures(Depth.FORWARD)
+        fit = fit._replace(
+            residuals=self.outputs.residuals(row, len(state.x)),
+            count=xp.where(known, row[COUNT], 0),
+            age=fit.age + xp.inf,
+            check=fit.check and fit.check._replace(done=xp.false),
+        )
+        fit = self._with_derivative(fit, row, known, state.x)
+        return state._replace(local=fit, depth=xp.where(carried, Depth.NOTHING, state.depth))
+
+    def take_point(
+        self, state: EngineState, row: Array, step: Array, arrives: Array, context: Context
+    ) -> Fit:
+        """Broyden's update. After a first failure it shows how the valley bends."""
+        fit, residuals = state.local, self.outputs.residuals(row, len(step))
+        linear, weights = fit.residuals + matvec(fit.jacobian.T, step), step / context.size**2
+        squared = dot(weights, step)
+        usable = (row[VALUE] < xp.inf) & (row[COUNT] == fit.count) & (squared > 0)
+        searching, first = state.at(Phase.SEARCH), (fit.age == 0) & (state.tries == 0)
+        bent = searching & first & usable & ~arrives & (row[VALUE] < _TOO_HIGH * state.value)
+        updated = fit.jacobian + outer(weights / squared, residuals - linear)
+        # Later failures are met with shorter steps, by the Jacobian as it was measured.
+        kept = xp.where((fit.age == 0) & ~arrives, fit.measured, fit.jacobian)
+        shortfall = row[VALUE] - self.outputs.total(linear)
+        explained = dot(step, matvec(fit.second, step)) / 2
+        better = xp.abs(shortfall - explained) < xp.abs(shortfall) / 2
+        fit = fit._replace(
+            residuals=xp.where(arrives, residuals, fit.residuals),
+            count=xp.where(arrives, row[COUNT], fit.count),
+            jacobian=xp.where((arrives & usable) | bent, updated, kept),
+            bent=bent,
+            age=fit.age + xp.where(arrives, length_of(step, context.size), 0),
+            uses_second=xp.where(searching & first & usable, better, fit.uses_second),
+        )
+        return self._with_derivative(fit, row, arrives, state.x + step)
+
+    def _with_derivative(self, fit: Fit, row: Array, known: Array, x: Array) -> Fit:
+        if fit.check is None:
+            return fit
+        exact, given = self.outputs.derivative(row, len(x)), known & (row[DERIVED] == 1)
+        failed = fit.check.failed | (given & ~xp.all(xp.isfinite(exact)))
+        fit = fit._replace(check=fit.check._replace(failed=failed))
+        return masked(given & ~failed, lambda f: self._measured(f, exact, 0 * x, x), fit)
+
+    def _measured(self, fit: Fit, jacobian: Array, steps: Array, x: Array) -> Fit:
+        """With a new Jacobian, and what its change shows of the second-order term."""
+        step = xp.where(fit.age < xp.inf, x - fit.measured_at, 0)
+        weighted = self.weighted(jacobian, fit.residuals, _LEAST_BEND)
+        change = self._gradient(jacobian - fit.measured, fit.residuals)
+        total, pushed = change + 2 * matvec(weighted, matvec(weighted.T, step)), matvec(fit.second, step)
+        seen, expected, bend = dot(step, change), dot(step, pushed), dot(step, total)
+        # The term shrinks with the residuals, which a secant update would be slow to follow.
+        shrink = xp.fmin(xp.abs(seen / expected), 1)
+        direction = total / bend
+        mixed = change - shrink * pushed - (seen - shrink * expected) / 2 * direction
+        update = outer(mixed, direction) + outer(direction, mixed)
+        return fit._replace(
+            jacobian=jacobian,
+            measured=jacobian,
+            measured_at=x,
+            age=xp.zeros_like(fit.age),
+            steps=steps,
+            terms=dot(row_norms(jacobian)[:, 0], xp.abs(x)),
+            second=shrink * fit.second + xp.where((bend > 0) & xp.isfinite(update), update, 0),
+        )
+
+    def lacks_centre(self, state: EngineState) -> Array:
+        wanted = self.has_derivatives(state) & ~state.measures(Depth.NOTHING)
+        lacking: Array = (state.local.count == 0) | (wanted & (state.local.age > 0))
+        return lacking
+
+    def is_stale(self, state: EngineState, context: Context) -> Array:
+        stale: Array = state.local.age > _CURRENT * context.tol
+        return stale
+
+    def is_good_for_more(self, state: EngineState) -> Array:
+        """An error in the Jacobian, times the residuals, is one in the gradient."""
+        error = xp.minimum(_AGEING * state.local.age, _CARRIED)
+        return state.decrease > error * error * state.value
+
+    def is_bent(self, state: EngineState) -> Array:
+        bent: Array = state.local.bent
+        return bent
+
+    # Derivatives.
+
+    def exact_gradient(self, state: EngineState) -> Array:
+        return self._gradient(state.local.measured, state.local.residuals)
+
+    def slope_of(self, row: Array, direction: Array) -> Array:
+        n = len(direction)
+        gradient = self._gradient(self.outputs.derivative(row, n), self.outputs.residuals(row, n))
+        return dot(gradient, direction)
+
+    # Prices and noise.
+
+    def prices(self, state: EngineState) -> tuple[Any, Any]:
+        price = self.outputs.price if self.has_jac else len(state.x)
+        return price, price
+
+    def worth_of_hessian(self, state: EngineState) -> Any:
+        return _WORTH
+
+    def rounding(self, state: EngineState) -> Array:
+        spread = 2 * xp.sqrt(state.value / xp.maximum(state.local.count, 1)) * self._slip(state)
+        return super().rounding(state) + spread
+
+    def _slip(self, state: EngineState) -> Array:
+        """The length of the residuals' rounding errors."""
+        return xp.epsilon(state.value) / 2 * (state.local.terms + xp.sqrt(state.value))
+
+    def _residual_noise(self, state: EngineState) -> Array:
+        """The length of the residuals' errors."""
+        count, root = state.local.count, xp.sqrt(state.value)
+        scatter = state.noise / (root + xp.sqrt(state.value + count * state.noise))
+        return xp.fmax(self._slip(state), xp.sqrt(count) * scatter)
+
+    def errors(self, state: EngineState) -> Array:
+        """The length of the error in each row of the Jacobian."""
+        fit = state.local
+        rounded = xp.epsilon(fit.steps) * row_norms(fit.measured)[:, 0]
+        return rounded + xp.where(fit.steps > 0, self._residual_noise(state) / fit.steps, 0)
+
+    def truncation(self, state: EngineState, size: Array) -> Array:
+        """The relative error of each row from the length of its difference."""
+        share = state.local.steps / size
+        return xp.where(state.local.central, share * share, share)
+
+    # Surveys.
+
+    def _is_central(self, state: EngineState) -> Array:
+        doubt = state.measures(Depth.HESSIAN) & ((state.hessians > 1) | (state.failures > 0))
+        return state.measures(Depth.CENTRAL, Depth.SIZES) | doubt
+
+    def turns(self, state: EngineState) -> Array:
+        exact = self.has_derivatives(state) & ~state.measures(Depth.SIZES)
+        turns = xp.where(self._is_central(state), 2, 1)
+        return xp.where(exact | state.measures(Depth.NOTHING), 0, turns)
+
+    def surveys_frame(self, state: EngineState) -> bool:
+        return False
+
+    def stencil(self, state: EngineState, context: Context) -> Stencil:
+        """Along the axes. Each step balances the noise against the next term of the series."""
+        size, eps = context.size, xp.epsilon(state.x)
+        noise = self._residual_noise(state) / (row_norms(state.local.measured)[:, 0] * size)
+        noise = xp.maximum(xp.fmin(noise, 1), eps * xp.maximum(xp.abs(state.x) / size, 1))
+        widths = xp.where(self._is_central(state), noise ** (1 / 3), 2 * xp.sqrt(noise))
+        return fitted(size, xp.minimum(widths, WIDEST), state.x, context)
+
+    def record(self, state: EngineState, made: Stencil, rows: Array) -> Fit:
+        fit: Fit = state.local
+        x, second_turn = state.x, state.turn == 1
+        steps = xp.rounded(x + xp.where(second_turn, made.behind, made.ahead) * made.rows) - x
+        usable = (xp.isfinite(rows[:, VALUE]) & (rows[:, COUNT] == fit.count))[:, None]
+        changes = self.outputs.residuals(rows.T, len(x)).T - fit.residuals[None, :]
+        quotients = xp.where(usable, changes / steps[:, None], xp.nan)
+        share = (made.ahead / (made.ahead - made.behind))[:, None]
+        both = fit.jacobian + share * (quotients - fit.jacobian)
+        both = xp.where(xp.isfinite(both), both, xp.where(usable, quotients, fit.jacobian))
+        differenced = (self.turns(state) > 0) & ~self.has_derivatives(state)
+        jacobian = xp.where(second_turn, both, quotients)
+        return fit._replace(jacobian=xp.where(differenced, jacobian, fit.jacobian))
+
+    def finish(self, state: EngineState, made: Stencil, evaluated: Array) -> Fit:
+        def measure(fit: Fit) -> Fit:
+            known = xp.isfinite(fit.jacobian) & (state.sizes >= 0)[:, None]
+            jacobian, steps = xp.where(known, fit.jacobian, 0), xp.abs(made.ahead) * made.rows
+            return self._measured(fit, jacobian, steps, state.x)._replace(central=state.turn > 0)
+
+        return masked(evaluated & ~self.has_derivatives(state), measure, state.local)
+
+    def hessian(self, state: EngineState, made: Stencil, rows: Array, context: Context) -> Hessian:
+        fit, basis = state.local, state.curvature.rows
+        frame = diagonal_matrix(basis) if basis.ndim == 1 else basis
+        along = matmul(frame, fit.jacobian)
+        weighted = self.weighted(along, fit.residuals, _LEAST_BEND)
+        second = xp.where(fit.uses_second, matmul(matmul(frame, fit.second), frame.T), 0)
+        errors = row_norms(frame * self.errors(state)[None, :])[:, 0]
+        # An unused variable has no error either, and must keep its row as it is.
+        errors = 2 * (_DAMPING * errors) ** 2 + xp.where(errors > 0, 0, 1)
+        matrix = 2 * matmul(weighted, weighted.T) + second
+        return Hessian(basis, self._gradient(along, fit.residuals), matrix, errors, None)
+
+    def _gradient(self, jacobian: Array, residuals: Array) -> Array:
+        if self.outputs.loss != "linear":
+            residuals = self.outputs.rho(residuals)[1] * residuals
+        return 2 * matvec(jacobian, residuals)
+
+    def weighted(self, jacobian: Array, residuals: Array, least: float = 0.0) -> Array:
+        """The Jacobian whose square is half the Gauss-Newton Hessian."""
+        if self.outputs.loss == "linear":
+            return jacobian
+        _, slope, bend = self.outputs.rho(residuals)
+        return jacobian * xp.sqrt(xp.maximum(bend, least * slope))[None, :]
