@@ -7,7 +7,7 @@ import pytest
 
 from irjax._status import Cause
 from irjax.methods import Step, Verdict
-from irjax.methods._confirmation import bracket, endings, ravine, restart, sizing
+from irjax.methods._confirmation import endings, ravine, restart, sizing
 from irjax.methods._confirmation.state import Phase
 from tests.support.states import changed, check_rule, first_state
 
@@ -18,7 +18,7 @@ class Scene(NamedTuple):
     step: object  # Where the method stands.
 
 
-_FIRST = first_state()
+_FIRST = first_state("quasisecant")
 SCENE = changed(
     Scene(
         _FIRST.method_state.checks,
@@ -150,13 +150,3 @@ def test_a_leap_is_straight_in_the_logarithms():
     with np.errstate(all="ignore"):
         target = ravine.leap_target(path, x, np.float64(1), size, interpolate=np.False_)
     assert target == pytest.approx([1.1**4, 2 / 1.1**4])
-
-
-def test_a_bracket_bears_out_a_hessian_that_predicted_each_rise():
-    both = bracket.Bracket(np.eye(2), np.array([1.0, 0.01]))
-    assert bracket.bears_out(both, np.array([1.2, 0.01, 0.8, 0.015]))
-    assert not bracket.bears_out(both, np.array([1.2, 0.01, 0.2, 0.015]))
-    assert not bracket.bears_out(both, np.array([9, 0.01, 9, 0.01]))
-    saddle = bracket.Bracket(np.eye(2), np.array([-1.0, 0]))
-    with np.errstate(all="ignore"):
-        assert not bracket.bears_out(saddle, np.array([-1.0, 0, -1, 0]))

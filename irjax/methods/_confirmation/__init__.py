@@ -1,1 +1,1 @@
-"""What every built-in method does to find each variable's size, and before it claims a minimum."""
+"""What a nonsmooth method does to find each variable's size, and before it claims a minimum."""

@@ -1,12 +1,11 @@
 """A method whose verdicts at full precision are checked before they stand.
 
-A method with a whole Hessian nearby needs only a bracket. Any other ending has its variables' sizes
-measured, and is then kicked. A lower point that a check finds is where the method goes on.
+A verdict is followed by a kick, and then by a measurement of the variables' sizes. A lower point
+that a check finds is where the method goes on.
 """
 
 from abc import abstractmethod
 from dataclasses import replace
-from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -22,7 +21,6 @@ from irjax.methods._confirmation.state import (
     first_checks,
 )
 from irjax.methods._protocol import Context, Method, Request, Step
-from irjax.methods._rows import next_rows
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import two_words
 from irjax_kernels.lanes import choose, masked, select, when
@@ -38,9 +36,6 @@ class ConfirmedMethod(Method):
 
     # How many of the method's moves make about as much headway as one step of Newton's kind.
     _patience: ClassVar[int] = 1
-    # The most variables whose sizes are measured at the start, and after a verdict. That takes a
-    # few evaluations each, which is dear beside a gradient from `jac`.
-    _sized_up_to: ClassVar[tuple[float, float]] = xp.inf, xp.inf
 
     @abstractmethod
     def _init(self, context: Context, seed: Array) -> Any: ...
@@ -57,39 +52,28 @@ class ConfirmedMethod(Method):
 
     @abstractmethod
     def _report(self, state: Any, context: Context) -> Report:
-        """What the method knows. A bracket is of use only where `context.active`."""
-
-    def _forget(self, state: Any, context: Context, seed: Array) -> Any:
-        return self._init(context, seed)
+        """What the method knows."""
 
     def init(self, context: Context, key: Array) -> CheckedState:
         seed = two_words(key)
-        checks = first_checks(context, seed)
-        if len(context.x) > self._sized_up_to[1]:
-            checks = checks._replace(sizing=checks.sizing._replace(value=-checks.sizing.value))
-        return CheckedState(self._init(context, seed), checks)
+        return CheckedState(self._init(context, seed), first_checks(context, seed))
 
     def ask(self, state: CheckedState, context: Context) -> tuple[CheckedState, Request]:
         context, width = state.checks.sized(context), self.width(len(context.x))
-        begin = partial(
-            polls.begin_level, context=context, sizes=len(context.x) <= self._sized_up_to[0]
-        )
-        checks = masked(context.restarted, begin, state.checks)
+        checks = masked(context.restarted, lambda c: polls.begin_level(c, context), state.checks)
         told, jump = checks.for_method(context), checks.jump
 
         def descend() -> tuple[CheckedState, Request]:
             jumped, forgets = told.active & (jump.distance > 0), told.active & checks.forgets
             own = when(jumped, lambda own: self._displace(own, told, jump), state.own)
-            own = when(forgets, lambda own: self._forget(own, told, checks.seed), own)
+            own = when(forgets, lambda _: self._init(told, checks.seed), own)
             own, request = self._ask(own, told)
             heard = jump._replace(distance=0 * jump.distance)
             following = checks._replace(restarted=xp.false, forgets=xp.false, jump=heard)
             return CheckedState(own, following), request
 
         def poll() -> tuple[CheckedState, Request]:
-            rows, wanted = next_rows(checks.pending, width)
-            points = polls.points(checks, context, rows)
-            return state._replace(checks=checks), Request(points, wanted, context.level)
+            return state._replace(checks=checks), polls.request(checks, context, width)
 
         return choose(checks.at(*POLLING), poll, descend)
 

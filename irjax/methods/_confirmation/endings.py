@@ -138,22 +138,15 @@ def go_on(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:
 
 
 def next_check(checks: Checks, context: Context, restarts: Array) -> Outcome:
-    """A restart if it `restarts`, and else the sizes. A stall needs no restart.
-
-    A better Hessian costs less than a restart, so a method that can measure one does that first.
-    """
+    """A restart if it `restarts`, and else the sizes. A stall needs no restart."""
     seed = fold_in(checks.seed, checks.path.moves)
     first = restart.first_kick(context, seed, checks.origin, checks.report.blur)
     report = checks.report
     slack = restart.slack(context, checks.fall(context), report.accuracy, report.negligible)
     fresh = restart.no_restart(context)._replace(first_kick=first, slack=slack)
     kicked = kick(checks._replace(seed=seed, restart=fresh), context, first, Phase.KICK)
-    measuring = checks._replace(phase=xp.int32(Phase.DESCEND))
-    following = select(
-        report.improvable & checks.at(Phase.DESCEND, Phase.BRACKET), measuring, kicked
-    )
     due = restarts & context.full_precision & xp.isin(checks.verdict, Verdict.CONVERGED)
-    return choose(due, lambda: (following, stay(context)), lambda: measure_sizes(checks, context))
+    return choose(due, lambda: (kicked, stay(context)), lambda: measure_sizes(checks, context))
 
 
 def measure_sizes(checks: Checks, context: Context) -> Outcome:
@@ -165,14 +158,14 @@ def measure_sizes(checks: Checks, context: Context) -> Outcome:
     begun = sizing.begin_sizing(checks.sizing, context, hidden)._replace(value=context.value)
     return select(
         context.full_precision & (context.value < checks.sizing.value - noise),
-        (checks._replace(sizing=begun).poll(Phase.SIZE, begun.moves != 0), stay(context)),
+        (checks._replace(sizing=begun).enter(Phase.SIZE), stay(context)),
         (checks, stay(context, checks.verdict)),
     )
 
 
 def kick(checks: Checks, context: Context, step: Array, phase: Phase | Array) -> Checks:
     aimed = checks.restart._replace(home=context.x, home_value=context.value, kick=step)
-    return checks._replace(restart=aimed).poll(phase, xp.ones(1, bool))
+    return checks._replace(restart=aimed).enter(phase)
 
 
 def blame(checks: Checks, cause: Cause | Array) -> Checks:
@@ -199,21 +192,11 @@ def _follow_path(checks: Checks, context: Context, step: Step) -> Outcome:
         return go_on(checks, replace(context, x=step.x, value=step.value), context.x, context.value)
 
     def check() -> Outcome:
-        return _begin_checks(checks._replace(verdict=xp.asarray(step.verdict, xp.int32)), context)
+        judged = checks._replace(verdict=xp.asarray(step.verdict, xp.int32))
+        return next_check(judged, context, restarts=xp.true)
 
     outcome = masked(has_ended(step), lambda _: check(), (walking, stay(context)))
     return masked(leaps, lambda _: leap(), masked(missed, lambda _: come_back(), outcome))
-
-
-def _begin_checks(checks: Checks, context: Context) -> Outcome:
-    """A cheap level's verdict stands unchecked, unless its Hessian has shown a way off a saddle."""
-    bracket = checks.report.bracket
-    vouches = xp.any(bracket.wanted) & xp.isin(checks.verdict, Verdict.CONVERGED)
-    return choose(
-        xp.where(context.full_precision, vouches, bracket.expected[0] < 0),
-        lambda: (checks.poll(Phase.BRACKET, bracket.wanted), stay(context)),
-        lambda: next_check(checks, context, restarts=xp.true),
-    )
 
 
 def _judge_return(checks: Checks, context: Context, step: Step, confirmed: Array) -> Outcome:

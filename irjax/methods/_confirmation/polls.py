@@ -1,21 +1,20 @@
-"""The points that the checks evaluate themselves, and what follows from their values."""
+"""The points that the checks evaluate themselves, and what follows from their values.
 
-from dataclasses import replace
+A poll has at most one point for each variable, so it always fits into one request.
+"""
 
 from jax import Array
 
 from irjax._status import Cause
 from irjax.methods._confirmation import endings, ravine, restart, sizing
-from irjax.methods._confirmation.bracket import bears_out
 from irjax.methods._confirmation.endings import Outcome, go_on, stay
-from irjax.methods._confirmation.state import JUMPING, Checks, Phase
-from irjax.methods._protocol import Context, Verdict
-from irjax.methods._rows import collect, next_rows
+from irjax.methods._confirmation.state import Checks, Phase
+from irjax.methods._protocol import Context, Request, Verdict
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, select
 
 
-def begin_level(checks: Checks, context: Context, sizes: bool = True) -> Checks:
+def begin_level(checks: Checks, context: Context) -> Checks:
     """Drop any check in progress. At the very start, measure the sizes that look extreme."""
     first = xp.isnan(checks.first_value)
     checks = checks._replace(
@@ -25,70 +24,55 @@ def begin_level(checks: Checks, context: Context, sizes: bool = True) -> Checks:
         restarted=xp.true,
         path=ravine.begin_path(context.x, context.value),
     )
-    extreme = sizing.is_extreme(context) & first & sizes
+    extreme = sizing.is_extreme(context) & first
 
     def measure(checks: Checks) -> Checks:
         begun = sizing.begin_sizing(checks.sizing, context, xp.zeros_like(context.tol))
         begun = begun._replace(moves=xp.where(extreme, begun.moves, 0))
-        return checks._replace(sizing=begun).poll(Phase.SIZE, extreme)
+        return checks._replace(sizing=begun).enter(Phase.SIZE)
 
     return masked(xp.any(extreme), measure, checks)
 
 
-def points(checks: Checks, context: Context, rows: Array) -> Array:
-    """The given rows of the present poll."""
-    jumping = checks.at(*JUMPING)
+def request(checks: Checks, context: Context, width: int) -> Request:
+    """One row for each variable that is being sized, or else the one point of a jump."""
+    rows, n = xp.arange(width), len(context.x)
 
-    def kicked() -> Array:
-        x = restart.kicked_point(checks.restart, replace(context, active=context.active & jumping))
-        return xp.broadcast_to(x, (len(rows), len(x)))
+    def moved() -> tuple[Array, Array]:
+        points = context.x[None, :] + checks.sizing.offsets(rows)
+        inside = xp.clip(points, context.lower[None, :], context.upper[None, :])
+        return inside, xp.pad(checks.sizing.moves != 0, (0, width - n))
 
-    def around() -> Array:
-        offsets = choose(
-            checks.at(Phase.SIZE),
-            lambda: checks.sizing.offsets(rows),
-            lambda: checks.report.bracket.offsets(rows),
-        )
-        return xp.clip(context.x[None, :] + offsets, context.lower[None, :], context.upper[None, :])
+    def kicked() -> tuple[Array, Array]:
+        return xp.broadcast_to(restart.kicked_point(checks.restart, context), (width, n)), rows == 0
 
-    return choose(jumping, kicked, around)
+    return Request(*choose(checks.at(Phase.SIZE), moved, kicked), context.level)
 
 
 def take_values(checks: Checks, context: Context, values: Array) -> Outcome:
-    rows, wanted = next_rows(checks.pending, len(values))
-    heights = xp.where(wanted, values, xp.inf)
-    x, value = points(checks, context, xp.take(rows, xp.argmin(heights))[None])[0], xp.min(heights)
-    rises, pending = collect(checks.pending, checks.rises, values - context.value)
-    checks = checks._replace(rises=rises, pending=pending)
-
-    def take_check() -> Outcome:
-        """A bracket that fails leads to a restart, and an overshoot to the last check.
-
-        One kick in thirty misses a valley's direction, so after a wrong verdict it takes two.
-        """
-        bracketed = checks.at(Phase.BRACKET)
-        cleared = checks._replace(doubted=checks.doubted & bracketed)
+    def take_point() -> Outcome:
+        x, value = restart.kicked_point(checks.restart, context), values[0]
         return choose(
-            bracketed & bears_out(checks.report.bracket, checks.rises),
-            lambda: (checks, stay(context, checks.verdict)),
-            lambda: endings.next_check(cleared, context, restarts=bracketed | checks.doubted),
-        )
-
-    def take_all() -> Outcome:
-        return choose(
-            checks.at(Phase.KICK, Phase.LEAP),
+            checks.at(Phase.OVERSHOOT),
+            lambda: _take_overshoot(checks, context, x, value),
             lambda: _take_jump(checks, context, x, value),
-            lambda: choose(checks.at(Phase.SIZE), lambda: _take_sizes(checks, context), take_check),
         )
 
-    outcome = choose(xp.any(pending), lambda: (checks, stay(context)), take_all)
-    lower = checks.at(Phase.BRACKET, Phase.OVERSHOOT) & endings.is_beaten(checks, context, x, value)
-    return masked(lower, lambda _: go_on(checks, context, x, value), outcome)
+    return choose(checks.at(Phase.SIZE), lambda: _take_sizes(checks, context, values), take_point)
 
 
-def _take_sizes(checks: Checks, context: Context) -> Outcome:
+def _take_overshoot(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:
+    """One kick in thirty misses a valley's direction, so after a wrong verdict it takes two."""
+    return choose(
+        endings.is_beaten(checks, context, x, value),
+        lambda: go_on(checks, context, x, value),
+        lambda: endings.next_check(checks._replace(doubted=xp.false), context, checks.doubted),
+    )
+
+
+def _take_sizes(checks: Checks, context: Context, values: Array) -> Outcome:
     moved = checks.sizing.moves != 0
-    rises = xp.where(moved, checks.rises[: len(moved)], xp.nan)
+    rises = xp.where(moved, values[: len(moved)] - context.value, xp.nan)
     taken, again = sizing.take_round(checks.sizing, context, rises, checks.extent(context))
     checks = checks._replace(sizing=taken._replace(moves=xp.where(again, taken.moves, 0)))
 
@@ -100,7 +84,7 @@ def _take_sizes(checks: Checks, context: Context) -> Outcome:
         )
         return descending, stay(context, xp.where(taken.changed, Verdict.WORKING, checks.verdict))
 
-    return choose(xp.any(again), lambda: (checks.poll(Phase.SIZE, again), stay(context)), finish)
+    return choose(xp.any(again), lambda: (checks, stay(context)), finish)
 
 
 def _take_jump(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:

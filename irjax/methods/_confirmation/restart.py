@@ -8,12 +8,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from irjax.methods._needs_jax import needs_jax
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import normal
-from irjax_kernels.feasibility import project
-from irjax_kernels.lanes import loop, when
 
 # All the thresholds here are tuned.
 # A kick's length, relative to each variable's size: its limits; and its least in units of `tol`,
@@ -34,8 +31,6 @@ _LAST_KICK, AFTER_FAILURE = -0.1, -0.7
 # A return has ended on the floor of a valley below this share of the first kick's rise.
 _ON_FLOOR = 1e-3
 MOST_FAILURES = 4
-# A kick that the constraints cut to less than this share goes the other way.
-_BLOCKED = 0.3
 # A share of f is negligible below this many times the square of `tol`, and slight below the next.
 _NEGLIGIBLE, _SLIGHT = 10, 1e-6
 # A method places a point to this many roundings; and the limits of their share of a kick's rise.
@@ -129,10 +124,7 @@ def kicked_point(restart: Restart, context: Context) -> Array:
     home, kick = restart.home, restart.kick
     inside = (home + kick >= context.lower) & (home + kick <= context.upper)
     kick = xp.where(inside, kick, -kick)
-    x = xp.clip(home + kick, context.lower, context.upper)
-    if context.constraints is None:
-        return x
-    return when(context.active, lambda _: _feasible_kick(home, x - home, context), x)
+    return xp.clip(home + kick, context.lower, context.upper)
 
 
 def set_out(restart: Restart, context: Context, x: Array, value: Array, extent: Array) -> Restart:
@@ -174,21 +166,3 @@ def count_kick(restart: Restart) -> Restart:
 def has_returned(restart: Restart, ended: Array) -> Array:
     """The floor of a valley leads through `home` too, so the method must stay or end there."""
     return restart.near_moves >= xp.where(ended, 1, _STAYING)
-
-
-@needs_jax
-def _feasible_kick(home: Array, kick: Array, context: Context) -> Array:
-    def length(step: Array) -> Array:
-        return xp.max(xp.abs(step) / context.size)
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        assert context.constraints is not None
-        sign, best = carry
-        x = xp.clip(home + sign * kick, context.lower, context.upper)
-        x, found = project(context.constraints, x, context.lower, context.upper, context.size)
-        return sign - 2, xp.where(found & (length(x - home) > length(best - home)), x, best)
-
-    def blocked(carry: tuple[Array, Array]) -> Array:
-        return (carry[0] >= -1) & (length(carry[1] - home) < _BLOCKED * length(kick))
-
-    return loop(blocked, attempt, (xp.ones_like(context.tol), home))[1]

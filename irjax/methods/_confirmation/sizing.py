@@ -37,10 +37,10 @@ _SIZE_PER_MOVE = 30
 class Sizing(NamedTuple):
     length: Array  # The measured size of each variable, or 0.
     centre: Array  # Where it was measured.
-    value: Array  # At the last measurement that followed a verdict; −∞ if none is ever made.
+    value: Array  # At the last measurement that followed a verdict.
 
     round: Array
-    moves: Array
+    moves: Array  # Of this round; 0 for a variable that is not moved.
     sharp: Array  # The response from which a short move is sharp; 0 while moves get longer.
     invisible: Array  # A response up to this shows nothing.
     changed: Array  # Whether this measurement has changed a size.

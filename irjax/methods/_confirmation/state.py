@@ -7,16 +7,12 @@ from typing import NamedTuple
 from jax import Array
 
 from irjax._status import Cause
-from irjax.methods._confirmation.bracket import POINTS, Bracket, no_bracket
 from irjax.methods._confirmation.ravine import Path, begin_path
 from irjax.methods._confirmation.restart import TIGHTENING, Restart, no_restart
 from irjax.methods._confirmation.sizing import Sizing, no_sizing
 from irjax.methods._protocol import Context, Verdict
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import possibly
-
-# Tuned. Two descents to one minimum end within this many times the noise of each other.
-HIDDEN_BY_NOISE = 10
 
 
 class Phase(enum.IntEnum):
@@ -25,16 +21,15 @@ class Phase(enum.IntEnum):
     DESCEND = 0
     RETURN = 1  # Descend again after a kick.
     LAND = 2  # Descend again after a leap.
-    BRACKET = 3  # Look both ways along the direction in which the method's Hessian is weakest.
-    SIZE = 4  # Measure the distance over which each variable matters.
-    KICK = 5  # Evaluate a point near the supposed minimum.
-    LEAP = 6  # Evaluate a point further along a valley.
-    OVERSHOOT = 7  # Evaluate a point beyond the minimum, on the line of the return.
+    SIZE = 3  # Measure the distance over which each variable matters.
+    KICK = 4  # Evaluate a point near the supposed minimum.
+    LEAP = 5  # Evaluate a point further along a valley.
+    OVERSHOOT = 6  # Evaluate a point beyond the minimum, on the line of the return.
 
 
 AWAY = Phase.RETURN, Phase.LAND
 JUMPING = Phase.KICK, Phase.LEAP, Phase.OVERSHOOT
-POLLING = Phase.BRACKET, Phase.SIZE, *JUMPING
+POLLING = Phase.SIZE, *JUMPING
 
 
 class Report(NamedTuple):
@@ -46,8 +41,6 @@ class Report(NamedTuple):
     negligible: Array  # A change of f that no one would miss, however small f is.
     blur: Array  # The relative distance within which it cannot place the minimum.
     cause: Array  # The likely `Cause`, if it has stalled.
-    bracket: Bracket  # What would bear out its Hessian, if it has one that can vouch.
-    improvable: Array  # Whether it would measure a better Hessian if it went on.
 
 
 class Jump(NamedTuple):
@@ -70,8 +63,6 @@ class Checks(NamedTuple):
     forgets: Array  # Whether it must forget what it has learnt far off, or with other sizes.
     jump: Jump
 
-    pending: Array  # The points of this poll that are still to be evaluated.
-    rises: Array  # Of the others.
     sizing: Sizing
     restart: Restart
     path: Path
@@ -79,9 +70,8 @@ class Checks(NamedTuple):
     def at(self, *phases: Phase) -> Array:
         return xp.isin(self.phase, *phases)
 
-    def poll(self, phase: Phase | Array, wanted: Array) -> "Checks":
-        pending = xp.pad(wanted, (0, len(self.pending) - len(wanted)))
-        return self._replace(phase=xp.asarray(phase, xp.int32), pending=pending)
+    def enter(self, phase: Phase | Array) -> "Checks":
+        return self._replace(phase=xp.asarray(phase, xp.int32))
 
     def fall(self, context: Context) -> Array:
         return xp.maximum(self.first_value - context.value, 0)
@@ -109,7 +99,7 @@ class Checks(NamedTuple):
 
 
 def first_checks(context: Context, seed: Array) -> Checks:
-    x, zero, count = context.x, xp.zeros_like(context.tol), max(len(context.x), POINTS)
+    x, zero = context.x, xp.zeros_like(context.tol)
     return Checks(
         phase=xp.int32(Phase.DESCEND),
         seed=seed,
@@ -123,15 +113,11 @@ def first_checks(context: Context, seed: Array) -> Checks:
             negligible=zero,
             blur=zero,
             cause=xp.int32(Cause.UNKNOWN),
-            bracket=no_bracket(x),
-            improvable=xp.false,
         ),
         doubted=xp.false,
         restarted=xp.true,
         forgets=xp.false,
         jump=Jump(distance=zero, change=zero),
-        pending=xp.zeros(count, bool),
-        rises=xp.zeros(count, x.dtype),
         sizing=no_sizing(context),
         restart=no_restart(context),
         path=begin_path(x, zero),

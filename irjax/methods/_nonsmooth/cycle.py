@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 from jax import Array
 
 from irjax._status import Cause
-from irjax.methods._confirmation.bracket import no_bracket
 from irjax.methods._confirmation.cycle import ConfirmedMethod
 from irjax.methods._confirmation.state import Jump, Report
 from irjax.methods._nonsmooth import rules, stationarity
@@ -173,8 +172,6 @@ class NonsmoothMethod(ConfirmedMethod):
             negligible=state.kink_rise,
             blur=_BLUR * xp.max(extents(state.axes) / context.size),
             cause=state.cause,
-            bracket=no_bracket(context.x),
-            improvable=xp.false,
         )
 
     def _displace(self, state: NonsmoothState, context: Context, jump: Jump) -> NonsmoothState:
