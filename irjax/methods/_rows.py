@@ -14,11 +14,10 @@ def next_rows(pending: Array, width: int) -> tuple[Array, Array]:
     return xp.minimum(rows, count - 1), (rows < count) & pending[xp.minimum(rows, count - 1)]
 
 
-def collect(pending: Array, known: Array, values: Array) -> tuple[Array, Array]:
-    """Put the values that `next_rows` asked for into `known`. Also returns what is pending."""
+def collect(pending: Array, known: Array, values: Array) -> Array:
+    """Put the values that `next_rows` asked for into `known`."""
     count, width = len(pending), len(values)
     if width >= count:
-        return xp.where(pending, values[:count], known), xp.zeros_like(pending)
+        return xp.where(pending, values[:count], known)
     position = xp.arange(count) - xp.argmax(pending)
-    served = pending & (position < width)
-    return xp.where(served, values[xp.clip(position, 0, width - 1)], known), pending & ~served
+    return xp.where(pending & (position < width), values[xp.clip(position, 0, width - 1)], known)

@@ -88,7 +88,10 @@ def solve(matrix: Array, sides: Array) -> Array:
     """Solve a square system, or a stack of them, for each column of `sides`."""
     if xp.namespace(matrix, sides) is np:
         return _or_nan(np.linalg.solve, matrix, sides)
-    return jnp.linalg.solve(matrix, sides)
+    # Eliminating on the sides as well spares XLA the loop that turns pivots into a permutation.
+    n = matrix.shape[-1]
+    reduced = lax.linalg.lu(jnp.concatenate([matrix, sides], axis=-1))[0]
+    return lax.linalg.triangular_solve(reduced[..., :n], reduced[..., n:], left_side=True)
 
 
 def solve_lower(factor: Array, sides: Array, transposed: bool = False) -> Array:

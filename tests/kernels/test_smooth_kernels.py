@@ -47,6 +47,7 @@ def test_rows_are_each_served_once_at_any_width(width):
     while pending.any():
         rows, wanted = next_rows(pending, width)
         served += list(rows[wanted])
-        known, pending = collect(pending, known, 10.0 * rows)
+        known = collect(pending, known, 10.0 * rows)
+        pending &= known == 0
     assert served == [1, 2, 4, 5, 6]
     assert list(known) == [0, 10, 20, 0, 40, 50, 60]

@@ -18,7 +18,7 @@ class Scene(NamedTuple):
 _FIRST, _ZERO = first_state("dense-directions"), np.float64(0)
 SCENE = changed(
     Scene(
-        _FIRST.method_state.own,
+        _FIRST.method_state.own.open(),
         _FIRST.context(np.True_),
         stationarity.Finding(np.zeros(2), _ZERO, np.True_, np.float64(1e-6), np.False_, _ZERO),
     ),

@@ -11,24 +11,31 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from irjax.methods._confirmation import endings, polls, ravine, restart
+from irjax.methods._confirmation.endings import Outcome
 from irjax.methods._confirmation.state import (
     AWAY,
     POLLING,
     Checks,
-    Jump,
+    News,
     Phase,
     Report,
     first_checks,
+    no_news,
 )
 from irjax.methods._protocol import Context, Method, Request, Step
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import two_words
-from irjax_kernels.lanes import choose, masked, select, when
+from irjax_kernels.lanes import choose, masked, possibly, when
+from irjax_kernels.packed import Packed, pack
 
 
 class CheckedState(NamedTuple):
     own: Any
-    checks: Checks
+    outcome: Packed[Outcome]  # The checks, and their last answer to the iteration.
+
+    @property
+    def checks(self) -> Checks:
+        return self.outcome.open()[0]
 
 
 class ConfirmedMethod(Method):
@@ -41,14 +48,16 @@ class ConfirmedMethod(Method):
     def _init(self, context: Context, seed: Array) -> Any: ...
 
     @abstractmethod
-    def _ask(self, state: Any, context: Context) -> tuple[Any, Request]: ...
+    def _ask(self, state: Any, context: Context) -> tuple[Any, Request]:
+        """The state stays as it is unless `context.active`."""
 
     @abstractmethod
-    def _tell(self, state: Any, context: Context, values: Array) -> tuple[Any, Step]: ...
+    def _tell(self, state: Any, context: Context, values: Array) -> tuple[Any, Step]:
+        """The step is to the lowest point so far, which may be `context.x`."""
 
     @abstractmethod
-    def _displace(self, state: Any, context: Context, jump: Jump) -> Any:
-        """The state after a move to `context` that the method did not make."""
+    def _catch_up(self, state: Any, context: Context, news: News, seed: Array) -> Any:
+        """The state after the `news`, where `context.active`. `seed` is for a fresh start."""
 
     @abstractmethod
     def _report(self, state: Any, context: Context) -> Report:
@@ -56,57 +65,52 @@ class ConfirmedMethod(Method):
 
     def init(self, context: Context, key: Array) -> CheckedState:
         seed = two_words(key)
-        return CheckedState(self._init(context, seed), first_checks(context, seed))
+        outcome = first_checks(context, seed), endings.stay(context)
+        return CheckedState(self._init(context, seed), pack(outcome))
 
     def ask(self, state: CheckedState, context: Context) -> tuple[CheckedState, Request]:
-        context, width = state.checks.sized(context), self.width(len(context.x))
-        checks = masked(context.restarted, lambda c: polls.begin_level(c, context), state.checks)
-        told, jump = checks.for_method(context), checks.jump
+        (checks, step), close = state.outcome.edit()
+        context, width = checks.sized(context), self.width(len(context.x))
+        checks = masked(context.restarted, lambda c: polls.begin_level(c, context), checks)
+        told = checks.for_method(context)
 
-        def descend() -> tuple[CheckedState, Request]:
-            jumped, forgets = told.active & (jump.distance > 0), told.active & checks.forgets
-            own = when(jumped, lambda own: self._displace(own, told, jump), state.own)
-            own = when(forgets, lambda _: self._init(told, checks.seed), own)
-            own, request = self._ask(own, told)
-            heard = jump._replace(distance=0 * jump.distance)
-            following = checks._replace(restarted=xp.false, forgets=xp.false, jump=heard)
-            return CheckedState(own, following), request
+        def descend() -> tuple[Any, Request]:
+            return self._ask(self._catch_up(state.own, told, checks.news, checks.seed), told)
 
-        def poll() -> tuple[CheckedState, Request]:
-            return state._replace(checks=checks), polls.request(checks, context, width)
-
-        return choose(checks.at(*POLLING), poll, descend)
+        own, request = descend() if possibly(told.active) else (state.own, None)
+        request = choose(
+            checks.at(*POLLING), lambda: polls.request(checks, context, width), lambda: request
+        )
+        heard = masked(told.active, lambda c: c._replace(news=no_news(context)), checks)
+        return CheckedState(own, close((heard, step))), request
 
     def tell(
         self, state: CheckedState, context: Context, values: Array
     ) -> tuple[CheckedState, Step]:
-        context = state.checks.sized(context)
-        told, polled = state.checks.for_method(context), context.active & state.checks.at(*POLLING)
+        (checks, _), close = state.outcome.edit()
+        context = checks.sized(context)
+        told, polled = checks.for_method(context), context.active & checks.at(*POLLING)
 
-        def descend(_: Any) -> tuple[Any, Step]:
-            own, step = self._tell(state.own, told, values)
-            x, value = select(step.value < told.value, (step.x, step.value), (told.x, told.value))
-            return own, Step(x, value, xp.asarray(step.verdict, xp.int32))
-
-        own, step = when(told.active, descend, (state.own, endings.stay(context)))
-        checks = masked(told.active, lambda c: _follow(c, context, step, told.value), state.checks)
-
-        def take_ending(_: Any) -> tuple[Checks, Step]:
-            judged = told.active & endings.has_ended(step)
-            here = replace(context, x=step.x, value=step.value, active=judged)
-            return endings.take_ending(checks, context, step, self._report(own, here))
-
-        def take_poll(_: Any) -> tuple[Checks, Step]:
-            heights = values if values.ndim == 1 else values[:, 0]
-            return polls.take_values(checks, context, heights)
+        idle = state.own, endings.stay(context)
+        own, step = when(told.active, lambda _: self._tell(state.own, told, values), idle)
+        checks = masked(told.active, lambda c: _follow(c, context, step, told.value), checks)
 
         ended = endings.has_ended(step) | ravine.is_stretch_over(checks.path, self._patience)
         ended |= checks.at(Phase.RETURN) & restart.has_returned(checks.restart, xp.false)
-        outcome = when(told.active & ended, take_ending, (checks, step))
-        checks, step = when(polled, take_poll, outcome)
-        final = context.full_precision & endings.has_ended(step)
-        checks, step = masked(final, lambda o: endings.unless_beaten(o, context), (checks, step))
-        return CheckedState(own, checks), step
+
+        def judge(outcome: Outcome) -> Outcome:
+            checks, step = outcome
+            here = replace(context, x=step.x, value=step.value)
+            checks, step = choose(
+                polled,
+                lambda: polls.take_values(checks, context, values.reshape(len(values), -1)[:, 0]),
+                lambda: endings.take_ending(checks, context, step, self._report(own, here)),
+            )
+            final = context.full_precision & endings.has_ended(step)
+            return masked(final, lambda o: endings.unless_beaten(o, context), (checks, step))
+
+        outcome = close((checks, step)).when(polled | (told.active & ended), judge)
+        return CheckedState(own, outcome), outcome.open()[1]
 
 
 def _follow(checks: Checks, context: Context, step: Step, before: Array) -> Checks:

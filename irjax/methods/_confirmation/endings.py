@@ -9,7 +9,7 @@ from jax import Array
 
 from irjax._status import Cause
 from irjax.methods._confirmation import ravine, restart, sizing
-from irjax.methods._confirmation.state import Checks, Jump, Phase, Report
+from irjax.methods._confirmation.state import Checks, Phase, Report
 from irjax.methods._protocol import Context, Step, Verdict
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import fold_in
@@ -94,7 +94,7 @@ def is_valley(checks: Checks, context: Context, step: Step, path: ravine.Path) -
 
     Their values must differ by far more than noise, or the leap would be aimed by chance.
     """
-    crawling = ravine.is_crawling(path, step.x, context.size) & ~has_ended(step)
+    crawling = ravine.is_crawling(checks.path, step.x, context.size) & ~has_ended(step)
     found = is_refuted(checks, step) | checks.at(Phase.LAND) | (crawling & checks.at(Phase.DESCEND))
     clear = _SLOPING * xp.maximum(checks.report.noise, checks.report.accuracy)
     return found & (xp.abs(step.value - path.start_value) > clear)
@@ -122,18 +122,16 @@ def unless_beaten(outcome: Outcome, context: Context) -> Outcome:
 
     def move(_: Outcome) -> Outcome:
         moved, step = go_on(checks, judged, *best)
-        far = moved.jump.distance > _FAR
-        return moved._replace(forgets=far, restarted=moved.restarted | far), step
+        return moved.restarting(moved.news.jump > _FAR), step
 
     return masked(is_beaten(checks, judged, *best), move, outcome)
 
 
 def go_on(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:
     """Move the method from `context` to `x`, and let it descend."""
-    jump = Jump(xp.max(xp.abs(x - context.x) / context.size), xp.abs(value - context.value))
-    following = checks._replace(
-        phase=xp.int32(Phase.DESCEND), jump=jump, path=ravine.begin_path(x, value)
-    )
+    jump, change = xp.max(xp.abs(x - context.x) / context.size), xp.abs(value - context.value)
+    news = checks.news._replace(jump=jump, change=change)
+    following = checks.enter(Phase.DESCEND)._replace(news=news, path=ravine.begin_path(x, value))
     return following, Step(x, value, xp.int32(Verdict.WORKING))
 
 

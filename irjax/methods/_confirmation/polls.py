@@ -21,7 +21,7 @@ def begin_level(checks: Checks, context: Context) -> Checks:
         phase=xp.int32(Phase.DESCEND),
         first_value=xp.where(first, context.value, checks.first_value),
         verdict=xp.int32(Verdict.WORKING),
-        restarted=xp.true,
+        news=checks.news._replace(restarted=xp.true),
         path=ravine.begin_path(context.x, context.value),
     )
     extreme = sizing.is_extreme(context) & first
@@ -77,11 +77,7 @@ def _take_sizes(checks: Checks, context: Context, values: Array) -> Outcome:
     checks = checks._replace(sizing=taken._replace(moves=xp.where(again, taken.moves, 0)))
 
     def finish() -> Outcome:
-        descending = checks._replace(
-            phase=xp.int32(Phase.DESCEND),
-            forgets=taken.changed,
-            restarted=checks.restarted | taken.changed,
-        )
+        descending = checks.enter(Phase.DESCEND).restarting(taken.changed)
         return descending, stay(context, xp.where(taken.changed, Verdict.WORKING, checks.verdict))
 
     return choose(xp.any(again), lambda: (checks, stay(context)), finish)

@@ -80,10 +80,9 @@ def leap_target(path: Path, x: Array, value: Array, size: Array, interpolate: Ar
     earlier = -dot(path.last / size, stretch) / dot(stretch, stretch)
     slope, bend = three_point(earlier, path.last_decrease, xp.ones_like(rise), rise)
     farthest = 1 + xp.minimum(_REACH, _LONGEST / xp.max(xp.abs(stretch)))
-    convex = interpolate & (bend > 0) & xp.isfinite(slope / bend)
-    multiple = xp.where(
-        convex, xp.clip(-slope / bend, -1, farthest), xp.where(rise < 0, farthest, -1)
-    )
+    lowest = -slope / bend
+    convex = interpolate & (bend > 0) & xp.isfinite(lowest)
+    multiple = xp.where(convex, xp.clip(lowest, -1, farthest), xp.where(rise < 0, farthest, -1))
     ratio = x / path.start
     geometric = (ratio > 1 / _GEOMETRIC) & (ratio < _GEOMETRIC)
     along = path.start * xp.where(geometric, ratio, 1) ** multiple

@@ -43,11 +43,18 @@ class Report(NamedTuple):
     cause: Array  # The likely `Cause`, if it has stalled.
 
 
-class Jump(NamedTuple):
-    """A move that the method did not make, and has yet to hear of."""
+class News(NamedTuple):
+    """What has happened since the method was last asked."""
 
-    distance: Array  # Relative to each variable's size; 0 for none.
-    change: Array  # By how much f changed, up or down.
+    restarted: Array  # Whether the iteration has restarted it.
+    forgets: Array  # Whether it must also forget what it has learnt far off, or with other sizes.
+    jump: Array  # The length of a move that it did not make, relative to each variable's size.
+    change: Array  # By how much that changed f, up or down.
+
+
+def no_news(context: Context) -> News:
+    zero = xp.zeros_like(context.tol)
+    return News(restarted=xp.false, forgets=xp.false, jump=zero, change=zero)
 
 
 class Checks(NamedTuple):
@@ -59,10 +66,7 @@ class Checks(NamedTuple):
     report: Report
     doubted: Array  # Whether a verdict has been refuted since the last return.
 
-    restarted: Array  # Whether the method has yet to hear that the iteration has restarted it.
-    forgets: Array  # Whether it must forget what it has learnt far off, or with other sizes.
-    jump: Jump
-
+    news: News
     sizing: Sizing
     restart: Restart
     path: Path
@@ -72,6 +76,11 @@ class Checks(NamedTuple):
 
     def enter(self, phase: Phase | Array) -> "Checks":
         return self._replace(phase=xp.asarray(phase, xp.int32))
+
+    def restarting(self, flag: Array) -> "Checks":
+        """Make the method start afresh, if `flag` holds."""
+        news = self.news._replace(forgets=flag, restarted=self.news.restarted | flag)
+        return self._replace(news=news)
 
     def fall(self, context: Context) -> Array:
         return xp.maximum(self.first_value - context.value, 0)
@@ -93,7 +102,7 @@ class Checks(NamedTuple):
             x=xp.where(away, self.restart.x, context.x),
             value=xp.where(away, self.restart.value, context.value),
             tol=xp.where(away, TIGHTENING * context.tol, context.tol),
-            restarted=self.restarted,
+            restarted=self.news.restarted,
             active=context.active & ~self.at(*POLLING),
         )
 
@@ -115,9 +124,7 @@ def first_checks(context: Context, seed: Array) -> Checks:
             cause=xp.int32(Cause.UNKNOWN),
         ),
         doubted=xp.false,
-        restarted=xp.true,
-        forgets=xp.false,
-        jump=Jump(distance=zero, change=zero),
+        news=no_news(context)._replace(restarted=xp.true),
         sizing=no_sizing(context),
         restart=no_restart(context),
         path=begin_path(x, zero),

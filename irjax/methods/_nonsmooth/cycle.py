@@ -8,7 +8,7 @@ from jax import Array
 
 from irjax._status import Cause
 from irjax.methods._confirmation.cycle import ConfirmedMethod
-from irjax.methods._confirmation.state import Jump, Report
+from irjax.methods._confirmation.state import News, Report
 from irjax.methods._nonsmooth import rules, stationarity
 from irjax.methods._nonsmooth.line_search import begin_line, follow_line, line_at_rest
 from irjax.methods._nonsmooth.state import (
@@ -24,6 +24,7 @@ from irjax_kernels import arrays as xp
 from irjax_kernels.ellipsoid import extents
 from irjax_kernels.lanes import choose, masked, select, when
 from irjax_kernels.linalg import diagonal_matrix
+from irjax_kernels.packed import Packed, pack
 
 # Tuned. How much the region grows on a new level, and its least share of `radius` when renewed.
 _LEVEL_GROWTH, _LEAST_RENEWED = 2.0, 1e-3
@@ -41,7 +42,7 @@ _BLUR = 3
 _PROBING = Phase.PROBE, Phase.REPROBE
 _SEARCHING = Phase.SEARCH, Phase.ESCAPE
 
-Outcome = tuple[NonsmoothState, Array]  # With a `Verdict`.
+Stored = Packed[NonsmoothState]
 
 
 class NonsmoothMethod(ConfirmedMethod):
@@ -88,7 +89,10 @@ class NonsmoothMethod(ConfirmedMethod):
         """How many of the sample's first rows to evaluate."""
         return len(state.points)
 
-    def _init(self, context: Context, seed: Array) -> NonsmoothState:
+    def _init(self, context: Context, seed: Array) -> Stored:
+        return pack(self._first_state(context, seed))
+
+    def _first_state(self, context: Context, seed: Array) -> NonsmoothState:
         x, zero, width = context.x, xp.zeros((), context.x.dtype), self.width(len(context.x))
         count = max(width, stationarity.poll_count(len(x)))
         return NonsmoothState(
@@ -96,11 +100,12 @@ class NonsmoothMethod(ConfirmedMethod):
             draws=xp.int32(0),
             phase=xp.int32(Phase.PROBE),
             attempt=xp.int32(0),
-            pending=xp.zeros(count, bool),
             known=xp.zeros(count, x.dtype),
             points=xp.zeros_like(x, shape=(width, len(x))),
             line=line_at_rest(context),
             axes=diagonal_matrix(self.radius * first_reach(context)),
+            growth=zero,
+            limits=xp.zeros_like(x),
             variation=zero,
             slopes=xp.zeros_like(x),
             noise=zero,
@@ -108,11 +113,22 @@ class NonsmoothMethod(ConfirmedMethod):
             kink_rise=zero,
             cause=xp.int32(Cause.UNKNOWN),
             reference_value=zero,
+            verdict=xp.int32(Verdict.WORKING),
             own=self._initial_own(x),
         )
 
-    def _ask(self, state: NonsmoothState, context: Context) -> tuple[NonsmoothState, Request]:
-        state = masked(context.restarted, lambda s: self._enter_level(s, context), state)
+    def _catch_up(self, stored: Stored, context: Context, news: News, seed: Array) -> Stored:
+        def update(state: NonsmoothState) -> NonsmoothState:
+            state = masked(news.jump > 0, lambda s: self._displace(s, context, news), state)
+            state = masked(state.growth > 0, _grow, state)
+            state = masked(news.forgets, lambda _: self._first_state(context, seed), state)
+            return masked(news.restarted, lambda s: self._enter_level(s, context), state)
+
+        due = news.restarted | (news.jump > 0) | (stored.open().growth > 0)
+        return stored.when(context.active & due, update)
+
+    def _ask(self, stored: Stored, context: Context) -> tuple[Stored, Request]:
+        state, close = stored.edit()
         line, sampling = state.line, state.at(Phase.SAMPLE)
         rows, wanted = next_rows(state.pending, len(state.points))
         points = state.points
@@ -125,24 +141,25 @@ class NonsmoothMethod(ConfirmedMethod):
             (_SEARCHING, lambda p: xp.broadcast_to(line.point(line.length, context), p.shape)),
         ):
             points = masked(state.at(*phases), make, points)
-        points = when(context.active & sampling, lambda _: self._sample(state, context), points)
+        points = when(context.active & sampling, lambda _: self._sample(stored.open(), context), points)
         # A sample keeps its rows, so that some can be asked for again.
-        wanted = xp.where(sampling, state.pending[: len(wanted)], wanted)
+        wanted = xp.where(sampling, state.pending[: len(wanted)], wanted) & context.active
         points = xp.where(xp.isfinite(points), points, context.x[None, :])
         points = xp.where(wanted[:, None], points, state.points)
         inside = xp.clip(points, context.lower[None, :], context.upper[None, :])
         inside = xp.where(wanted[:, None], inside, context.x[None, :])
-        return state._replace(points=points), Request(inside, wanted, context.level)
+        return close(state._replace(points=points)), Request(inside, wanted, context.level)
 
     def _tell(
-        self, state: NonsmoothState, context: Context, values: Array
-    ) -> tuple[NonsmoothState, Step]:
+        self, stored: Stored, context: Context, values: Array
+    ) -> tuple[Stored, Step]:
+        state, close = stored.edit()
         heights = values[:, 0] if self.needs_gradients else values
         best, before, asked = xp.argmin(heights), context.value, state
         found = xp.clip(state.points[best], context.lower, context.upper)
         x, value = select(heights[best] < before, (found, heights[best]), (context.x, before))
         context = replace(context, x=x, value=value)
-        state = _collect(state, heights)
+        state = _collect(state, heights)._replace(verdict=xp.int32(Verdict.WORKING))
         ready = context.active & ~xp.any(state.pending)
 
         def at(*phases: Phase) -> Array:
@@ -150,19 +167,21 @@ class NonsmoothMethod(ConfirmedMethod):
 
         def follow(_: Any) -> tuple[NonsmoothState, Array]:
             line, over = follow_line(state.line, heights[0], before, self._retreats)
-            return state._replace(line=line, pending=xp.replace_row(state.pending, 0, True)), over
+            return state._replace(line=line).enter(state.phase, ~over[None]), over
 
         state, over = masked(at(*_SEARCHING), follow, (state, xp.false))
-        state = when(at(Phase.SAMPLE), lambda s: self._take_sample(s, context, values), state)
-        state = when(over & at(Phase.SEARCH), lambda s: self._reshape(s, context), state)
-        state = masked(over & at(Phase.ESCAPE), lambda s: self._renew_region(s, context), state)
+        probed = at(*_PROBING)
+        stored = (
+            close(state)
+            .when(at(Phase.SAMPLE), lambda s: self._take_sample(s, context, values))
+            .when(over & at(Phase.SEARCH), lambda s: self._reshape(s, context))
+            .when(over | probed, lambda s: self._next_phase(s, context, probed))
+            .when(at(Phase.POLL), lambda s: _judge_polls(s, context))
+        )
+        return stored, Step(x, value, stored.open().verdict)
 
-        probed, outcome = at(*_PROBING), (state, xp.int32(Verdict.WORKING))
-        outcome = when(over | probed, lambda o: self._next_phase(o[0], context, probed), outcome)
-        state, verdict = when(at(Phase.POLL), lambda o: _judge_polls(o[0], context), outcome)
-        return state, Step(x, value, verdict)
-
-    def _report(self, state: NonsmoothState, context: Context) -> Report:
+    def _report(self, stored: Stored, context: Context) -> Report:
+        state = stored.open()
         noise = state.resolution(context)
         accuracy = stationarity.CLEAR_OF_NOISE * xp.maximum(noise, state.variation)
         return Report(
@@ -174,14 +193,15 @@ class NonsmoothMethod(ConfirmedMethod):
             cause=state.cause,
         )
 
-    def _displace(self, state: NonsmoothState, context: Context, jump: Jump) -> NonsmoothState:
+    def _displace(self, state: NonsmoothState, context: Context, news: News) -> NonsmoothState:
         """Grow the region to the move. It keeps its thin sides, as far as those fit."""
-        growth = xp.maximum(jump.change / state.variation, 1)
-        limits = xp.minimum(jump.distance * context.size, reach_limits(context))
-        growth = xp.fmin(growth, xp.max(limits / extents(state.axes)) * _MOST_THINNESS)
-        state = fit_region(state, growth * state.axes, limits)._replace(
+        growth = xp.maximum(news.change / state.variation, 1)
+        limits = xp.minimum(news.jump * context.size, reach_limits(context))
+        state = state._replace(
+            growth=xp.fmin(growth, xp.max(limits / extents(state.axes)) * _MOST_THINNESS),
+            limits=limits,
             line=line_at_rest(context),
-            variation=xp.zeros_like(jump.change),
+            variation=xp.zeros_like(news.change),
             reference_value=context.value,
             own=self._initial_own(context.x),
         )
@@ -214,8 +234,9 @@ class NonsmoothMethod(ConfirmedMethod):
             own=self._initial_own(context.x),
         )
 
-    def _next_phase(self, state: NonsmoothState, context: Context, probed: Array) -> Outcome:
+    def _next_phase(self, state: NonsmoothState, context: Context, probed: Array) -> NonsmoothState:
         """After a search or a probe: sample again, or move towards a verdict."""
+        state = masked(state.at(Phase.ESCAPE), lambda s: self._renew_region(s, context), state)
 
         def take_probe(_: Any) -> tuple[NonsmoothState, Array]:
             noise, flat, wider = stationarity.read_probe(state.known, state.attempt, context)
@@ -233,11 +254,11 @@ class NonsmoothMethod(ConfirmedMethod):
         state, ending = masked(enlarge, lambda s: _enlarge(s, context), state), ending & ~enlarge
 
         phase = xp.where(ending, xp.where(probed, Phase.POLL, Phase.REPROBE), Phase.SAMPLE)
-        following = self._enter(state, xp.where(widen, state.phase, phase))
-        following = masked(
-            following.at(Phase.POLL),
-            lambda s: s.enter(Phase.POLL, stationarity.near_polls(context)),
-            following,
+        phase = xp.where(widen, state.phase, phase)
+        following = choose(
+            xp.isin(phase, Phase.POLL),
+            lambda: _blank(state).enter(Phase.POLL, stationarity.near_polls(context)),
+            lambda: self._enter(state, phase),
         )
         following = following._replace(
             attempt=xp.where(widen, state.attempt + 1, 0),
@@ -245,33 +266,44 @@ class NonsmoothMethod(ConfirmedMethod):
             line=masked(ending | probed, lambda _: line_at_rest(context), state.line),
         )
         restore = ending & (settled | probed) & ~(context.full_precision | widen)
-        return following, xp.where(restore, Verdict.CONVERGED, Verdict.WORKING)
+        return following._replace(verdict=xp.where(restore, Verdict.CONVERGED, Verdict.WORKING))
 
     def _enter(self, state: NonsmoothState, phase: Array) -> NonsmoothState:
         sampling = xp.isin(phase, Phase.SAMPLE)
         count = xp.where(sampling, self._sample_size(state), stationarity.PROBE_POINTS)
-        entered = state.enter(phase, xp.arange(len(state.pending)) < count)
-        return entered._replace(known=xp.full_like(state.known, xp.inf))
+        return _blank(state).enter(phase, xp.arange(len(state.known)) < count)
+
+
+def _blank(state: NonsmoothState) -> NonsmoothState:
+    return state._replace(known=xp.full_like(state.known, xp.inf))
 
 
 def _collect(state: NonsmoothState, heights: Array) -> NonsmoothState:
-    def sample() -> tuple[Array, Array]:
+    def sample() -> Array:
         padded = xp.pad(heights, (0, len(state.known) - len(heights)))
-        return xp.where(state.pending, padded, state.known), xp.zeros_like(state.pending)
+        return xp.where(state.pending, padded, state.known)
 
-    known, pending = choose(
+    known = choose(
         state.at(Phase.SAMPLE), sample, lambda: collect(state.pending, state.known, heights)
     )
-    return state._replace(known=known, pending=pending)
+    return state._replace(known=known)
 
 
 def _enlarge(state: NonsmoothState, context: Context) -> NonsmoothState:
-    variation, axes = rules.ENLARGEMENT * state.variation, rules.ENLARGEMENT * state.axes
-    state = state._replace(variation=variation, reference_value=context.value)
-    return fit_region(state, axes, reach_limits(context))
+    return state._replace(
+        growth=xp.full_like(state.growth, rules.ENLARGEMENT),
+        limits=reach_limits(context),
+        variation=rules.ENLARGEMENT * state.variation,
+        reference_value=context.value,
+    )
 
 
-def _judge_polls(state: NonsmoothState, context: Context) -> Outcome:
+def _grow(state: NonsmoothState) -> NonsmoothState:
+    grown = fit_region(state, state.growth * state.axes, state.limits)
+    return grown._replace(growth=xp.zeros_like(state.growth))
+
+
+def _judge_polls(state: NonsmoothState, context: Context) -> NonsmoothState:
     """Follow a lower poll, poll further out, renew the region, or give the verdict."""
     centre, value, noise = state.line.start, state.line.value, state.resolution(context)
     finding = stationarity.read_polls(centre, value, state.known, noise, context)
@@ -286,6 +318,6 @@ def _judge_polls(state: NonsmoothState, context: Context) -> Outcome:
     verdict = xp.where((finding.decrease > 0) | further, Verdict.WORKING, verdict)
     cause = xp.where(state.noise > finding.rounding, Cause.NOISE, Cause.KINK)
     cause = xp.where(finding.walled, Cause.FAILURES, cause)
-    state = state._replace(cause=cause, kink_rise=finding.kink_rise)
+    state = state._replace(cause=cause, kink_rise=finding.kink_rise, verdict=verdict)
     wider = state.enter(Phase.POLL, far)._replace(attempt=xp.int32(1))
-    return select(further, wider, state.search(line, Phase.ESCAPE)), verdict
+    return select(further, wider, state.search(line, Phase.ESCAPE))

@@ -34,12 +34,13 @@ class NonsmoothState(NamedTuple):
     draws: Array
     phase: Array
     attempt: Array  # How often this phase has been repeated.
-    pending: Array  # The points of this phase that are still to be evaluated.
-    known: Array  # The values of the others.
+    known: Array  # The values of this phase's points; NaN for those still to be evaluated.
     points: Array  # The last point asked for in each row of a request.
     line: LineSearch  # While sampling, the last search. While probing or polling, just the centre.
 
     axes: Array  # Of the region, one a row.
+    growth: Array  # The factor by which it is to grow before the next request, or 0.
+    limits: Array  # How far it may reach then.
     variation: Array  # 0 until the first sample sets it.
     slopes: Array  # The size of the gradient along each variable.
     noise: Array
@@ -47,11 +48,16 @@ class NonsmoothState(NamedTuple):
     kink_rise: Array  # What a negligible move does to f, by the last polls.
     cause: Array  # A `Cause`, should the last polls end in a stall.
     reference_value: Array  # The value from which the decrease on this level is counted.
+    verdict: Array  # The `Verdict` on the last values.
     own: Any
 
     @property
     def key(self) -> Array:
         return fold_in(self.seed, self.draws)
+
+    @property
+    def pending(self) -> Array:
+        return xp.isnan(self.known)
 
     def rounding(self, context: Context) -> Array:
         """How far the rounding of the value and of the point can put f off."""
@@ -70,7 +76,7 @@ class NonsmoothState(NamedTuple):
         return self._replace(
             phase=xp.asarray(phase, xp.int32),
             attempt=xp.int32(0),
-            pending=xp.pad(wanted, (0, len(self.pending) - len(wanted))),
+            known=xp.where(xp.pad(wanted, (0, len(self.known) - len(wanted))), xp.nan, self.known),
         )
 
     def search(self, line: LineSearch, phase: Phase = Phase.SEARCH) -> "NonsmoothState":

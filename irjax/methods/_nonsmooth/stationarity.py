@@ -51,7 +51,7 @@ def probe_points(centre: Array, widenings: Array, rows: Array, context: Context)
     inward = xp.where(context.upper - centre >= centre - context.lower, 1, -1)
     rounding = 4 * xp.epsilon(centre) * xp.abs(centre)
     step = xp.maximum(_probe_spacing(widenings, centre) * context.size, rounding)
-    offsets = xp.take(xp.asarray(_PROBE_OFFSETS, centre.dtype), rows)
+    offsets = xp.look_up(xp.asarray(_PROBE_OFFSETS, centre.dtype), rows)
     direction = xp.where(inward > 0, step, -step) * xp.asarray(shares, centre.dtype)
     return centre[None, :] + offsets[:, None] * direction[None, :]
 
