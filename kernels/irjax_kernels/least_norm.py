@@ -35,6 +35,9 @@ def least_norm(vectors: Array, offsets: Array | None = None, rays: int = 0) -> t
     offsets = xp.zeros(count, vectors.dtype) if offsets is None else offsets
     usable = xp.all(xp.isfinite(vectors), axis=1) & xp.isfinite(offsets)
     vectors, hull = xp.where(usable[:, None], vectors, 0), usable & (index < count - rays)
+    if count == 2 and not rays:
+        weights = _on_segment(vectors, offsets, usable)
+        return matvec(vectors.T, weights), weights
 
     # Lifting the hull by a constant coordinate changes no minimiser, and makes rows that are
     # affinely independent linearly so. Rows of unit length then keep the pivots comparable.
@@ -76,3 +79,13 @@ def least_norm(vectors: Array, offsets: Array | None = None, rays: int = 0) -> t
     total = xp.sum(xp.where(hull, weights, 0))
     weights = weights / xp.where(total > 0, total, 1)
     return matvec(vectors.T, weights), weights
+
+
+def _on_segment(vectors: Array, offsets: Array, usable: Array) -> Array:
+    """The weights of two rows, which need no iteration."""
+    # Each comes from its own end, since a tiny weight on a long row would not survive `1 - w`.
+    pulls = xp.sum((vectors[::-1] - vectors) * vectors[::-1], axis=1) + (offsets[::-1] - offsets)
+    shares = xp.maximum(pulls, 0)
+    total = shares + shares[::-1]
+    shares = xp.where(total > 0, shares / total, 0.5)
+    return xp.where(usable, xp.where(usable[::-1], shares, 1), 0)

@@ -116,28 +116,46 @@ def take_scale(state: NonsmoothState, cuts: Cuts) -> NonsmoothState:
 def descend(state: NonsmoothState, cuts: Cuts, context: Context) -> tuple[NonsmoothState, Array]:
     """Search against the least-norm point of the cuts' hull. Also returns the cuts' weights.
 
-    The norm is the region's. Each cut pays for its error, and the nearer bound of each variable
-    adds its normal and pays for its distance, so the step can land on kinks and bounds exactly.
+    The norm is the region's. Each cut pays for its error, so the step can land on kinks exactly.
     """
-    x, axes, count = context.x, state.axes, len(cuts.errors)
+    slopes = matmul(cuts.gradients / state.variation, state.axes.T)
+    slopes = xp.where(xp.abs(slopes) < _STEEPEST, slopes, xp.nan)
+    offsets = xp.abs(cuts.errors) / state.variation
+    if context.bounded:
+        return _descend_in_box(state, slopes, offsets, context)
+    least, weights = least_norm(slopes, offsets)
+    direction, promise = -matvec(state.axes.T, least), _promise(least, weights, offsets)
+    return state.search(_line(direction, promise * state.variation, context)), weights
+
+
+def _descend_in_box(
+    state: NonsmoothState, slopes: Array, offsets: Array, context: Context
+) -> tuple[NonsmoothState, Array]:
+    """The nearer bound of each variable adds its normal to the cuts, and pays for its distance."""
+    x, axes, count = context.x, state.axes, len(offsets)
     upward = context.upper - x < x - context.lower
     gap, reach = xp.where(upward, context.upper, context.lower) - x, extents(axes)
     normals = axes.T * xp.where(upward, 1 / reach, -1 / reach)[:, None]
     distances = xp.where(context.lower < context.upper, xp.abs(gap) / reach, xp.inf)
-    slopes = matmul(cuts.gradients / state.variation, axes.T)
-    slopes = xp.where(xp.abs(slopes) < _STEEPEST, slopes, xp.nan)
-    offsets = xp.concatenate([xp.abs(cuts.errors) / state.variation, distances])
+    offsets = xp.concatenate([offsets, distances])
     least, weights = least_norm(xp.concatenate([slopes, normals]), offsets, rays=len(x))
 
-    promise = dot(least, least) + dot(weights, xp.where(weights > 0, offsets, 0))
     pressure, overshoot = weights[count:], 1 + 4 * xp.epsilon(x)
     direction = xp.where(pressure > 0, overshoot * gap, -matvec(axes.T, least))
-    moves = xp.any(xp.clip(x + direction, context.lower, context.upper) != x)
-    fall = xp.where(moves, promise * state.variation, 0)
-    line = begin_line(x, context.value, direction, fall, reach_limits(context))
+    line = _line(direction, _promise(least, weights, offsets) * state.variation, context)
     # A bound is a kink that no gradient shows, so the region is thinned across it here.
     limits = xp.where(pressure > 1, xp.maximum(reach / pressure, xp.abs(gap)), xp.inf)
     return fit_region(state, axes, limits).search(line), weights[:count]
+
+
+def _promise(least: Array, weights: Array, offsets: Array) -> Array:
+    return dot(least, least) + dot(weights, xp.where(weights > 0, offsets, 0))
+
+
+def _line(direction: Array, fall: Array, context: Context) -> LineSearch:
+    x = context.x
+    moves = xp.any(xp.clip(x + direction, context.lower, context.upper) != x)
+    return begin_line(x, context.value, direction, xp.where(moves, fall, 0), reach_limits(context))
 
 
 def is_blocked(line: LineSearch) -> Array:
