@@ -145,7 +145,6 @@ abs: Function = builtins.abs
 all = _reduction("all", np.logical_and, lambda a: a[a.argmin()])
 any = _reduction("any", np.logical_or, lambda a: a[a.argmax()])
 append = _either("append")
-argsort = _either("argsort", lambda a: a.argsort(kind="stable"))
 asarray = _either("asarray", lambda a, dtype=None: np.asarray(a, dtype)[()])
 broadcast_to = _either("broadcast_to", lambda a, shape: full_like(a, a, shape))
 concatenate = _joining("concatenate")

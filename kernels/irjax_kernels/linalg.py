@@ -28,11 +28,6 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return matmul(matrix, vector)
 
 
-def quadratic_forms(rows: Array, matrix: Array) -> Array:
-    """`row @ matrix @ row` for each row."""
-    return matvec(matmul(rows, matrix) * rows, xp.ones_like(matrix[0]))
-
-
 def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None, :]
 

@@ -9,7 +9,7 @@ from scipy import optimize
 from irjax.methods._rows import collect, next_rows
 from irjax_kernels.box_step import box_step
 from irjax_kernels.noise import line_noise
-from irjax_kernels.secant import inverse_of, update_curvature
+from irjax_kernels.secant import LimitedInverse
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -30,15 +30,12 @@ def test_line_noise_sees_noise_and_not_a_cubic():
     assert 0.7e-3 < np.median(jax.vmap(line_noise, (None, 0))(offsets, noisy)) < 1.5e-3
 
 
-@pytest.mark.parametrize("n", [5, 150])
-def test_updates_meet_the_secant_equation(n):
+def test_updates_meet_the_secant_equation():
     rng = np.random.default_rng(0)
-    true, inverse, hessian = rng.uniform(1, 3, n), inverse_of(jnp.ones(n)), jnp.eye(n)
-    for step in rng.normal(size=(3, n)):
+    true, inverse = rng.uniform(1, 3, 150), LimitedInverse.of(jnp.ones(150))
+    for step in rng.normal(size=(3, 150)):
         inverse = inverse.update(step, true * step)
-        hessian = update_curvature(hessian, step, true * step)
     np.testing.assert_allclose(inverse.apply(true * step), step, atol=1e-10)
-    np.testing.assert_allclose(hessian @ step, true * step, atol=1e-10)
 
 
 @pytest.mark.parametrize("width", [1, 3, 7, 9])
