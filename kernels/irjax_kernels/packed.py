@@ -47,7 +47,9 @@ class Packed(Generic[T]):
             return self._arrays, self._form
         leaves = self._form.structure.flatten_up_to(self._tree)
         stacks = self._form.stacks
-        return [_stack([leaves[i] for i in members], dtype) for members, dtype in stacks], self._form
+        return [
+            _stack([leaves[i] for i in members], dtype) for members, dtype in stacks
+        ], self._form
 
     @classmethod
     def tree_unflatten(cls, form: _Form, arrays: Any) -> "Packed[Any]":

@@ -43,6 +43,17 @@ def test_least_norm_agrees_with_an_independent_solver(kind, dtype, tolerance):
     np.testing.assert_allclose(weights.sum(axis=1), 1, atol=1e-6)
 
 
+@pytest.mark.parametrize("kind", HULLS)
+@pytest.mark.parametrize("offsets", [(0, 0), (0.3, 0), (0, 9), (np.inf, 1), (np.inf, np.inf)])
+def test_two_rows_give_what_the_iteration_would(kind, offsets):
+    rows = HULLS[kind](np.random.default_rng(0))[[0, -1, 1]]
+    with np.errstate(all="ignore"):
+        point, weights = least_norm(rows[:2], np.array(offsets, float))
+        expected, padded = least_norm(rows, np.array([*offsets, np.inf]))
+    np.testing.assert_allclose(point, expected, atol=1e-9)
+    assert weights.sum() == pytest.approx(padded.sum())
+
+
 def test_least_norm_leaves_out_rows_that_are_not_finite():
     hulls = np.random.default_rng(0).normal(size=(50, COUNT, N)) + 1
     hulls[:, 0, 1], hulls[:, 1, 2], hulls[0] = np.nan, np.inf, np.nan

@@ -1,15 +1,76 @@
-"""Each rule of the checks that precede a success: a case that holds, and what undoes it."""
+"""The checks that precede a nonsmooth method's success: whole runs, and then each rule alone."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 
+import irjax
 from irjax._status import Cause
 from irjax.methods import Step, Verdict
 from irjax.methods._confirmation import endings, ravine, restart, sizing
 from irjax.methods._confirmation.state import Phase
 from tests.support.states import changed, check_rule, first_state
+
+every_method = pytest.mark.parametrize(
+    "method", ["dense-directions", "quasisecant", "gradient-sampling"]
+)
+
+
+def run(fun, x0, method, **options):
+    """The result, and every point that was evaluated."""
+    points = []
+
+    def recorded(x):
+        points.append(x)
+        return fun(x)
+
+    x0 = np.array(x0, float)
+    return irjax.minimize(recorded, x0, method=method, jit=False, **options), np.array(points)
+
+
+@every_method
+def test_a_minimum_must_draw_the_method_back_from_a_kick(method):
+    result, points = run(lambda x: np.abs(x - 1).sum(), (2, 3), method)
+    assert result.success
+    distances = np.abs(points - 1)
+    near = distances.max(axis=1) < 1e-5
+    # Polls move one variable, and a kick moves all.
+    kicks = np.flatnonzero((distances.min(axis=1) > 1e-3) & (np.cumsum(near) > 0))
+    lengths = distances[kicks[0] :].max(axis=1)
+    assert lengths.min() < 0.03 * lengths[0]
+
+
+@every_method
+def test_a_saddle_that_no_poll_sees_is_left(method):
+    result, _ = run(lambda x: ((x[0] + x[1]) ** 2 - 1) ** 2 + 50 * abs(x[0] - x[1]), (0, 0), method)
+    assert result.fun < 1e-4
+
+
+@every_method
+def test_an_extreme_size_is_measured_before_the_first_step(method):
+    result, points = run(lambda x: np.abs(x - (3, 4)).sum(), (1e-30, 1), method)
+    assert np.all(points[:4, 1] == 1) and len(set(points[:4, 0])) == 4
+    assert result.success and result.x == pytest.approx((3, 4), abs=1e-4)
+
+
+@every_method
+def test_the_checks_keep_to_the_bounds_and_leave_a_fixed_variable(method):
+    lower, upper = np.array([1, -1, 2.0]), np.array([5, 0.5, 2.0])
+    bounds = irjax.Bounds(lower, upper)
+    result, points = run(lambda x: abs(x[0]) + abs(x[1] - x[2]), (3, 0, 2), method, bounds=bounds)
+    assert result.success and result.x == pytest.approx((1, 0.5, 2), abs=1e-5)
+    assert np.all((lower <= points) & (points <= upper))
+
+
+@every_method
+def test_a_kick_whose_evaluation_fails_is_tried_again(method):
+    def holed(x):
+        in_hole = np.all(np.abs(x - 1) > 1e-4) and np.all(x < 1) and np.abs(x - 1).max() < 0.1
+        return np.nan if in_hole else np.abs(x - 1).sum()
+
+    result, _ = run(holed, (2, 3), method)
+    assert result.success and result.fun < 1e-5
 
 
 class Scene(NamedTuple):

@@ -77,10 +77,12 @@ class ConfirmedMethod(Method):
         def descend() -> tuple[Any, Request]:
             return self._ask(self._catch_up(state.own, told, checks.news, checks.seed), told)
 
-        own, request = descend() if possibly(told.active) else (state.own, None)
-        request = choose(
-            checks.at(*POLLING), lambda: polls.request(checks, context, width), lambda: request
-        )
+        def poll() -> Request:
+            return polls.request(checks, context, width)
+
+        # The method leaves its own state alone in the lanes that poll.
+        own, asked = descend() if possibly(told.active) else (state.own, poll())
+        request = choose(checks.at(*POLLING), poll, lambda: asked)
         heard = masked(told.active, lambda c: c._replace(news=no_news(context)), checks)
         return CheckedState(own, close((heard, step))), request
 

@@ -141,7 +141,9 @@ class NonsmoothMethod(ConfirmedMethod):
             (_SEARCHING, lambda p: xp.broadcast_to(line.point(line.length, context), p.shape)),
         ):
             points = masked(state.at(*phases), make, points)
-        points = when(context.active & sampling, lambda _: self._sample(stored.open(), context), points)
+        points = when(
+            context.active & sampling, lambda _: self._sample(stored.open(), context), points
+        )
         # A sample keeps its rows, so that some can be asked for again.
         wanted = xp.where(sampling, state.pending[: len(wanted)], wanted) & context.active
         points = xp.where(xp.isfinite(points), points, context.x[None, :])
@@ -150,9 +152,7 @@ class NonsmoothMethod(ConfirmedMethod):
         inside = xp.where(wanted[:, None], inside, context.x[None, :])
         return close(state._replace(points=points)), Request(inside, wanted, context.level)
 
-    def _tell(
-        self, stored: Stored, context: Context, values: Array
-    ) -> tuple[Stored, Step]:
+    def _tell(self, stored: Stored, context: Context, values: Array) -> tuple[Stored, Step]:
         state, close = stored.edit()
         heights = values[:, 0] if self.needs_gradients else values
         best, before, asked = xp.argmin(heights), context.value, state
