@@ -21,6 +21,7 @@ from irjax._core.problem import Problem
 from irjax._core.queries import next_query
 from irjax._core.state import State
 from irjax._drivers.compiled import Carry, begin, conclude
+from irjax._drivers.control import is_cpu
 from irjax._drivers.evaluator import Evaluator
 from irjax._drivers.lanes import LaneInputs
 from irjax._drivers.packing import BLOCKS_A_STEP, Replay, Round, join, per_lane
@@ -36,7 +37,7 @@ from irjax.methods._stepper import Plan
 from irjax_kernels.lanes import select
 
 _SEGMENT_SECONDS = 0.2
-_SEGMENT_GROWTH = 16
+_SEGMENT_GROWTH = 256
 
 
 class Program(NamedTuple):
@@ -220,7 +221,7 @@ def _segment(lanes: Any, shared: Any, program: Program) -> tuple[Carry, Any, Arr
     (carry, own, active, allowance, replay), (call, ceiling) = lanes, shared
     before = per_lane(lambda state: state.cost, carry[0])
     server, waiting = (
-        Round(call, own, *program[:2]),
+        Round(call, own, program.style, program.block, is_cpu(program.mesh)),
         partial(_waiting, active=active, ceiling=ceiling),
     )
 

@@ -21,8 +21,11 @@ from irjax._inputs.call import Call
 from irjax._inputs.trees import take
 from irjax_kernels.lanes import if_any
 
-# The solver's own step is cheap, so it takes this many blocks of lanes at once.
+# The solver's own step is cheap, so it takes up to this many blocks of lanes at once.
 BLOCKS_A_STEP = 16
+# Tuned. A CPU gains nothing from a step of more lanes than the first number. Picking out those
+# that are due takes a quarter longer to compile, which a batch up to the second would not repay.
+_CPU_STEP, _CPU_WHOLE = 32, 128
 _NARROWING = 16
 _IDLE = jnp.iinfo(jnp.int32).max
 
@@ -50,12 +53,13 @@ def join(call: Call, own: list[Any]) -> Call:
 
 
 class Round(NamedTuple):
-    """What serves the lanes: their objective, and the number of lanes in a block."""
+    """What serves the lanes: their objective, the number of lanes in a block, and the device."""
 
     call: Call
     own: list[Any]
     style: CallStyle
     block: int
+    on_cpu: bool
 
     def play(self, carry: Carry, waiting: Callable[[State], Array]) -> Carry:
         """One step of every `waiting` lane."""
@@ -107,15 +111,32 @@ class Round(NamedTuple):
             known = _by_lane(replay.known, replay.values)
             answer = answer._replace(values=jnp.where(known, replay.values, answer.values))
 
-        span, given = BLOCKS_A_STEP * self.block, (query, answer, drawn, due)
-        if size <= span:
-            return per_lane(tell, carry, *given), answer.values
+        return self._tell(tell, carry, (query, answer, drawn), order, due), answer.values
+
+    def _tell(self, tell: Take, carry: Carry, given: Any, order: Array, due: Array) -> Carry:
+        """Step the `due` lanes, which come first in `order`."""
+        span = BLOCKS_A_STEP * self.block
+        if self.on_cpu and len(due) > _CPU_WHOLE:
+            span = min(span, _CPU_STEP)
+        if len(due) <= span:
+            guarded = _take_survey_if_due if tell is _take_survey else tell
+            return per_lane(guarded, carry, *given, due)
 
         def step(index: Array, carry: Carry) -> Carry:
-            lanes = lax.dynamic_slice_in_dim(order, index * span, span)
-            return _scatter(carry, lanes, jax.vmap(tell)(*_gather((carry, *given), lanes)))
+            # The last slice may reach back over lanes that have had their step.
+            first = jnp.minimum(index * span, len(due) - span)
+            fresh = first + jnp.arange(span, dtype=jnp.int32) >= index * span
+            lanes = lax.dynamic_slice_in_dim(order, first, span)
+            old, mine, (query, answer, drawn) = _gather((carry, due, given), lanes)
+            new = jax.vmap(tell)(old, query, answer, drawn, mine & fresh)
 
-        return lax.fori_loop(jnp.int32(0), (total + span - 1) // span, step, carry), answer.values
+            def put(whole: Array, before: Array, after: Array) -> Array:
+                return whole if after is before else _scatter(whole, lanes, after)
+
+            return jax.tree.map(put, carry, old, new)
+
+        steps = (jnp.sum(due, dtype=jnp.int32) + span - 1) // span
+        return lax.fori_loop(jnp.int32(0), steps, step, carry)
 
 
 def _turns(state: State, waiting: Array) -> tuple[Array, Array]:
@@ -130,6 +151,10 @@ def _take_step(carry: Carry, query: Query, answer: Answer, drawn: Any, due: Arra
 
 
 def _take_survey(carry: Carry, query: Query, answer: Answer, _: Any, due: Array) -> Carry:
+    return take_survey(carry[0], query, answer, due), carry[1]
+
+
+def _take_survey_if_due(carry: Carry, query: Query, answer: Answer, _: Any, due: Array) -> Carry:
     return if_any(due, lambda s, mine: take_survey(s, query, answer, mine), carry[0]), carry[1]
 
 

@@ -28,7 +28,7 @@ def metered(x, level, centre, depth):
 
 
 def run(centres, x0=X0, depth=0.0, **options):
-    """Studies of more than 256 lanes share one compilation, with two steps to a full round."""
+    """Studies of more than 256 lanes share one compilation, with many steps to a full round."""
     METER.read()
     args = (Each(centres), np.float64(depth))
     return irjax.study(metered, x0, args=args, block_size=8, **OPTIONS | options)
@@ -47,6 +47,14 @@ def test_each_lane_is_its_solo_run_across_waves():
         solo = irjax.minimize(bowl, X0, args=(centres[lane],), jit=False, **OPTIONS)
         np.testing.assert_array_equal(result.nfev[lane], solo.nfev)
         np.testing.assert_array_equal(result.x[lane], solo.x)
+
+
+def test_a_step_that_does_not_divide_the_batch_serves_each_lane_once():
+    args = (Each(CENTRES[:130]),)  # In 144 slots, for steps of 32.
+    result = irjax.study(bowl, X0, args=args, block_size=9, **OPTIONS)
+    for lane in range(110, 130):
+        solo = irjax.minimize(bowl, X0, args=(CENTRES[lane],), jit=False, **OPTIONS)
+        np.testing.assert_array_equal(result.nfev[lane], solo.nfev)
 
 
 def test_finished_lanes_stop_costing():
