@@ -28,11 +28,6 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return matmul(matrix, vector)
 
 
-def quadratic_forms(rows: Array, matrix: Array) -> Array:
-    """`row @ matrix @ row` for each row."""
-    return matvec(matmul(rows, matrix) * rows, xp.ones_like(matrix[0]))
-
-
 def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None, :]
 
@@ -88,7 +83,10 @@ def solve(matrix: Array, sides: Array) -> Array:
     """Solve a square system, or a stack of them, for each column of `sides`."""
     if xp.namespace(matrix, sides) is np:
         return _or_nan(np.linalg.solve, matrix, sides)
-    return jnp.linalg.solve(matrix, sides)
+    # Eliminating on the sides as well spares XLA the loop that turns pivots into a permutation.
+    n = matrix.shape[-1]
+    reduced = lax.linalg.lu(jnp.concatenate([matrix, sides], axis=-1))[0]
+    return lax.linalg.triangular_solve(reduced[..., :n], reduced[..., n:], left_side=True)
 
 
 def solve_lower(factor: Array, sides: Array, transposed: bool = False) -> Array:
