@@ -22,8 +22,10 @@ from irjax._result import Result
 from irjax.methods._stepper import Plan
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import any_lane, if_any, least_lane, loop, select, vary, when
+from irjax_kernels.packed import Packed, pack
 
 Carry = tuple[State, SampleCache | None]
+_Stacked = tuple[Packed[State], SampleCache | None]
 
 _LAST = np.iinfo(np.int32).max
 
@@ -36,14 +38,18 @@ def run(
     def waiting(state: State) -> Array:
         return state.running & go_on(state)
 
-    def one_pass(carry: Carry) -> Carry:
-        state, cached = _serve_step(evaluator, carry, waiting(carry[0]))
-        if state.settings.stepwise:
-            state = _serve_survey(evaluator, (state, cached), waiting(state))
-        return state, cached
+    def one_pass(carry: _Stacked) -> _Stacked:
+        state, close = carry[0].edit()
+        state, cached = _serve_step(evaluator, (state, carry[1]), waiting(state))
+        if not state.settings.stepwise:
+            return close(state), cached
+        return _serve_survey(evaluator, (close(state), cached), waiting), cached
 
-    carry = vary(carry, (carry, evaluator.call.arrays))
-    return loop(lambda carry: any_lane(waiting(carry[0])), one_pass, carry)
+    state, cached = vary(carry, (carry, evaluator.call.arrays))
+    packed, cached = loop(
+        lambda carry: any_lane(waiting(carry[0].open())), one_pass, (pack(state, vectors=False), cached)
+    )
+    return packed.open(), cached
 
 
 def keep_samples(carry: Carry, drawn: SampleCache | None, served: Array) -> Carry:
@@ -64,14 +70,17 @@ def _serve_step(evaluator: Evaluator, carry: Carry, waiting: Array) -> Carry:
     return keep_samples((take_step(state, query, answer, served), cached), drawn, served)
 
 
-def _serve_survey(evaluator: Evaluator, carry: Carry, waiting: Array) -> State:
-    plan = next_plan(carry[0])
-    level, first = _first_queue(plan, waiting)
+def _serve_survey(
+    evaluator: Evaluator, carry: _Stacked, waiting: Callable[[State], Array]
+) -> Packed[State]:
+    plan = next_plan(state := carry[0].open())
+    level, first = _first_queue(plan, waiting(state))
 
-    def survey(state: State, served: Array) -> State:
+    def survey(packed: Packed[State], served: Array) -> Packed[State]:
+        state, close = packed.edit()
         query = survey_query(state, plan)
         answer, _ = evaluator.answer(state.space, query, carry[1], level, served)
-        return take_survey(state, query, answer, served)
+        return close(take_survey(state, query, answer, served))
 
     return if_any(first & plan.surveying, survey, carry[0])
 

@@ -18,6 +18,9 @@ from irjax_kernels import lanes
 
 T = TypeVar("T")
 
+# XLA gives its own kernel to anything that more than about 15 rows depend on.
+_MOST_ROWS = 14
+
 
 class _Stack(NamedTuple):
     members: tuple[int, ...]  # The indices of its leaves. A single one is stored as it is.
@@ -100,16 +103,23 @@ class Packed(Generic[T]):
         return leaves
 
 
-def pack(tree: T) -> Packed[T]:
-    """`tree` packed. Every later version of it keeps these shapes and dtypes."""
+def pack(tree: T, vectors: bool = True) -> Packed[T]:
+    """`tree` packed. Every later version of it keeps these shapes and dtypes.
+
+    A stack of `vectors` is slower than they are apart, so it suits only a state that seldom changes.
+    """
     leaves, structure = jax.tree.flatten(tree)
     flags = frozenset(i for i, leaf in enumerate(leaves) if leaf.dtype == bool and not leaf.ndim)
     kinds: dict[tuple[Any, np.dtype], list[int]] = {}
     for i, leaf in enumerate(leaves):
         # A matrix is dearer to copy than to give a kernel.
-        kind = leaf.shape if leaf.ndim < 2 else i, np.dtype(np.int32) if i in flags else leaf.dtype
-        kinds.setdefault(kind, []).append(i)
-    stacks = tuple(_Stack(tuple(members), dtype) for (_, dtype), members in kinds.items())
+        kind = leaf.shape if leaf.ndim < 1 + vectors else i
+        kinds.setdefault((kind, np.dtype(np.int32) if i in flags else leaf.dtype), []).append(i)
+    stacks = tuple(
+        _Stack(tuple(members[first : first + _MOST_ROWS]), dtype)
+        for (_, dtype), members in kinds.items()
+        for first in range(0, len(members), _MOST_ROWS)
+    )
     held = Packed(_Form(structure, stacks, flags), tree=tree)
     return Packed(held._form, held.tree_flatten()[0]) if lanes.is_traced(leaves) else held
 

@@ -1,5 +1,6 @@
 """The end of a descent: what must still be measured before a level is left, or a verdict given."""
 
+import enum
 from dataclasses import replace
 
 from jax import Array
@@ -24,27 +25,50 @@ from irjax_kernels.lanes import choose, masked, once, select
 # How often a Hessian is measured at one point before kicks must decide.
 _MOST_HESSIANS = 3
 
+
+class Action(enum.IntEnum):
+    CONVERGE = Verdict.CONVERGED
+    STALL = Verdict.STALLED
+    MEASURE = 3  # A Hessian.
+    BRACKET = 4
+    KICK = 5
+    CHECK = 6  # The derivative.
+
+
 Decision = tuple[EngineState, Array]  # With a `Verdict`.
 
 
 def decide(state: EngineState, event: Array, design: Design, context: Context) -> Decision:
-    def at_full_precision() -> Decision:
-        return _confirm(state, event, design, context)
+    noise, home = design.local.noise(state), state.kicks == 0
+    returns = xp.where(home, 0, state.returns) + xp.isin(event, Event.RETURN).astype(xp.int32)
+    state = state._replace(returns=returns)
+    way, ran_off = verdict.way_off_plateau(state, design, context)
+    beaten = home & context.full_precision & verdict.is_beaten(state, noise, context)
+    action, level = once(_choose(state, event, home & ran_off, beaten, design, context))
 
-    def on_cheap_level() -> Decision:
-        leaving = state, xp.where(state.failures >= STUCK, Verdict.STALLED, Verdict.CONVERGED)
-        owed = hessians.is_owed(state, design, context)
-        return select(owed, _working(hessians.begin(state, context.level)), leaving)
+    def kick(state: EngineState) -> EngineState:
+        here = replace(context, active=context.active & xp.isin(action, Action.KICK))
+        return verdict.kick(state, xp.where(home & ran_off, way, 0), beaten, noise, design, here)
 
-    if design.levels == 1:
-        decision = at_full_precision()
-    else:
-        decision = choose(context.full_precision, at_full_precision, on_cheap_level)
-    if not design.local.has_jac:
-        return decision
-    due = derivative_check.is_due(state.local.check, state.failures >= STUCK, context)
-    due &= xp.isin(event, Event.END)
-    return masked(due, lambda _: _working(derivative_check.begin(state, context)), decision)
+    def measure(_: EngineState) -> EngineState:
+        # A Hessian that noise has spoilt would be spoilt again.
+        spoilt = (state.hessians > 0) & (state.noise == 0) & (state.source == context.level)
+        begun = hessians.begin(state, level)
+        return masked(spoilt & context.full_precision, lambda s: begin_probe(s, context), begun)
+
+    def bracket(_: EngineState) -> EngineState:
+        side = xp.where(xp.isin(event, Event.SIDE_HOLDS), state.tries + 1, 0)
+        return verdict.bracket(state, side, noise, context)
+
+    following = masked(xp.isin(action, Action.KICK), kick, state)
+    if design.pairs or design.local.always_curved:
+        following = masked(xp.isin(action, Action.MEASURE), measure, following)
+    if design.brackets:
+        following = masked(xp.isin(action, Action.BRACKET), bracket, following)
+    if design.local.has_jac:
+        checking = xp.isin(action, Action.CHECK)
+        following = masked(checking, lambda _: derivative_check.begin(state, context), following)
+    return following, xp.where(action <= int(Action.STALL), action, Verdict.WORKING)
 
 
 def take_check(state: EngineState, trial: Trial, design: Design, context: Context) -> Outcome:
@@ -63,37 +87,39 @@ def take_check(state: EngineState, trial: Trial, design: Design, context: Contex
     return select(failed, anew, state), xp.where(over & ~failed, Event.END, Event.NONE)
 
 
-def _confirm(state: EngineState, event: Array, design: Design, context: Context) -> Decision:
-    """Bracket x if a Hessian vouches for it, else measure one, and else kick it."""
-    noise, home = design.local.noise(state), state.kicks == 0
-    returns = xp.where(home, 0, state.returns) + xp.isin(event, Event.RETURN).astype(xp.int32)
-    state = state._replace(returns=returns)
-    beaten = home & verdict.is_beaten(state, noise, context)
-    # Where a Hessian has declined to vouch, x may lie on a shelf, which one side does not show.
-    confirmed = xp.isin(event, Event.BRACKETED) | (returns > int(design.has_hessians))
-    harmless = verdict.is_noise_harmless(state, design.local.rounding(state))
-    over = once(~beaten & (confirmed | ~harmless | (state.kicks >= verdict.MOST_KICKS)))
-    said = xp.where(confirmed & harmless, Verdict.CONVERGED, Verdict.STALLED)
+def _choose(
+    state: EngineState, event: Array, ran_off: Array, beaten: Array, design: Design, context: Context
+) -> tuple[Array, Array]:
+    """An `Action`, and the level on which it would measure a Hessian."""
 
-    brackets = measures = xp.false
-    if design.brackets:
-        open_ = home & ~beaten & (state.failures < STUCK)
-        level = hessians.level_for_verdict(state, design, context)
-        brackets = open_ & verdict.is_vouched_for(state, context)
-        measures = open_ & ~brackets & (state.hessians < _MOST_HESSIANS) & (level >= 0)
-    kicking = replace(context, active=context.active & ~(over | brackets | measures))
-    following = masked(
-        kicking.active, lambda s: verdict.kick(s, beaten, noise, design, kicking), state
-    )
-    if design.brackets:
-        # A Hessian that noise has spoilt would be spoilt again.
-        probes = (state.hessians > 0) & (state.noise == 0) & (state.source == context.level)
-        measuring = masked(probes, lambda s: begin_probe(s, context), hessians.begin(state, level))
-        side = xp.where(xp.isin(event, Event.SIDE_HOLDS), state.tries + 1, 0)
-        following = select(measures, measuring, following)
-        following = masked(brackets, lambda _: verdict.bracket(state, side, noise, context), following)
-    return select(over, (state, said), _working(following))
+    def on_cheap_level() -> tuple[Array, Array]:
+        action = xp.where(state.failures >= STUCK, Action.STALL, Action.CONVERGE)
+        owed = hessians.is_owed(state, design, context) & (state.kicks == 0)
+        action = xp.where(owed, Action.MEASURE, action)
+        # The cheapest level has just come from the start, and would only run off again.
+        return xp.where(ran_off & (context.level > 0), Action.KICK, action), context.level
 
+    def at_full_precision() -> tuple[Array, Array]:
+        """Bracket x if a Hessian vouches for it, else measure one, and else kick it."""
+        action, level = xp.int32(Action.KICK), context.level
+        if design.brackets:
+            level = hessians.level_for_verdict(state, design, context)
+            open_ = (state.kicks == 0) & (state.failures < STUCK) & ~ran_off
+            measures = open_ & (state.hessians < _MOST_HESSIANS) & (level >= 0)
+            action = xp.where(measures, Action.MEASURE, action)
+            action = xp.where(open_ & verdict.is_vouched_for(state, context), Action.BRACKET, action)
+        # Where a Hessian has declined to vouch, x may lie on a shelf, which one side does not show.
+        confirmed = xp.isin(event, Event.BRACKETED) | (state.returns > int(design.has_hessians))
+        action = xp.where(state.kicks >= verdict.MOST_KICKS, Action.STALL, action)
+        action = xp.where(confirmed, Action.CONVERGE, action)
+        harmless = verdict.is_noise_harmless(state, design.local.rounding(state))
+        return xp.where(beaten, Action.KICK, xp.where(harmless, action, Action.STALL)), level
 
-def _working(state: EngineState) -> Decision:
-    return state, xp.int32(Verdict.WORKING)
+    if design.levels == 1:
+        action, level = at_full_precision()
+    else:
+        action, level = choose(context.full_precision, at_full_precision, on_cheap_level)
+    if design.local.has_jac:
+        due = derivative_check.is_due(state.local.check, state.failures >= STUCK, context)
+        action = xp.where(due & xp.isin(event, Event.END), Action.CHECK, action)
+    return action, level

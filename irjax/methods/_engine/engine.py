@@ -25,7 +25,6 @@ from irjax.methods._stepper import Plan, Stepper
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, once
 
-_WHOLE=True
 Taker = Callable[[EngineState, Trial, Design, Context], Outcome]
 
 
@@ -106,7 +105,7 @@ class Engine(Stepper):
         working = state, xp.int32(Verdict.WORKING)
         state, said = masked(over, lambda _: ending.decide(state, event, design, here), working)
         # To the iteration, a whole line search is one step.
-        reached = xp.where(state.at(Phase.SEARCH) & ~over & _WHOLE, xp.inf, state.value)
+        reached = xp.where(state.at(Phase.SEARCH) & ~over, xp.inf, state.value)
         return survey.fetch_centre(state, design, context), Step(state.x, reached, said)
 
 

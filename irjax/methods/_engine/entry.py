@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from irjax.methods._engine import hessians, noise, verdict
+from irjax.methods._engine import hessians, noise
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.state import (
     FIRST_RADIUS,
@@ -94,12 +94,9 @@ def enter(state: EngineState, design: Design, context: Context) -> EngineState:
         kicks=none,
     )
     state = design.local.enter(state, context)
-    if design.levels == 1 or design.constrained:
+    if state.entry is None:
         return state
-    if state.entry is not None:
-        state = _extrapolate(state, last.gain < last.fall, ~unsized, context)
-    way, ran_off = verdict.way_off_plateau(state, context)
-    return masked(ran_off & ~unsized, lambda s: s.along(Phase.KICK, way, 1), state)
+    return _extrapolate(state, last.gain < last.fall, ~unsized, context)
 
 
 def _extrapolate(state: EngineState, is_shift: Array, ready: Array, context: Context) -> EngineState:

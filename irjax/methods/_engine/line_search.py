@@ -22,16 +22,17 @@ _WALL = 10
 _NEGLIGIBLE, _MOST_NEGLIGIBLE = 100, 1e-6
 
 
-def begin(state: EngineState, line: Line, noise: Array, context: Context) -> EngineState:
+def begin(state: EngineState, line: Line, design: Design, context: Context) -> EngineState:
     """Try the model's step, unless it is too slight to tell anything."""
     promise = xp.where(xp.isfinite(line.promise), line.promise, 0)
-    long = length_of(line.direction, context.size) > xp.epsilon(promise)
-    worth = (promise > HIDDEN * noise) & long
+    length = length_of(line.direction, context.size)
+    worth = (promise > HIDDEN * design.local.noise(state)) & (length > xp.epsilon(promise))
     # A search is judged by what its first trial promised.
     promise = xp.where(state.tries == 0, promise, state.line.promise)
     return state._replace(
         phase=xp.int32(Phase.SEARCH),
         line=line._replace(promise=promise),
+        local=design.local.proposed(state, length, context),
         multiple=xp.where(worth, xp.ones_like(promise), 0),
         taken=xp.zeros_like(promise),
         decrease=xp.zeros_like(promise),

@@ -7,7 +7,7 @@ feel is *mute*. It is also tried nearer to 0, where a rate, a logarithm or a `ta
 plateau. While it is, its entry of `sizes` is negative.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -17,7 +17,8 @@ from irjax.methods._engine.state import Depth, EngineState, Phase
 from irjax.methods._engine.stencil import Stencil, fitted
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import once, select
+from irjax_kernels.lanes import select, when
+from irjax_kernels.packed import Packed, pack
 from irjax_kernels.stencil import three_point
 
 # A difference is this share of the size, or more if the floats need it.
@@ -48,6 +49,30 @@ class Response(NamedTuple):
     inside: Array  # A mute variable is felt nearer to 0.
 
 
+class _Given(NamedTuple):
+    value: Array
+    noise: Array
+    evaluated: Array  # If not, the rises follow from an exact gradient.
+    thorough: Array
+    may_repeat: Array
+    forget: Array
+
+
+class _Found(NamedTuple):
+    again: Array  # Whether the survey must be repeated with new sizes.
+    shortened: Array
+    escapes: Array  # Whether a mute variable has a lower point nearer to 0.
+    typical: Array  # What a move by its size does to f, for a typical variable.
+    grain: Array  # What the rounding of x does to f.
+
+
+class _Reading(NamedTuple):
+    sizes: Array
+    curvature: Any
+    escape: Array
+    found: Packed[_Found]
+
+
 def stencil(state: EngineState, context: Context) -> Stencil:
     x, mute = state.x, state.sizes < 0
     steps = _share(x) * _trial_sizes(state, context)
@@ -61,32 +86,53 @@ def take(
     state: EngineState, made: Stencil, evaluated: Array, design: Design, context: Context
 ) -> EngineState:
     """Repeat the survey with better sizes, or begin the model from it."""
+    level_is_cheap = xp.look_up(context.prices, context.level) < _CHEAP
+    # Where a first kick is the usual test, it is cheaper with the curvature that is known.
+    forget = (state.kicks != 1) | (state.tries > 0) | design.has_hessians
+    may_repeat = evaluated & (state.tries < _MOST_ROUNDS)
+    given = _Given(state.value, state.noise, evaluated, (state.kicks > 0) | level_is_cheap, may_repeat, forget)
+    scalars = pack(given)
+
+    def read(old: _Reading) -> _Reading:
+        return _read(state, scalars.open(), made, design, context)
+
+    nothing = pack(_Found(xp.false, xp.false, xp.false, 0 * state.value, 0 * state.value))
+    idle = _Reading(state.sizes, state.curvature, state.line.direction, nothing)
+    sizes, curvature, escape, packed = when(context.active, read, idle)
+    found = packed.open()
+    before, state = state, state._replace(sizes=sizes, curvature=curvature)
+    repeating = state._replace(turn=xp.int32(0), tries=state.tries + 1)
+    done = state.surveying(Depth.CENTRAL)._replace(
+        expected=found.typical, grain=xp.minimum(found.grain, 100 * state.grain)
+    )
+    escaping = done.surveying(Depth.SIZES).along(Phase.KICK, escape, 1)._replace(kicks=xp.int32(0))
+    # Noise can make a difference seem too long.
+    doubted = found.shortened & (state.noise == 0)
+    repeating = select(doubted, begin_probe(before, context), repeating)
+    following = select(found.again, repeating, select(found.escapes, escaping, done))
+    return select(context.active, following, state)
+
+
+def _read(state: EngineState, given: _Given, made: Stencil, design: Design, context: Context) -> _Reading:
+    state = state._replace(value=given.value, noise=given.noise)
     made, rises = made.as_axes(), state.rises[:2]
     if design.local.has_jac:
         slopes = made.along(design.local.exact_gradient(state))
         linear = xp.stack([made.ahead, made.behind]) * slopes[None, :]
-        rises = xp.where(evaluated, rises, linear)
+        rises = xp.where(given.evaluated, rises, linear)
     response = _response(state, made, rises)
-    thorough = (state.kicks > 0) | (xp.look_up(context.prices, context.level) < _CHEAP)
-    sizes, shortened = _revised(state, made, response, thorough, context)
-    again = once(xp.any(sizes != state.sizes) & (state.tries < _MOST_ROUNDS) & evaluated)
-    repeating = state._replace(sizes=sizes, turn=xp.int32(0), tries=state.tries + 1)
-    # Noise can make a difference seem too long.
-    doubted = xp.any(shortened) & (state.noise == 0)
-    repeating = select(doubted, begin_probe(state, context), repeating)
-
+    revised, shortened = _revised(state, made, response, given.thorough, context)
+    again = xp.any(revised != state.sizes) & given.may_repeat
     sizes, spacing, typical = _settled(state, response, context)
     gradient = design.local.gradient(state, xp.where(state.sizes < 0, 0, response.slope))
-    # Where a first kick is the usual test, it is cheaper with the curvature that is known.
-    forget = (state.kicks != 1) | (state.tries > 0) | design.has_hessians
-    done = state.surveying(Depth.CENTRAL)._replace(
-        sizes=sizes, curvature=state.curvature.reset(spacing, gradient, forget), expected=typical
-    )
-    grain = xp.sum((xp.epsilon(spacing) * xp.abs(state.x) / spacing) ** 2)
-    done = done._replace(grain=xp.minimum(grain, 100 * state.grain))
     escape = xp.where(response.inside & (rises[1] < 0), made.behind * made.rows, 0)
-    escaping = done.surveying(Depth.SIZES).along(Phase.KICK, escape, 1)._replace(kicks=xp.int32(0))
-    return select(again, repeating, select(xp.any(escape != 0), escaping, done))
+    grain = xp.sum((xp.epsilon(spacing) * xp.abs(state.x) / spacing) ** 2)
+    return _Reading(
+        xp.where(again, revised, sizes),
+        select(again, state.curvature, state.curvature.reset(spacing, gradient, given.forget)),
+        escape,
+        pack(_Found(again, xp.any(shortened), xp.any(escape != 0), typical, grain)),
+    )
 
 
 def _share(x: Array) -> float:

@@ -12,7 +12,7 @@ from irjax.methods._engine.state import Depth, EngineState, Event, Outcome, Phas
 from irjax.methods._engine.stencil import Stencil
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import choose, masked, once, select, when
+from irjax_kernels.lanes import choose, masked, once, possibly, select, when
 
 _SURPRISE = 30
 
@@ -139,7 +139,8 @@ def _finish(
         plain = state.measures(Depth.FORWARD, Depth.CENTRAL)
         state = state._replace(curvature=masked(plain, learn, state.curvature))
     sizes = context.active & state.measures(Depth.SIZES)
-    state = when(sizes, lambda s: sizing.take(s, made, evaluated, design, context), state)
+    if possibly(sizes):
+        state = sizing.take(state, made, evaluated, design, replace(context, active=sizes))
     ready = context.active & state.at(Phase.SURVEY) & ~state.measures(Depth.SIZES)
     context = state.sized(context)
     if design.pairs or local.always_curved:
@@ -177,4 +178,4 @@ def _propose(state: EngineState, design: Design, context: Context) -> EngineStat
     spoilt = slip > _SURPRISE * design.local.noise(state)
     drift = xp.where(spoilt, xp.maximum(state.drift, 1), state.drift)
     state = state._replace(curvature=curvature, slip=slip, drift=drift)
-    return line_search.begin(state, line, design.local.noise(state), context)
+    return line_search.begin(state, line, design, context)

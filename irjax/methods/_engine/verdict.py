@@ -73,10 +73,9 @@ def bracket(state: EngineState, side: Array, noise: Array, context: Context) -> 
     length = length_of(unit, size)
     onwards = dot(unit / size, (x - state.origin) / size) >= 0
     unit = xp.where(onwards == (side == 1), -unit, unit)
-    span = xp.maximum(xp.sqrt(2 * _ABOVE_NOISE * noise) * length, _TOLERANCES * context.tol)
-    wider = xp.maximum(_OTHER_SCALE * state.multiple, xp.sqrt(_ABOVE_NOISE * state.expected))
-    span = xp.where(weakest, span, wider * length)
-    multiple = xp.minimum(span, _LONGEST) / length
+    wider = xp.maximum((_OTHER_SCALE * state.multiple) ** 2, _ABOVE_NOISE * state.expected)
+    span = xp.sqrt(xp.where(weakest, 2 * _ABOVE_NOISE * noise, wider)) * length
+    multiple = xp.clip(span, _TOLERANCES * context.tol, _LONGEST) / length
     if context.bounded:
         room = room_along(xp.stack([unit, -unit]), x - context.lower, context.upper - x)
         turned = (room[0] < multiple) & (room[1] > room[0])
@@ -120,9 +119,12 @@ def is_beaten(state: EngineState, noise: Array, context: Context) -> Array:
 
 
 def kick(
-    state: EngineState, beaten: Array, noise: Array, design: Design, context: Context
+    state: EngineState, way: Array, beaten: Array, noise: Array, design: Design, context: Context
 ) -> EngineState:
-    """The first goes on the way that the run came, and so across a shelf that has stopped it."""
+    """The first goes on the way that the run came, and so across a shelf that has stopped it.
+
+    But a variable with a `way` off a plateau takes that, and a `beaten` x goes to the lowest point.
+    """
     first = state.kicks == 0
     home, value = xp.where(first, state.x, state.home), xp.where(first, state.value, state.home_value)
     margin = xp.where(first, slack(state, noise, context), state.slack)
@@ -136,9 +138,7 @@ def kick(
     length = xp.clip(3 * _TOLERANCES * context.tol, length, _LONGEST_KICK)
     length = xp.where(first, length, xp.where(state.kicks == 1, -length, length / 10))
     step = turned_inwards(length * side * (0.3 + 0.7 * xp.abs(turn)) * context.size, home, context)
-    if not design.constrained:
-        way, ran_off = way_off_plateau(state, context)
-        step = xp.where(first & ran_off & (way != 0), way, step)
+    step = xp.where(way != 0, way, step)
     if context.best is not None:
         step = xp.where(beaten, context.best[0] - home, step)
     if design.constrained:
@@ -175,16 +175,18 @@ def is_noise_harmless(state: EngineState, rounding: Array) -> Array:
     return state.noise <= xp.maximum(_HARMLESS * scale, _SCATTER * rounding)
 
 
-def way_off_plateau(state: EngineState, context: Context) -> tuple[Array, Array]:
+def way_off_plateau(state: EngineState, design: Design, context: Context) -> tuple[Array, Array]:
     """The way back to the start for variables that have lost their effect, and whether any has.
 
     A few samples can ask for a variance of zero, and drive its logarithm to where it has no effect
     on any level. A direction that never had an effect is told apart: the run has not gone along it.
     """
     size, way = context.size, state.origin - state.x
-    mute = state.curvature.reach() * xp.sqrt(2 * _MUTE * state.unit) > size
+    if design.constrained:
+        return 0 * way, xp.false
+    mute = 2 * _MUTE * state.unit * (state.curvature.reach() / size) ** 2 > 1
     way = xp.where(mute & (xp.abs(way) > size / 2), way, 0)
-    return way, state.curvature.weak_share(way, size) > 1 / 4
+    return way, state.curvature.is_weak_along(way, size)
 
 
 def likely_cause(state: EngineState) -> Array:

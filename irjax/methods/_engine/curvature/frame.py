@@ -136,26 +136,26 @@ class Frame(NamedTuple):
         """How far each variable can move, with the others following, for a rise of a half."""
         return xp.max(xp.abs(self.rows), axis=0)
 
-    def weak_share(self, way: Array, size: Array) -> Array:
-        """How much of `way` lies along the weakest direction."""
-        longest = xp.max(xp.abs(self.rows) / size[None, :])
-        return xp.max(xp.abs(matvec(self.rows, way / size / size))) / longest
+    def is_weak_along(self, way: Array, size: Array) -> Array:
+        """Whether a good part of `way` lies along the weakest direction."""
+        overlaps = xp.sum(self.rows / size[None, :] * (way / size)[None, :], axis=1)
+        return xp.any(xp.abs(overlaps) > xp.max(frame.lengths(self.rows, size)) / 4)
 
     def unit_step(self, weakest: Array, x: Array, context: Context) -> Array:
         """A step of curvature 1: along the weakest direction, or with a share of every row."""
-        rows, size, shares = self.rows, context.size, xp.asarray(0.5 + uneven(len(x)), x.dtype)
+        rows, mixed = self.rows, xp.asarray(0.5 + uneven(len(x)), x.dtype)
+
+        def shares_of(rows: Array) -> Array:
+            lengths = frame.lengths(rows, context.size)
+            return xp.where(weakest, (lengths == xp.max(lengths)).astype(x.dtype), mixed)
+
+        def pin(_: object) -> tuple[Array, Array]:
+            projector = frame.projector(self.rows, held)
+            pinned = xp.where(held[None, :], 0, matmul(projector, self.rows))
+            return pinned, matvec(projector, shares_of(pinned))
+
+        shares = shares_of(rows)
         if context.bounded:
             held = (x <= context.lower) | (x >= context.upper)
-
-            def pin(_: object) -> tuple[Array, Array]:
-                projector = frame.projector(self.rows, held)
-                pinned = xp.where(held[None, :], 0, matmul(projector, self.rows))
-                return pinned, matvec(projector, shares)
-
             rows, shares = when(context.active & xp.any(held), pin, (rows, shares))
-        # One step of the power method, from the longest row.
-        scaled, lengths = rows / size[None, :], frame.lengths(rows, size)
-        longest = xp.argmax(lengths)
-        overlaps = matvec(scaled, scaled[longest] / lengths[longest]) / lengths[longest]
-        shares = xp.where(weakest, overlaps, shares)
-        return matvec(rows.T, shares) / xp.sqrt(dot(shares, shares))
+        return xp.sum(shares[:, None] * rows, axis=0) / xp.sqrt(dot(shares, shares))

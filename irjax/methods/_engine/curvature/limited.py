@@ -63,5 +63,5 @@ class Limited(NamedTuple):
     def reach(self) -> Array:
         return self.rows
 
-    def weak_share(self, way: Array, size: Array) -> Array:
-        return length_of(way, size)
+    def is_weak_along(self, way: Array, size: Array) -> Array:
+        return xp.any(way != 0)

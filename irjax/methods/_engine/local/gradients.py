@@ -10,7 +10,7 @@ from irjax.methods._engine.curvature.frame import Hessian
 from irjax.methods._engine.local.derivative_check import Check, no_check
 from irjax.methods._engine.local.rows import FromRows
 from irjax.methods._engine.local.values import held_apart
-from irjax.methods._engine.state import Depth, EngineState, Phase, length_of
+from irjax.methods._engine.state import Depth, EngineState, Phase
 from irjax.methods._engine.stencil import Stencil
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
@@ -19,8 +19,8 @@ from irjax_kernels.linalg import diagonal, dot, matmul, outer
 
 # A cheap level's Hessian is worth this many full evaluations, times the root of n.
 _WORTH = 1.1
+# A trial is likely to be accepted unless it has backed away to this share of the model's step.
 _LIKELY = 0.1
-_TOP=True
 # A Newton step below this length is likely to be a level's only one.
 _ONLY_STEP = 0.04
 
@@ -28,13 +28,14 @@ _ONLY_STEP = 0.04
 class Gradient(NamedTuple):
     gradient: Array
     known: Array  # Whether it is that of x, on this level.
+    last: Array  # Whether the step under way is likely to be the level's last.
     check: Check
 
 
 @dataclass(frozen=True)
 class FromGradients(FromRows):
     def init(self, context: Context) -> Gradient:
-        return Gradient(0 * context.x, xp.false, no_check(context))
+        return Gradient(0 * context.x, xp.false, xp.false, no_check(context))
 
     def enter(self, state: EngineState, context: Context) -> EngineState:
         check = state.local.check._replace(done=xp.false)
@@ -48,12 +49,15 @@ class FromGradients(FromRows):
     def lacks_centre(self, state: EngineState) -> Array:
         return self.has_derivatives(state) & ~state.local.known
 
+    def proposed(self, state: EngineState, length: Array, context: Context) -> Gradient:
+        only = (state.drift < xp.inf) & (state.gain == 0) & (length < _ONLY_STEP)
+        local: Gradient = state.local
+        return local._replace(last=only | (length < context.tol))
+
     def wants_derivative(self, state: EngineState, context: Context) -> Array:
         """A trial goes without, unless it is likely to be accepted and not to be the last."""
-        length = length_of(state.line.direction, state.sized(context).size)
-        only = (state.drift < xp.inf) & (state.gain == 0) & (length < _ONLY_STEP)
-        last = (length < context.tol) | (only & (~context.full_precision | _TOP))
-        trial = state.at(Phase.SEARCH) & ~last & (state.multiple > _LIKELY) & (state.taken == 0)
+        likely = (state.multiple > _LIKELY) & (state.taken == 0)
+        trial = state.at(Phase.SEARCH) & likely & ~state.local.last
         hessian = state.at(Phase.SURVEY) & state.measures(Depth.HESSIAN)
         other = state.at(Phase.CENTRE, Phase.CHECK, Phase.KICK, Phase.LEAP)
         return self.has_derivatives(state) & (trial | hessian | other)
@@ -116,4 +120,4 @@ class FromGradients(FromRows):
 def _read(row: Array, known: Array, check: Check) -> Gradient:
     gradient, known = row[HEADER:], known & (row[DERIVED] == 1)
     failed = check.failed | (known & ~xp.all(xp.isfinite(gradient)))
-    return Gradient(gradient, known, check._replace(failed=failed))
+    return Gradient(gradient, known, xp.false, check._replace(failed=failed))

@@ -92,6 +92,10 @@ class FromValues:
     def has_derivatives(self, state: EngineState) -> Array:
         return xp.false
 
+    def proposed(self, state: EngineState, length: Array, context: Context) -> Any:
+        """`state.local` once the model has proposed a step of this `length`."""
+        return state.local
+
     def wants_derivative(self, state: EngineState, context: Context) -> Array:
         return xp.false
 
