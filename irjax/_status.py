@@ -46,6 +46,7 @@ class Cause(enum.IntEnum):
     KINK = 2
     FAILURES = 3
     VALLEY = 4
+    PLATEAU = 5
 
 
 _STALLED = "No further descent was found, yet the point could not be confirmed as a minimum. "
@@ -65,6 +66,9 @@ CAUSES = {
     Cause.VALLEY: _STALLED
     + "Restarts from beside `x` ended at other values, as in a narrow or kinked valley. Compute in "
     "float64, fix a variable that others can stand in for, or try another `method`.",
+    Cause.PLATEAU: _STALLED
+    + "A variable has run off to a plateau, where it has no effect, and did so again from the "
+    "start. Give it `bounds`, fix it, or start elsewhere.",
 }
 
 JAC_DROPPED = (

@@ -221,6 +221,7 @@ class State(NamedTuple):
             discrepancy=xp.abs(self.restored.value - xp.where(known, self.iterate.value, 0)),
             lowest=self.lowest,
             bounded=self.space.bounded,
+            least_size=self.space.least_size,
         )
 
     def move_to(self, point: Point) -> "State":

@@ -53,6 +53,7 @@ class Context:
         discrepancy: By how much the last restoration changed f.
         lowest: With residuals or `jac`, the iteration's own point on each level, and its row.
         bounded: False if the call has no bounds, so that nothing need be compiled for them.
+        least_size: What `size` is where a variable is near 0.
     """
 
     x: Array
@@ -73,6 +74,7 @@ class Context:
     discrepancy: Array | float = xp.inf
     lowest: tuple[Array, Array] | None = None
     bounded: bool = field(default=True, metadata={"static": True})
+    least_size: Array | None = None
 
     @property
     def full_precision(self) -> Array:

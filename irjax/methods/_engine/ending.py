@@ -40,15 +40,17 @@ Decision = tuple[EngineState, Array]  # With a `Verdict`.
 
 def decide(state: EngineState, event: Array, design: Design, context: Context) -> Decision:
     noise, home = design.local.noise(state), state.kicks == 0
-    returns = xp.where(home, 0, state.returns) + xp.isin(event, Event.RETURN).astype(xp.int32)
-    state = state._replace(returns=returns)
-    way, ran_off = verdict.way_off_plateau(state, design, context)
+    returned = xp.isin(event, Event.RETURN) & (state.tests > 0)
+    state = state._replace(returns=xp.where(home, 0, state.returns) + returned.astype(xp.int32))
+    in_doubt = context.full_precision & (state.hessians >= _MOST_HESSIANS)
+    way, ran_off = verdict.way_off_plateau(state, in_doubt, design, context)
+    ran_off &= home
     beaten = home & context.full_precision & verdict.is_beaten(state, noise, context)
-    action, level = once(_choose(state, event, home & ran_off, beaten, design, context))
+    action, level = once(_choose(state, event, ran_off, beaten, design, context))
 
     def kick(state: EngineState) -> EngineState:
         here = replace(context, active=context.active & xp.isin(action, Action.KICK))
-        return verdict.kick(state, xp.where(home & ran_off, way, 0), beaten, noise, design, here)
+        return verdict.kick(state, way, ran_off & ~beaten, beaten, noise, design, here)
 
     def measure(_: EngineState) -> EngineState:
         # A Hessian that noise has spoilt would be spoilt again.
@@ -110,8 +112,9 @@ def _choose(
             action = xp.where(open_ & verdict.is_vouched_for(state, context), Action.BRACKET, action)
         # Where a Hessian has declined to vouch, x may lie on a shelf, which one side does not show.
         confirmed = xp.isin(event, Event.BRACKETED) | (state.returns > int(design.has_hessians))
-        action = xp.where(state.kicks >= verdict.MOST_KICKS, Action.STALL, action)
-        action = xp.where(confirmed, Action.CONVERGE, action)
+        on_plateau = state.flat & (state.kicks > 0)
+        action = xp.where(state.tests >= verdict.MOST_KICKS, Action.STALL, action)
+        action = xp.where(confirmed, xp.where(on_plateau, Action.STALL, Action.CONVERGE), action)
         harmless = verdict.is_noise_harmless(state, design.local.rounding(state))
         return xp.where(beaten, Action.KICK, xp.where(harmless, action, Action.STALL)), level
 

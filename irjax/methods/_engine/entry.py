@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from irjax.methods._engine import hessians, noise
+from irjax.methods._engine import hessians, noise, sizing
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.state import (
     FIRST_RADIUS,
@@ -33,6 +33,7 @@ def initial_state(design: Design, context: Context) -> EngineState:
         x=x,
         value=zero + xp.inf,
         origin=x,
+        odd_start=sizing.is_start_odd(context) if design.local.has_jac else xp.false,
         sizes=0 * x,
         curvature=design.curvature(xp.ones_like(x)),
         local=design.local.init(context),
@@ -63,6 +64,8 @@ def initial_state(design: Design, context: Context) -> EngineState:
         home=x,
         home_value=zero,
         kicks=none,
+        revived=xp.false,
+        flat=xp.false,
         returns=none,
         slack=zero,
         grain=zero,

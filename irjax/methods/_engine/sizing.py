@@ -27,11 +27,13 @@ _STEP = 3e-3
 _TOO_BENT, _BENT = 0.03, 1e-4
 # f feels a straight difference from this share of itself, and any from this many times its noise.
 _FELT, _AUDIBLE = 1e-6, 10
+# A variable has lost its effect if a move by its size changes f by less than this share.
+MUTE = 1e-4
 # A mute variable's size grows by the first factor a round, up to the second. With each hundredfold
 # it is tried four times nearer to 0.
 _GROWTH, _FARTHEST, _INWARD_POWER = 100, 1e7, -0.3
-# A start is tiny below this, in the user's units.
-_TINY = 1e-4
+# In the user's units, a start is tiny below the first and large above the second.
+_TINY, _LARGE = 1e-4, 100
 # Sizes are looked into thoroughly on a level whose price is below this.
 _CHEAP = 0.03
 _MOST_ROUNDS = 8
@@ -52,6 +54,7 @@ class Response(NamedTuple):
 class _Given(NamedTuple):
     value: Array
     noise: Array
+    fall: Array
     evaluated: Array  # If not, the rises follow from an exact gradient.
     thorough: Array
     may_repeat: Array
@@ -61,6 +64,7 @@ class _Given(NamedTuple):
 class _Found(NamedTuple):
     again: Array  # Whether the survey must be repeated with new sizes.
     shortened: Array
+    flat: Array  # Whether a variable has moved far, and has no effect.
     escapes: Array  # Whether a mute variable has a lower point nearer to 0.
     typical: Array  # What a move by its size does to f, for a typical variable.
     grain: Array  # What the rounding of x does to f.
@@ -71,6 +75,12 @@ class _Reading(NamedTuple):
     curvature: Any
     escape: Array
     found: Packed[_Found]
+
+
+def is_start_odd(context: Context) -> Array:
+    """Whether some variable's magnitude is likely to say little of its size."""
+    magnitude = context.size * context.scale
+    return xp.any((magnitude < _TINY) | (magnitude > _LARGE))
 
 
 def stencil(state: EngineState, context: Context) -> Stencil:
@@ -90,31 +100,34 @@ def take(
     # Where a first kick is the usual test, it is cheaper with the curvature that is known.
     forget = (state.kicks != 1) | (state.tries > 0) | design.has_hessians
     may_repeat = evaluated & (state.tries < _MOST_ROUNDS)
-    given = _Given(state.value, state.noise, evaluated, (state.kicks > 0) | level_is_cheap, may_repeat, forget)
+    given = _Given(state.value, state.noise, state.fall, evaluated, (state.kicks > 0) | level_is_cheap, may_repeat, forget)
     scalars = pack(given)
 
     def read(old: _Reading) -> _Reading:
         return _read(state, scalars.open(), made, design, context)
 
-    nothing = pack(_Found(xp.false, xp.false, xp.false, 0 * state.value, 0 * state.value))
+    nothing = pack(_Found(xp.false, xp.false, xp.false, xp.false, 0 * state.value, 0 * state.value))
     idle = _Reading(state.sizes, state.curvature, state.line.direction, nothing)
     sizes, curvature, escape, packed = when(context.active, read, idle)
     found = packed.open()
-    before, state = state, state._replace(sizes=sizes, curvature=curvature)
+    # The first round is the one that spans no more than the usual difference.
+    flat = state.flat & (found.flat | (state.tests == 0) | (state.tries > 0))
+    before, state = state, state._replace(sizes=sizes, curvature=curvature, flat=flat)
     repeating = state._replace(turn=xp.int32(0), tries=state.tries + 1)
     done = state.surveying(Depth.CENTRAL)._replace(
         expected=found.typical, grain=xp.minimum(found.grain, 100 * state.grain)
     )
     escaping = done.surveying(Depth.SIZES).along(Phase.KICK, escape, 1)._replace(kicks=xp.int32(0))
-    # Noise can make a difference seem too long.
-    doubted = found.shortened & (state.noise == 0)
-    repeating = select(doubted, begin_probe(before, context), repeating)
+    # Noise can make every difference seem too long, however short.
+    doubted = found.shortened & (state.tries > 0) & (state.noise == 0)
+    probing = begin_probe(state._replace(sizes=0 * sizes), context)
+    repeating = select(doubted, probing, repeating)
     following = select(found.again, repeating, select(found.escapes, escaping, done))
-    return select(context.active, following, state)
+    return select(context.active, following, before)
 
 
 def _read(state: EngineState, given: _Given, made: Stencil, design: Design, context: Context) -> _Reading:
-    state = state._replace(value=given.value, noise=given.noise)
+    state = state._replace(value=given.value, noise=given.noise, fall=given.fall)
     made, rises = made.as_axes(), state.rises[:2]
     if design.local.has_jac:
         slopes = made.along(design.local.exact_gradient(state))
@@ -124,6 +137,8 @@ def _read(state: EngineState, given: _Given, made: Stencil, design: Design, cont
     revised, shortened = _revised(state, made, response, given.thorough, context)
     again = xp.any(revised != state.sizes) & given.may_repeat
     sizes, spacing, typical = _settled(state, response, context)
+    slight = _rise(response, context.size) <= MUTE * state.unit
+    flat = xp.any(slight & (xp.abs(state.x - state.origin) > context.size / 2))
     gradient = design.local.gradient(state, xp.where(state.sizes < 0, 0, response.slope))
     escape = xp.where(response.inside & (rises[1] < 0), made.behind * made.rows, 0)
     grain = xp.sum((xp.epsilon(spacing) * xp.abs(state.x) / spacing) ** 2)
@@ -131,7 +146,7 @@ def _read(state: EngineState, given: _Given, made: Stencil, design: Design, cont
         xp.where(again, revised, sizes),
         select(again, state.curvature, state.curvature.reset(spacing, gradient, given.forget)),
         escape,
-        pack(_Found(again, xp.any(shortened), xp.any(escape != 0), typical, grain)),
+        pack(_Found(again, xp.any(shortened), flat, xp.any(escape != 0), typical, grain)),
     )
 
 
@@ -161,6 +176,12 @@ def _response(state: EngineState, made: Stencil, rises: Array) -> Response:
         lost=(made.ahead != 0) & ~mute & ~xp.isfinite(up) & ~xp.isfinite(down),
         inside=mute & (made.behind != -made.ahead) & (xp.abs(down) > audible),
     )
+
+
+def _rise(response: Response, size: Array) -> Array:
+    """About what a move by `size` does to f."""
+    steps = size / response.step
+    return xp.maximum(response.bent * steps, response.effect) * steps
 
 
 def _revised(
@@ -196,10 +217,7 @@ def _settled(state: EngineState, response: Response, context: Context) -> tuple[
     mute, height = state.sizes < 0, xp.abs(state.value)
     size, heard = xp.where(mute, context.size, _trial_sizes(state, context)), felt & ~mute
 
-    def rise(size: Array) -> Array:
-        return xp.maximum(bent * (size / step) ** 2, effect * size / step)
-
-    logs = xp.sum(xp.where(heard, xp.log(rise(size)), 0))
+    logs = xp.sum(xp.where(heard, xp.log(_rise(response, size)), 0))
     count = xp.sum(heard.astype(logs.dtype))
     typical = xp.where(count > 0, xp.exp(logs / count), xp.where(height > 0, height, 1))
     curved = step * xp.maximum(xp.sqrt(typical / bent), effect / bent)
@@ -208,4 +226,4 @@ def _settled(state: EngineState, response: Response, context: Context) -> tuple[
     sizes = xp.where(natural > size, natural, xp.maximum(state.sizes, 0))
     # Where f is nearly straight, this keeps the first step to the variable's size.
     size = xp.maximum(size, natural)
-    return sizes, size / xp.sqrt(xp.where(heard, rise(size), typical)), typical
+    return sizes, size / xp.sqrt(xp.where(heard, _rise(response, size), typical)), typical

@@ -71,6 +71,7 @@ class EngineState(NamedTuple):
     x: Array  # After a kick or a leap, this is not the iteration's point.
     value: Array
     origin: Array
+    odd_start: Array
     sizes: Array  # Those that were measured; 0 for the rest.
     curvature: Any  # With the last gradient.
     local: Any  # What the local model keeps of residuals and derivatives.
@@ -111,6 +112,8 @@ class EngineState(NamedTuple):
     home: Array
     home_value: Array
     kicks: Array  # Since a point was last found clearly below home.
+    revived: Array  # Whether the first of them was a way off a plateau, and so no test.
+    flat: Array  # Whether that way was taken, and every test has still landed on the plateau.
     returns: Array
     slack: Array  # A value this close to `home_value` is the same.
     grain: Array  # The least `slip` that has been seen there, or along the axes beside it.
@@ -130,7 +133,9 @@ class EngineState(NamedTuple):
     def sized(self, context: Context) -> Context:
         """`context` at this x, where each `size` is the distance over which a variable matters."""
         moved = xp.minimum(xp.abs(self.x), xp.abs(self.x - self.origin))
-        size = xp.where(self.sizes > 0, xp.maximum(self.sizes, moved), context.size)
+        least = context.size if context.least_size is None else context.least_size
+        guess = xp.maximum(xp.abs(self.x), least)
+        size = xp.where(self.sizes > 0, xp.maximum(self.sizes, moved), guess)
         if context.bounded:
             width = context.upper - context.lower
             size = xp.where(width > 0, xp.minimum(size, width), 1)
@@ -140,6 +145,11 @@ class EngineState(NamedTuple):
     def unit(self) -> Array:
         """A scale of f that neither a constant term nor a far start inflates."""
         return xp.minimum(xp.abs(self.value), self.fall)
+
+    @property
+    def tests(self) -> Array:
+        """The kicks that have tested home."""
+        return xp.where(self.kicks > 0, self.kicks - self.revived.astype(xp.int32), 0)
 
     def borrowing(self, context: Context) -> Array:
         """Whether the survey under way is on a cheaper level."""
@@ -167,6 +177,7 @@ class EngineState(NamedTuple):
             expected=xp.abs(decrease),
             radius=xp.maximum(self.radius, RADIUS_AFTER_JUMP),
             failures=xp.int32(0),
+            hessians=xp.int32(0),
             drift=self.drift + xp.inf,
         )
 

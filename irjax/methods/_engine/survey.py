@@ -50,7 +50,7 @@ def turns(state: EngineState, design: Design, context: Context) -> Array:
     if not local.has_jac:
         return local.turns(state)
     cheap = xp.look_up(context.prices, context.level) <= local.sizing_price(design.n)
-    worth = (cheap | ((state.kicks > 0) & design.is_small)) & design.is_dense
+    worth = (cheap | state.odd_start | ((state.kicks > 0) & design.is_small)) & design.is_dense
     skipped = state.measures(Depth.SIZES) & local.has_derivatives(state) & ~worth
     return xp.where(skipped, 0, local.turns(state))
 

@@ -12,6 +12,7 @@ from jax import Array
 from irjax._status import Cause
 from irjax.methods._engine.curvature.signed import feasible_kick
 from irjax.methods._engine.design import Design
+from irjax.methods._engine.sizing import MUTE
 from irjax.methods._engine.state import (
     Depth,
     EngineState,
@@ -25,7 +26,7 @@ from irjax.methods._engine.state import (
 )
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import choose, when
+from irjax_kernels.lanes import choose, select, when
 from irjax_kernels.linalg import dot
 from irjax_kernels.stencil import room_along
 
@@ -49,8 +50,8 @@ _SCATTER = 10
 _VANISHED = 30
 # Noise is harmless below this share of f, or of its fall.
 _HARMLESS = 1e-5
-# A variable has lost its effect if a move by its size changes f by less than this share.
-_MUTE = 1e-4
+# In place of `MUTE`, once Hessians have shown that a variable keeps losing its effect.
+_MUTE_IN_DOUBT = 0.3
 _GOLDEN_ANGLE = 2.4
 
 
@@ -119,38 +120,48 @@ def is_beaten(state: EngineState, noise: Array, context: Context) -> Array:
 
 
 def kick(
-    state: EngineState, way: Array, beaten: Array, noise: Array, design: Design, context: Context
+    state: EngineState,
+    way: Array,
+    revives: Array,
+    beaten: Array,
+    noise: Array,
+    design: Design,
+    context: Context,
 ) -> EngineState:
-    """The first goes on the way that the run came, and so across a shelf that has stopped it.
-
-    But a variable with a `way` off a plateau takes that, and a `beaten` x goes to the lowest point.
-    """
-    first = state.kicks == 0
-    home, value = xp.where(first, state.x, state.home), xp.where(first, state.value, state.home_value)
-    margin = xp.where(first, slack(state, noise, context), state.slack)
-    state = state._replace(x=home, value=value, home=home, home_value=value, slack=margin)
-    state = state._replace(grain=xp.where(first, state.slip, state.grain))
-    # A share of every direction, in no simple ratio, and another for each kick.
-    angles = _GOLDEN_ANGLE * np.outer(np.arange(1, MOST_KICKS + 1), np.arange(1, design.n + 1))
-    turn = xp.take(xp.asarray(np.cos(angles), home.dtype), state.kicks)
-    side = xp.sign(xp.where(home == state.origin, turn, home - state.origin))
-    length = _KICK_IN_DOUBT if design.has_hessians else _KICK
-    length = xp.clip(3 * _TOLERANCES * context.tol, length, _LONGEST_KICK)
-    length = xp.where(first, length, xp.where(state.kicks == 1, -length, length / 10))
-    step = turned_inwards(length * side * (0.3 + 0.7 * xp.abs(turn)) * context.size, home, context)
-    step = xp.where(way != 0, way, step)
+    """Go the `way` off a plateau, to the point that has `beaten` x, or else on with the tests."""
+    first, home = state.kicks == 0, xp.where(state.kicks == 0, state.x, state.home)
+    leaving = state._replace(
+        home_value=state.value, slack=slack(state, noise, context), grain=state.slip, revived=revives, flat=revives
+    )
+    step = xp.where(revives, way, _test(home, state, design, context))
     if context.best is not None:
         step = xp.where(beaten, context.best[0] - home, step)
     if design.constrained:
         here = context._at(home, context.size)
         step = when(context.active, lambda step: feasible_kick(step, here), step)
-    return state.along(Phase.KICK, step, 1)._replace(kicks=state.kicks + 1)
+    state = select(first, leaving, state)
+    state = state._replace(x=home, value=state.home_value, home=home, kicks=state.kicks + 1)
+    return state.along(Phase.KICK, step, 1)
+
+
+def _test(home: Array, state: EngineState, design: Design, context: Context) -> Array:
+    """The first goes on the way that the run came, and so across a shelf that has stopped it."""
+    # A share of every direction, in no simple ratio, and another for each kick.
+    turns = np.cos(_GOLDEN_ANGLE * np.outer(np.arange(1, MOST_KICKS + 1), np.arange(design.n) + 1))
+    turn = xp.take(xp.asarray(turns, home.dtype), state.tests)
+    side = xp.sign(xp.where(home == state.origin, turn, home - state.origin))
+    length = _KICK_IN_DOUBT if design.has_hessians else _KICK
+    length = xp.clip(3 * _TOLERANCES * context.tol, length, _LONGEST_KICK)
+    length *= xp.look_up(xp.asarray(np.array([1, -1, 0.1]), home.dtype), state.tests)
+    return turned_inwards(length * side * (0.3 + 0.7 * xp.abs(turn)) * context.size, home, context)
 
 
 def take_kick(state: EngineState, trial: Trial, design: Design, context: Context) -> Outcome:
     def land() -> Outcome:
         landed = state.after_jump(trial.decrease).surveying(Depth.SIZES)
-        return quietly(landed._replace(hessians=xp.int32(0)))
+        # On a plateau a variable's size has grown, and would carry it straight back.
+        afresh = (state.kicks > 0) & (state.tests == 0)
+        return quietly(landed._replace(sizes=xp.where(afresh, 0, state.sizes)))
 
     def stay() -> Outcome:
         lost = state.kicks > 0
@@ -175,22 +186,31 @@ def is_noise_harmless(state: EngineState, rounding: Array) -> Array:
     return state.noise <= xp.maximum(_HARMLESS * scale, _SCATTER * rounding)
 
 
-def way_off_plateau(state: EngineState, design: Design, context: Context) -> tuple[Array, Array]:
-    """The way back to the start for variables that have lost their effect, and whether any has.
+def way_off_plateau(
+    state: EngineState, in_doubt: Array, design: Design, context: Context
+) -> tuple[Array, Array]:
+    """The way back to the start, and whether a variable has run off to where it has no effect.
 
     A few samples can ask for a variance of zero, and drive its logarithm to where it has no effect
     on any level. A direction that never had an effect is told apart: the run has not gone along it.
     """
     size, way = context.size, state.origin - state.x
     if design.constrained:
-        return 0 * way, xp.false
-    mute = 2 * _MUTE * state.unit * (state.curvature.reach() / size) ** 2 > 1
-    way = xp.where(mute & (xp.abs(way) > size / 2), way, 0)
-    return way, state.curvature.is_weak_along(way, size)
+        return way, xp.false
+    slight = xp.where(in_doubt, _MUTE_IN_DOUBT * state.unit, MUTE * state.unit)
+    mute = 2 * slight * (state.curvature.reach() / size) ** 2 > 1
+    if context.bounded:
+        # One that a bound holds needs no curvature.
+        mute &= in_doubt | ((state.x > context.lower) & (state.x < context.upper))
+    run = xp.where(mute & (xp.abs(way) > size / 2), way, 0)
+    # The others have made up for it, and would hold it there. But to take them back as well would
+    # only repeat the run, if that began on this level.
+    return xp.where(context.level > 0, way, run), state.curvature.is_weak_along(run, size)
 
 
 def likely_cause(state: EngineState) -> Array:
     """Noise can stop only a step that promised little more than it. A kink stops any."""
     noisy = state.noise > _HARMLESS * xp.maximum(xp.abs(state.value), state.fall)
     cause = xp.where(noisy, Cause.NOISE, xp.where(state.failures > 0, Cause.KINK, Cause.VALLEY))
+    cause = xp.where(state.flat, Cause.PLATEAU, cause)
     return xp.where(state.complete, cause, Cause.FAILURES)

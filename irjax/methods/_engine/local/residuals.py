@@ -260,7 +260,9 @@ class FromResiduals(FromRows):
         frame = diagonal_matrix(basis) if basis.ndim == 1 else basis
         along = matmul(frame, fit.jacobian)
         weighted = self.weighted(along, fit.residuals, _LEAST_BEND)
-        second = xp.where(fit.uses_second, matmul(matmul(frame, fit.second), frame.T), 0)
+        # What was learnt of a variable must not hide that it has since lost its effect.
+        heard = xp.where(row_norms(fit.measured) > self.errors(state)[:, None], frame.T, 0)
+        second = xp.where(fit.uses_second, matmul(heard.T, matmul(fit.second, heard)), 0)
         errors = row_norms(frame * self.errors(state)[None, :])[:, 0]
         # An unused variable has no error either, and must keep its row as it is.
         errors = 2 * (_DAMPING * errors) ** 2 + xp.where(errors > 0, 0, 1)
