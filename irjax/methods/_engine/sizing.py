@@ -115,7 +115,7 @@ def take(
     before, state = state, state._replace(sizes=sizes, curvature=curvature, flat=flat)
     repeating = state._replace(turn=xp.int32(0), tries=state.tries + 1)
     done = state.surveying(Depth.CENTRAL)._replace(
-        expected=found.typical, grain=xp.minimum(found.grain, 100 * state.grain)
+        expected=found.typical, grain=xp.minimum(found.grain, state.grain)
     )
     escaping = done.surveying(Depth.SIZES).along(Phase.KICK, escape, 1)._replace(kicks=xp.int32(0))
     # Noise can make every difference seem too long, however short.
@@ -141,7 +141,7 @@ def _read(state: EngineState, given: _Given, made: Stencil, design: Design, cont
     flat = xp.any(slight & (xp.abs(state.x - state.origin) > context.size / 2))
     gradient = design.local.gradient(state, xp.where(state.sizes < 0, 0, response.slope))
     escape = xp.where(response.inside & (rises[1] < 0), made.behind * made.rows, 0)
-    grain = xp.sum((xp.epsilon(spacing) * xp.abs(state.x) / spacing) ** 2)
+    grain = xp.sum((xp.epsilon(spacing) * state.home / spacing) ** 2)
     return _Reading(
         xp.where(again, revised, sizes),
         select(again, state.curvature, state.curvature.reset(spacing, gradient, given.forget)),

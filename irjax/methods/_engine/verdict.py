@@ -48,6 +48,8 @@ _HOME = 3e-4
 _SCATTER = 10
 # f has vanished below this many times what rounding x does to it.
 _VANISHED = 30
+# The axes beside home may show this many times the slip that the model there did, and no more.
+_DOUBTED_SLIP = 100
 # Noise is harmless below this share of f, or of its fall.
 _HARMLESS = 1e-5
 # In place of `MUTE`, once Hessians have shown that a variable keeps losing its effect.
@@ -131,7 +133,7 @@ def kick(
     """Go the `way` off a plateau, to the point that has `beaten` x, or else on with the tests."""
     first, home = state.kicks == 0, xp.where(state.kicks == 0, state.x, state.home)
     leaving = state._replace(
-        home_value=state.value, slack=slack(state, noise, context), grain=state.slip, revived=revives, flat=revives
+        home_value=state.value, slack=slack(state, noise, context), grain=_DOUBTED_SLIP * state.slip, revived=revives, flat=revives
     )
     step = xp.where(revives, way, _test(home, state, design, context))
     if context.best is not None:
