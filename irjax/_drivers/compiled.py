@@ -47,7 +47,9 @@ def run(
 
     state, cached = vary(carry, (carry, evaluator.call.arrays))
     packed, cached = loop(
-        lambda carry: any_lane(waiting(carry[0].open())), one_pass, (pack(state, vectors=False), cached)
+        lambda carry: any_lane(waiting(carry[0].open())),
+        one_pass,
+        (pack(state, vectors=False), cached),
     )
     return packed.open(), cached
 

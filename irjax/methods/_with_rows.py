@@ -6,9 +6,9 @@ from typing import ClassVar
 from jax import Array
 
 from irjax._outputs import Outputs
-from irjax.methods._engine.local.covariance import covariance
 from irjax.methods._engine.design import Design, width
 from irjax.methods._engine.engine import Engine
+from irjax.methods._engine.local.covariance import covariance
 from irjax.methods._engine.local.gradients import FromGradients
 from irjax.methods._engine.local.residuals import FromResiduals
 from irjax.methods._engine.state import EngineState

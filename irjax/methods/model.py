@@ -38,4 +38,6 @@ class Model(Engine):
 
     def _design(self, context: Context) -> Design:
         constrained = context.constraints is not None
-        return Design(len(context.x), len(context.prices), FromValues(), self.surrogate, constrained)
+        return Design(
+            len(context.x), len(context.prices), FromValues(), self.surrogate, constrained
+        )

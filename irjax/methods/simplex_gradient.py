@@ -24,4 +24,6 @@ class SimplexGradient(Engine):
 
     def _design(self, context: Context) -> Design:
         n = len(context.x)
-        return Design(n, len(context.prices), FromValues(), is_dense=n <= _DENSE_UP_TO, borrows=False)
+        return Design(
+            n, len(context.prices), FromValues(), is_dense=n <= _DENSE_UP_TO, borrows=False
+        )

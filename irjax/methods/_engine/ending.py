@@ -43,6 +43,7 @@ def decide(state: EngineState, event: Array, design: Design, context: Context) -
     returned = xp.isin(event, Event.RETURN) & (state.tests > 0)
     state = state._replace(returns=xp.where(home, 0, state.returns) + returned.astype(xp.int32))
     in_doubt = context.full_precision & (state.hessians >= _MOST_HESSIANS)
+    in_doubt &= ~verdict.is_vouched_for(state, context)
     way, ran_off = verdict.way_off_plateau(state, in_doubt, design, context)
     ran_off &= home
     beaten = home & context.full_precision & verdict.is_beaten(state, noise, context)
@@ -90,7 +91,12 @@ def take_check(state: EngineState, trial: Trial, design: Design, context: Contex
 
 
 def _choose(
-    state: EngineState, event: Array, ran_off: Array, beaten: Array, design: Design, context: Context
+    state: EngineState,
+    event: Array,
+    ran_off: Array,
+    beaten: Array,
+    design: Design,
+    context: Context,
 ) -> tuple[Array, Array]:
     """An `Action`, and the level on which it would measure a Hessian."""
 
@@ -109,7 +115,9 @@ def _choose(
             open_ = (state.kicks == 0) & (state.failures < STUCK) & ~ran_off
             measures = open_ & (state.hessians < _MOST_HESSIANS) & (level >= 0)
             action = xp.where(measures, Action.MEASURE, action)
-            action = xp.where(open_ & verdict.is_vouched_for(state, context), Action.BRACKET, action)
+            action = xp.where(
+                open_ & verdict.is_vouched_for(state, context), Action.BRACKET, action
+            )
         # Where a Hessian has declined to vouch, x may lie on a shelf, which one side does not show.
         confirmed = xp.isin(event, Event.BRACKETED) | (state.returns > int(design.has_hessians))
         on_plateau = state.flat & (state.kicks > 0)

@@ -102,7 +102,9 @@ def enter(state: EngineState, design: Design, context: Context) -> EngineState:
     return _extrapolate(state, last.gain < last.fall, ~unsized, context)
 
 
-def _extrapolate(state: EngineState, is_shift: Array, ready: Array, context: Context) -> EngineState:
+def _extrapolate(
+    state: EngineState, is_shift: Array, ready: Array, context: Context
+) -> EngineState:
     """Discretisations move the minimum in a geometric series, so try its next term.
 
     The first level's move is no shift: it is the way from the start.

@@ -48,7 +48,9 @@ def begin(state: EngineState, level: Array) -> EngineState:
     )
 
 
-def level_on_the_way(state: EngineState, span: Array, before: EngineState, design: Design, context: Context) -> Array:
+def level_on_the_way(
+    state: EngineState, span: Array, before: EngineState, design: Design, context: Context
+) -> Array:
     """After a search that went from `before` by `span`: the level of a Hessian now due, or -1.
 
     One is due when BFGS is not keeping up, and near the end, where the verdict will need it anyway
@@ -60,7 +62,9 @@ def level_on_the_way(state: EngineState, span: Array, before: EngineState, desig
     closing &= context.full_precision & stale & (state.hessians == 0)
     share = xp.zeros_like(span) + (_SHARE_AT_TOP if design.levels > 1 else _SHARE_ALONE)
     share = xp.where(far_off, _SHARE_FAR_OFF, xp.where(context.full_precision, share, _SHARE_BELOW))
-    allowance = xp.maximum(share * state.gradients.astype(span.dtype), _FOR_VERDICT * closing.astype(span.dtype))
+    allowance = xp.maximum(
+        share * state.gradients.astype(span.dtype), _FOR_VERDICT * closing.astype(span.dtype)
+    )
     level = _dearest_within(allowance, far_off, state, design, context)
     if design.has_hessians:
         level = xp.where(closing & (level < 0), context.level, level)

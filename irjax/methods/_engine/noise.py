@@ -26,7 +26,7 @@ _ROUNDINGS, _LONGER = 300, 100
 def slip(state: EngineState, context: Context) -> Array:
     """How far the rounding of x can put f off at the model's minimum."""
     eps = xp.epsilon(state.x)
-    spacing = eps * xp.maximum(xp.abs(state.x), eps * context.size)
+    spacing = eps * xp.maximum(xp.abs(state.x), eps**0.25 * context.size)
     return state.curvature.stiffest(spacing) ** 2
 
 

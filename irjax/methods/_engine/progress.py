@@ -90,7 +90,9 @@ def conclude(state: EngineState, design: Design, context: Context) -> Outcome:
 
 def _next_depth(state: EngineState, going_well: Array, troubled: Array, design: Design) -> Array:
     if design.local.always_curved:
-        usual = xp.where(going_well & design.local.is_good_for_more(state), Depth.NOTHING, Depth.FORWARD)
+        usual = xp.where(
+            going_well & design.local.is_good_for_more(state), Depth.NOTHING, Depth.FORWARD
+        )
     else:
         # A Hessian takes the bias out of forward differences, which can then be long.
         faint = state.expected < _FAINT * design.n * design.local.noise(state)
@@ -115,7 +117,9 @@ def _judge(
     left, gain = xp.where(moved, decrease * rate * rate, promise), state.gain + decrease
 
     short = moved & (error < _CONTRACTING) & (span * rate <= context.tol)
-    short &= (span < state.taken * state.radius / 4) & (left <= context.tol * (state.fall + decrease))
+    short &= (span < state.taken * state.radius / 4) & (
+        left <= context.tol * (state.fall + decrease)
+    )
     fell_short = (ratio < _CONTRACTING) | (state.taken < 0.9)
     trusted = state.kinked | (state.drift < xp.inf) | (state.hessians > 0) | (state.failures > 0)
     excuse = xp.where(moved | (state.failures == 0), xp.ones_like(promise), _EXCUSE)

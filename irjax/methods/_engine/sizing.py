@@ -100,7 +100,15 @@ def take(
     # Where a first kick is the usual test, it is cheaper with the curvature that is known.
     forget = (state.kicks != 1) | (state.tries > 0) | design.has_hessians
     may_repeat = evaluated & (state.tries < _MOST_ROUNDS)
-    given = _Given(state.value, state.noise, state.fall, evaluated, (state.kicks > 0) | level_is_cheap, may_repeat, forget)
+    given = _Given(
+        state.value,
+        state.noise,
+        state.fall,
+        evaluated,
+        (state.kicks > 0) | level_is_cheap,
+        may_repeat,
+        forget,
+    )
     scalars = pack(given)
 
     def read(old: _Reading) -> _Reading:
@@ -126,7 +134,9 @@ def take(
     return select(context.active, following, before)
 
 
-def _read(state: EngineState, given: _Given, made: Stencil, design: Design, context: Context) -> _Reading:
+def _read(
+    state: EngineState, given: _Given, made: Stencil, design: Design, context: Context
+) -> _Reading:
     state = state._replace(value=given.value, noise=given.noise, fall=given.fall)
     made, rises = made.as_axes(), state.rises[:2]
     if design.local.has_jac:
@@ -222,7 +232,10 @@ def _settled(state: EngineState, response: Response, context: Context) -> tuple[
     typical = xp.where(count > 0, xp.exp(logs / count), xp.where(height > 0, height, 1))
     curved = step * xp.maximum(xp.sqrt(typical / bent), effect / bent)
     natural = xp.where(bent > 0, curved, step * xp.maximum(typical, height) / effect)
-    natural = xp.minimum(xp.where(heard, natural, 0), 1 / context.scale)
+    # Nothing bears out a tiny start that has no effect, and a saddle may be what mutes it.
+    unit = 1 / context.scale
+    unfounded = mute & (size < _TINY * unit)
+    natural = xp.where(heard, xp.minimum(natural, unit), xp.where(unfounded, unit, 0))
     sizes = xp.where(natural > size, natural, xp.maximum(state.sizes, 0))
     # Where f is nearly straight, this keeps the first step to the variable's size.
     size = xp.maximum(size, natural)

@@ -67,7 +67,9 @@ class Stencil(NamedTuple):
 
     def errors(self, noise: Array) -> Array:
         """Of the curvature along each row."""
-        return xp.where(self.ahead == 0, 0, _NOISE_OF_BEND * noise / xp.abs(self.ahead * self.behind))
+        return xp.where(
+            self.ahead == 0, 0, _NOISE_OF_BEND * noise / xp.abs(self.ahead * self.behind)
+        )
 
 
 def hessian_turns(n: int) -> int:

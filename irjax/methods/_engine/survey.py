@@ -153,7 +153,9 @@ def _finish(
             again = state.surveying(Depth.FORWARD)._replace(taken=xp.zeros_like(state.taken))
             state, ready = select(coarse, again, state), ready & ~coarse
     here = replace(context, active=ready)
-    return (when if design.is_general else masked)(ready, lambda s: _propose(s, design, here), state)
+    return (when if design.is_general else masked)(
+        ready, lambda s: _propose(s, design, here), state
+    )
 
 
 def _take_hessian(

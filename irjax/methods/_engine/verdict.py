@@ -46,7 +46,7 @@ _KICK_IN_DOUBT, _KICK, _LONGEST_KICK, MOST_KICKS = 0.05, 0.01, 0.1, 3
 _HOME = 3e-4
 # Two descents to one minimum end within this many times the noise.
 _SCATTER = 10
-# f has vanished below this many times what rounding x does to it.
+# f has vanished below what rounding x does to it, and a descent may end at this many times that.
 _VANISHED = 30
 # The axes beside home may show this many times the slip that the model there did, and no more.
 _DOUBTED_SLIP = 100
@@ -78,7 +78,9 @@ def bracket(state: EngineState, side: Array, noise: Array, context: Context) -> 
     unit = xp.where(onwards == (side == 1), -unit, unit)
     wider = xp.maximum((_OTHER_SCALE * state.multiple) ** 2, _ABOVE_NOISE * state.expected)
     span = xp.sqrt(xp.where(weakest, 2 * _ABOVE_NOISE * noise, wider)) * length
-    multiple = xp.clip(span, _TOLERANCES * context.tol, _LONGEST) / length
+    # Tiny kinks add to the rise of a short bracket, so each new attempt is longer.
+    attempts = xp.where(state.noise > 0, xp.maximum(state.hessians, 1), 1).astype(x.dtype)
+    multiple = xp.clip(span, attempts**2 * _TOLERANCES * context.tol, _LONGEST) / length
     if context.bounded:
         room = room_along(xp.stack([unit, -unit]), x - context.lower, context.upper - x)
         turned = (room[0] < multiple) & (room[1] > room[0])
@@ -133,7 +135,11 @@ def kick(
     """Go the `way` off a plateau, to the point that has `beaten` x, or else on with the tests."""
     first, home = state.kicks == 0, xp.where(state.kicks == 0, state.x, state.home)
     leaving = state._replace(
-        home_value=state.value, slack=slack(state, noise, context), grain=_DOUBTED_SLIP * state.slip, revived=revives, flat=revives
+        home_value=state.value,
+        slack=slack(state, noise, context),
+        grain=_DOUBTED_SLIP * design.local.rounding(state),
+        revived=revives,
+        flat=revives,
     )
     step = xp.where(revives, way, _test(home, state, design, context))
     if context.best is not None:
@@ -179,7 +185,8 @@ def is_home(state: EngineState, context: Context) -> Array:
 
 
 def is_level_with_home(state: EngineState) -> Array:
-    vanished = xp.maximum(xp.abs(state.value), xp.abs(state.home_value)) <= _VANISHED * state.grain
+    vanished = xp.abs(state.home_value) <= state.grain
+    vanished &= xp.abs(state.value) <= _VANISHED * state.grain
     return vanished | (xp.abs(state.value - state.home_value) <= state.slack)
 
 

@@ -77,7 +77,9 @@ class Signed(NamedTuple):
         remainder = _less_surrogate(seen, self.remainder, self.surrogate, context)
         own = xp.abs(linalg.diagonal(matrix))
         rows = basis / xp.sqrt(xp.where(own > errors, own, 1))
-        return self._replace(rows=rows, gradient=slopes / basis, remainder=remainder), context.tol + xp.inf
+        return self._replace(
+            rows=rows, gradient=slopes / basis, remainder=remainder
+        ), context.tol + xp.inf
 
     def propose(self, radius: Array, context: Context) -> tuple["Signed", Line]:
         line = _step(self.remainder, self.gradient, radius, self.surrogate, context)

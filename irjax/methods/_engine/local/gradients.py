@@ -71,7 +71,9 @@ class FromGradients(FromRows):
 
     def prices(self, state: EngineState) -> tuple[Any, Any]:
         own = 1, len(state.x) * self.outputs.price
-        return self._exact_or(state, own[0], super().prices(state)[0]), self._exact_or(state, own[1], super().prices(state)[1])
+        return self._exact_or(state, own[0], super().prices(state)[0]), self._exact_or(
+            state, own[1], super().prices(state)[1]
+        )
 
     def worth_of_hessian(self, state: EngineState) -> Any:
         return self._exact_or(state, _WORTH * len(state.x) ** 0.5, super().worth_of_hessian(state))

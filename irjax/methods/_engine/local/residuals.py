@@ -132,7 +132,10 @@ class FromResiduals(FromRows):
         step = xp.where(fit.age < xp.inf, x - fit.measured_at, 0)
         weighted = self.weighted(jacobian, fit.residuals, _LEAST_BEND)
         change = self._gradient(jacobian - fit.measured, fit.residuals)
-        total, pushed = change + 2 * matvec(weighted, matvec(weighted.T, step)), matvec(fit.second, step)
+        total, pushed = (
+            change + 2 * matvec(weighted, matvec(weighted.T, step)),
+            matvec(fit.second, step),
+        )
         seen, expected, bend = dot(step, change), dot(step, pushed), dot(step, total)
         # The term shrinks with the residuals, which a secant update would be slow to follow.
         shrink = xp.fmin(xp.abs(seen / expected), 1)
@@ -187,8 +190,8 @@ class FromResiduals(FromRows):
         return _WORTH
 
     def rounding(self, state: EngineState) -> Array:
-        spread = 2 * xp.sqrt(state.value / xp.maximum(state.local.count, 1)) * self._slip(state)
-        return super().rounding(state) + spread
+        slip, typical = self._slip(state), xp.sqrt(state.value / xp.maximum(state.local.count, 1))
+        return super().rounding(state) + slip * (2 * typical + slip)
 
     def _slip(self, state: EngineState) -> Array:
         """The length of the residuals' rounding errors."""

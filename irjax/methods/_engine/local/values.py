@@ -156,7 +156,9 @@ class FromValues:
             noise = xp.where(state.borrowing(context), xp.maximum(noise, rounded), noise)
         least = eps**0.5 / 200 * state.unit
         if len(context.prices) > 1:
-            share = xp.where(context.level == 0, _OF_FIRST_MOVE**2, xp.full_like(noise, _OF_MOVE**2))
+            share = xp.where(
+                context.level == 0, _OF_FIRST_MOVE**2, xp.full_like(noise, _OF_MOVE**2)
+            )
             share *= xp.look_up(context.prices, context.level)
             share *= xp.look_up(1 / context.prices, state.source)
             share = xp.where(state.kinked, _OVER_KINKS**2 * share, share)
