@@ -106,7 +106,7 @@ class Packed(Generic[T]):
 def pack(tree: T, vectors: bool = True) -> Packed[T]:
     """`tree` packed. Every later version of it keeps these shapes and dtypes.
 
-    A stack of `vectors` is slower than they are apart, so it suits only a state that seldom changes.
+    A stack of `vectors` is slower than they are apart, so it suits only a state that seldom moves.
     """
     leaves, structure = jax.tree.flatten(tree)
     flags = frozenset(i for i, leaf in enumerate(leaves) if leaf.dtype == bool and not leaf.ndim)

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 from jax import Array
@@ -96,9 +97,8 @@ class Engine(Stepper):
         state, trial = _arrive(state, self._point(state, context), value, design, context)
         outcome = quietly(state)
         for phase, take in _takers(design).items():
-            outcome = masked(
-                state.at(phase), lambda _, take=take: take(state, trial, design, context), outcome
-            )
+            taken = partial(_instead, take, state, trial, design, context)
+            outcome = masked(state.at(phase), taken, outcome)
         state, event = outcome[0], once(outcome[1])
         over = ~xp.isin(event, Event.NONE)
         here = replace(context, active=context.active & over)
@@ -129,6 +129,12 @@ def _arrive(
         value=xp.where(trial.accepted, value, state.value),
     )
     return state, trial
+
+
+def _instead(
+    take: Taker, state: EngineState, trial: Trial, design: Design, context: Context, _: Outcome
+) -> Outcome:
+    return take(state, trial, design, context)
 
 
 def _takers(design: Design) -> dict[Phase, Taker]:

@@ -1,4 +1,4 @@
-"""The search for a step. x moves to each point that is lower, and the next trial goes on from it."""
+"""The search for a step. x moves to each lower point, and the next trial goes on from it."""
 
 from jax import Array
 

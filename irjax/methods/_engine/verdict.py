@@ -35,6 +35,8 @@ from irjax_kernels.stencil import room_along
 _NEAR, _NEAR_IF_BORROWED = 0.05, 0.5
 # A bracket is at least this many times `tol` long, and rises this many times the noise.
 _TOLERANCES, _ABOVE_NOISE = 10, 100
+# Where searches have failed, f may curve only at tiny kinks, and it is longer by this factor.
+_OVER_KINKS = 10
 # The factor by which its rise may differ from the predicted one, and its greatest length.
 _AGREEMENT, _LONGEST = 2, 0.25
 # Its last side is this many times as long as the others.
@@ -78,9 +80,9 @@ def bracket(state: EngineState, side: Array, noise: Array, context: Context) -> 
     unit = xp.where(onwards == (side == 1), -unit, unit)
     wider = xp.maximum((_OTHER_SCALE * state.multiple) ** 2, _ABOVE_NOISE * state.expected)
     span = xp.sqrt(xp.where(weakest, 2 * _ABOVE_NOISE * noise, wider)) * length
-    # Tiny kinks add to the rise of a short bracket, so each new attempt is longer.
-    attempts = xp.where(state.noise > 0, xp.maximum(state.hessians, 1), 1).astype(x.dtype)
-    multiple = xp.clip(span, attempts**2 * _TOLERANCES * context.tol, _LONGEST) / length
+    shortest = _TOLERANCES * context.tol
+    shortest = xp.where(state.kinked | (state.noise > 0), _OVER_KINKS * shortest, shortest)
+    multiple = xp.clip(span, shortest, _LONGEST) / length
     if context.bounded:
         room = room_along(xp.stack([unit, -unit]), x - context.lower, context.upper - x)
         turned = (room[0] < multiple) & (room[1] > room[0])

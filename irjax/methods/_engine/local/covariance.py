@@ -18,7 +18,7 @@ _SAME_VALUE = 0.01
 
 
 def covariance(state: EngineState, local: FromResiduals, context: Context) -> Array:
-    """In solver coordinates: NaN for a variable that is held, and infinite if it is undetermined."""
+    """In solver coordinates: NaN for a variable that is held, infinite if it is undetermined."""
     assert context.best is not None
     (x, value), fit, size = context.best, state.local, state.sized(context).size
     free = (x > context.lower) & (x < context.upper)
@@ -34,7 +34,7 @@ def covariance(state: EngineState, local: FromResiduals, context: Context) -> Ar
     values, vectors = linalg.singular_pairs(xp.where(heard[:, None], jacobian / units[:, None], 0))
     resolved = values > 1
     undetermined = xp.sum(xp.where(resolved[None, :], 0, vectors**2), axis=1) > _INVOLVED**2
-    freedom = fit.count - xp.count(resolved).astype(x.dtype)
+    freedom = fit.length - xp.count(resolved).astype(x.dtype)
     root = xp.where(resolved[None, :], vectors / values[None, :], 0) / units[:, None]
     root = root * xp.sqrt(value / freedom)
     matrix = xp.where(_either(undetermined | (freedom <= 0)), xp.inf, linalg.matmul(root, root.T))

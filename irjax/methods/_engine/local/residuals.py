@@ -39,7 +39,7 @@ class Fit(NamedTuple):
     """Jacobians have a row for each variable."""
 
     residuals: Array
-    count: Array  # Of the residuals, which is 0 while those of x are not known.
+    length: Array  # Of the residuals, which is 0 while those of x are not known.
     jacobian: Array
     bent: Array  # Whether it was updated by the trial that has just failed.
     measured: Array  # The last that was not an update,
@@ -66,7 +66,7 @@ class FromResiduals(FromRows):
         jacobian = xp.zeros_like(x, shape=(n, self.outputs.capacity))
         return Fit(
             residuals=jacobian[0],
-            count=zero,
+            length=zero,
             jacobian=jacobian,
             bent=xp.false,
             measured=jacobian,
@@ -83,10 +83,10 @@ class FromResiduals(FromRows):
     def enter(self, state: EngineState, context: Context) -> EngineState:
         fit, (row, known) = state.local, self.row_at_entry(context)
         # The last level's Jacobian is of use if it is of the same residuals.
-        carried = known & (row[COUNT] == fit.count) & state.measures(Depth.FORWARD)
+        carried = known & (row[COUNT] == fit.length) & state.measures(Depth.FORWARD)
         fit = fit._replace(
             residuals=self.outputs.residuals(row, len(state.x)),
-            count=xp.where(known, row[COUNT], 0),
+            length=xp.where(known, row[COUNT], 0),
             age=fit.age + xp.inf,
             check=fit.check and fit.check._replace(done=xp.false),
         )
@@ -100,7 +100,7 @@ class FromResiduals(FromRows):
         fit, residuals = state.local, self.outputs.residuals(row, len(step))
         linear, weights = fit.residuals + matvec(fit.jacobian.T, step), step / context.size**2
         squared = dot(weights, step)
-        usable = (row[VALUE] < xp.inf) & (row[COUNT] == fit.count) & (squared > 0)
+        usable = (row[VALUE] < xp.inf) & (row[COUNT] == fit.length) & (squared > 0)
         searching, first = state.at(Phase.SEARCH), (fit.age == 0) & (state.tries == 0)
         bent = searching & first & usable & ~arrives & (row[VALUE] < _TOO_HIGH * state.value)
         updated = fit.jacobian + outer(weights / squared, residuals - linear)
@@ -111,7 +111,7 @@ class FromResiduals(FromRows):
         better = xp.abs(shortfall - explained) < xp.abs(shortfall) / 2
         fit = fit._replace(
             residuals=xp.where(arrives, residuals, fit.residuals),
-            count=xp.where(arrives, row[COUNT], fit.count),
+            length=xp.where(arrives, row[COUNT], fit.length),
             jacobian=xp.where((arrives & usable) | bent, updated, kept),
             bent=bent,
             age=fit.age + xp.where(arrives, length_of(step, context.size), 0),
@@ -154,7 +154,7 @@ class FromResiduals(FromRows):
 
     def lacks_centre(self, state: EngineState) -> Array:
         wanted = self.has_derivatives(state) & ~state.measures(Depth.NOTHING)
-        lacking: Array = (state.local.count == 0) | (wanted & (state.local.age > 0))
+        lacking: Array = (state.local.length == 0) | (wanted & (state.local.age > 0))
         return lacking
 
     def is_stale(self, state: EngineState, context: Context) -> Array:
@@ -190,7 +190,7 @@ class FromResiduals(FromRows):
         return _WORTH
 
     def rounding(self, state: EngineState) -> Array:
-        slip, typical = self._slip(state), xp.sqrt(state.value / xp.maximum(state.local.count, 1))
+        slip, typical = self._slip(state), xp.sqrt(state.value / xp.maximum(state.local.length, 1))
         return super().rounding(state) + slip * (2 * typical + slip)
 
     def _slip(self, state: EngineState) -> Array:
@@ -199,7 +199,7 @@ class FromResiduals(FromRows):
 
     def _residual_noise(self, state: EngineState) -> Array:
         """The length of the residuals' errors."""
-        count, root = state.local.count, xp.sqrt(state.value)
+        count, root = state.local.length, xp.sqrt(state.value)
         scatter = state.noise / (root + xp.sqrt(state.value + count * state.noise))
         return xp.fmax(self._slip(state), xp.sqrt(count) * scatter)
 
@@ -240,7 +240,7 @@ class FromResiduals(FromRows):
         fit: Fit = state.local
         x, second_turn = state.x, state.turn == 1
         steps = xp.rounded(x + xp.where(second_turn, made.behind, made.ahead) * made.rows) - x
-        usable = (xp.isfinite(rows[:, VALUE]) & (rows[:, COUNT] == fit.count))[:, None]
+        usable = (xp.isfinite(rows[:, VALUE]) & (rows[:, COUNT] == fit.length))[:, None]
         changes = self.outputs.residuals(rows.T, len(x)).T - fit.residuals[None, :]
         quotients = xp.where(usable, changes / steps[:, None], xp.nan)
         share = (made.ahead / (made.ahead - made.behind))[:, None]
