@@ -27,7 +27,7 @@ _SHRINKING, _ALIGNED = 0.8, 0.8
 def initial_state(design: Design, context: Context) -> EngineState:
     x, none, zero = context.x, xp.int32(0), xp.zeros_like(context.tol)
     turns = hessian_turns(design.n) if design.pairs else 2
-    extrapolates = design.levels > 2 and not design.is_general
+    extrapolates = design.levels > 2 and design.local.extrapolates and not design.is_general
     return EngineState(
         phase=xp.int32(Phase.SURVEY),
         x=x,

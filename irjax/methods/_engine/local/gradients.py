@@ -1,7 +1,7 @@
 """The local model from `jac`. Once that proves wrong, it is the model from values."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -34,6 +34,8 @@ class Gradient(NamedTuple):
 
 @dataclass(frozen=True)
 class FromGradients(FromRows):
+    extrapolates: ClassVar[bool] = False
+
     def init(self, context: Context) -> Gradient:
         return Gradient(0 * context.x, xp.false, xp.false, no_check(context))
 

@@ -32,7 +32,7 @@ _DAMPING = 3
 # A trial that multiplies f by more than this is too far up a wall to show how the valley bends.
 _TOO_HIGH = 1e4
 # A cheap level's Jacobian is worth this many full evaluations.
-_WORTH = 0.35
+_WORTH = 0.2
 
 
 class Fit(NamedTuple):

@@ -41,6 +41,8 @@ class FromValues:
     bends_steps: ClassVar[bool] = False
     # Whether every survey gives a Hessian.
     always_curved: ClassVar[bool] = False
+    # Whether a guess at the next level's minimum is cheap beside a step of its own.
+    extrapolates: ClassVar[bool] = True
     # The factor by which the true curvature may exceed that of its Hessian at a minimum.
     most_curvature: ClassVar[float] = 2
 
