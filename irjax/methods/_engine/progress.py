@@ -33,6 +33,8 @@ _AWAY = 0.03
 _TELLING = 1e-6
 # A level misleads if the first step by its Hessian is off by this share.
 _MISLEADING = 0.7
+# The first step on a level shows that the last one ended elsewhere, from this length.
+_ELSEWHERE = 0.9
 # Forward differences are too noisy once a step gains less than this many noises a variable.
 _FAINT = 10
 # A search that fails even after the noise has been probed may promise this many times more.
@@ -121,6 +123,9 @@ def _judge(
         left <= context.tol * (state.fall + decrease)
     )
     fell_short = (ratio < _CONTRACTING) | (state.taken < 0.9)
+    if design.local.always_curved:
+        # Its curvature is measured anew, so a tiny step that does better shows an error of slope.
+        fell_short |= error > _CONTRACTING
     trusted = state.kinked | (state.drift < xp.inf) | (state.hessians > 0) | (state.failures > 0)
     excuse = xp.where(moved | (state.failures == 0), xp.ones_like(promise), _EXCUSE)
     rough = tried & ~stale & fell_short & (promise <= negligible(state, context, excuse))
@@ -162,5 +167,8 @@ def _judge(
         following = following._replace(kinked=state.kinked | (failed & ~context.full_precision))
     if design.goes_down:
         least_source = xp.where(misled, state.source + 1, state.least_source)
+        # Nor is curvature borrowed from levels whose minimum lay in another place altogether.
+        elsewhere = (state.gain == 0) & (span > _ELSEWHERE) & (state.kicks == 0)
+        least_source = xp.where(elsewhere, xp.maximum(least_source, context.level), least_source)
         following = following._replace(least_source=least_source)
     return following, judgement

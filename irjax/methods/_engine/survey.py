@@ -180,4 +180,6 @@ def _propose(state: EngineState, design: Design, context: Context) -> EngineStat
     spoilt = slip > _SURPRISE * design.local.noise(state)
     drift = xp.where(spoilt, xp.maximum(state.drift, 1), state.drift)
     state = state._replace(curvature=curvature, slip=slip, drift=drift)
+    if not design.is_general:
+        line = line._replace(direction=design.local.without_unused(state, line.direction))
     return line_search.begin(state, line, design, context)

@@ -48,8 +48,10 @@ _KICK_IN_DOUBT, _KICK, _LONGEST_KICK, MOST_KICKS = 0.05, 0.01, 0.1, 3
 _HOME = 3e-4
 # Two descents to one minimum end within this many times the noise.
 _SCATTER = 10
-# f has vanished below what rounding x does to it, and a descent may end at this many times that.
+# f has vanished below this many times what moving x by one float does to it.
 _VANISHED = 30
+# Of a rounding error, in squared spacings of the floats.
+_MEAN_SQUARE = 1 / 12
 # The axes beside home may show this many times the slip that the model there did, and no more.
 _DOUBTED_SLIP = 100
 # Noise is harmless below this share of f, or of its fall.
@@ -187,8 +189,12 @@ def is_home(state: EngineState, context: Context) -> Array:
 
 
 def is_level_with_home(state: EngineState) -> Array:
-    vanished = xp.abs(state.home_value) <= state.grain
-    vanished &= xp.abs(state.value) <= _VANISHED * state.grain
+    """Along a line of exact solutions f is all rounding, so no two values are the same."""
+    most = _VANISHED * state.grain
+    # A valley's floor can lie within a few roundings, but not also that far below the start.
+    least = _VANISHED * xp.epsilon(most) ** 2 * state.fall
+    vanished = xp.abs(state.home_value) <= xp.clip(least, _MEAN_SQUARE * state.grain, most)
+    vanished &= xp.abs(state.value) <= most
     return vanished | (xp.abs(state.value - state.home_value) <= state.slack)
 
 

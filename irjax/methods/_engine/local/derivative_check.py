@@ -62,7 +62,8 @@ def take_point(state: EngineState, value: Array, slope: Array) -> tuple[EngineSt
     simpson = length * (near + 4 * slope + check.far_slope) / 3
     agrees = middle & (xp.abs(check.far_rise - simpson) <= 4 * slight) & (offences == 0)
     guilty = offences >= _OFFENCES
-    over = agrees | guilty | (state.tries > _MOST_HALVINGS) | ~xp.isfinite(rise + slope)
+    tired = (state.tries > _MOST_HALVINGS) & (offences == 0)
+    over = agrees | guilty | tired | ~xp.isfinite(rise + slope)
     suspect = (check.suspect & (state.tries > 0)) | (offences > 0)
     check = Check(near, rise, slope, offences, suspect, done=over, failed=guilty)
     following = state._replace(

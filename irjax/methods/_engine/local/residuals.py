@@ -170,6 +170,9 @@ class FromResiduals(FromRows):
         bent: Array = state.local.bent
         return bent
 
+    def without_unused(self, state: EngineState, direction: Array) -> Array:
+        return xp.where(row_norms(state.local.measured)[:, 0] > 0, direction, 0)
+
     # Derivatives.
 
     def exact_gradient(self, state: EngineState) -> Array:

@@ -98,6 +98,10 @@ class FromValues:
         """`state.local` once the model has proposed a step of this `length`."""
         return state.local
 
+    def without_unused(self, state: EngineState, direction: Array) -> Array:
+        """`direction`, less the variables that are known to have no effect."""
+        return direction
+
     def wants_derivative(self, state: EngineState, context: Context) -> Array:
         return xp.false
 
