@@ -13,6 +13,8 @@ from irjax_kernels import arrays as xp
 _LONG, _KEPT_UP = 0.03, 0.3
 # Tuned. The most that a level to come down to may cost, relative to the iterate's.
 _CHEAP = 0.1
+# Tuned. Each descent multiplies the long steps that it takes to make another.
+_MORE_PATIENT = 4
 
 
 def stay_until_exhausted(choice: LevelChoice) -> Array:
@@ -39,7 +41,7 @@ def choose_trial_level(state: State) -> State:
         down = is_way_long(state) & (cheap >= 0)
         chosen = xp.where(down, cheap, chosen)
         # If the cheap level is of no help, each try then wastes a smaller share of the work.
-        walk = walk._replace(patience=xp.where(down, 2 * walk.patience, walk.patience))
+        walk = walk._replace(patience=xp.where(down, _MORE_PATIENT * walk.patience, walk.patience))
     level = xp.clip(xp.asarray(chosen, xp.int32), 0, restored.level)
     return state._replace(trial_level=level, walk=walk)
 

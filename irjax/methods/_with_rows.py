@@ -46,6 +46,8 @@ class QuasiNewton(Engine):
 
     takes_constraints: ClassVar[bool] = True
     _reads_rows: ClassVar[bool] = True
+    # A step costs too little beside the climb back.
+    _comes_down: ClassVar[bool] = False
 
     def width(self, n: int) -> int:
         return self.fallback.width(n) if self.constrained else width(n)
