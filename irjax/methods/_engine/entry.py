@@ -17,7 +17,6 @@ from irjax.methods._engine.stencil import hessian_turns
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import masked
-from irjax_kernels.linalg import dot
 
 # Two shifts of the minimum form a series if the second is below the first share of the other, and
 # their squared cosine is above the second.
@@ -111,9 +110,10 @@ def _extrapolate(
     """
     assert state.entry is not None and state.shift is not None
     shift = state.x - state.entry
-    new, old = shift / context.size, state.shift / context.size
-    ratio = dot(new, old) / dot(old, old)
-    aligned = ratio * dot(new, old) > _ALIGNED * dot(new, new)
+    both = xp.stack([shift, state.shift]) / context.size[None, :]
+    (new, mixed), (_, old) = xp.sum(both[:, None] * both[None, :], axis=2)
+    ratio = mixed / old
+    aligned = ratio * mixed > _ALIGNED * new
     geometric = (ratio > 0) & (ratio < _SHRINKING) & aligned & ready
     state = state._replace(entry=state.x, shift=xp.where(is_shift, shift, 0))
     return masked(geometric, lambda s: s.along(Phase.LEAP, ratio * shift, 1), state)

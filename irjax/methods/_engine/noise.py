@@ -26,7 +26,9 @@ _ROUNDINGS, _LONGER = 300, 100
 def slip(state: EngineState, context: Context) -> Array:
     """How far the rounding of x can put f off at the model's minimum."""
     eps = xp.epsilon(state.x)
-    spacing = eps * xp.maximum(xp.abs(state.x), eps**0.25 * context.size)
+    # At a start where x and f are both 0, no rounding would set a width for the differences.
+    least = xp.where(state.fall > 0, eps, xp.full_like(state.fall, eps**0.25))
+    spacing = eps * xp.maximum(xp.abs(state.x), least * context.size)
     return state.curvature.stiffest(spacing) ** 2
 
 

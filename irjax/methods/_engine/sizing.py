@@ -145,18 +145,20 @@ def _read(
         rises = xp.where(given.evaluated, rises, linear)
     response = _response(state, made, rises)
     revised, shortened = _revised(state, made, response, given.thorough, context)
-    again = xp.any(revised != state.sizes) & given.may_repeat
     sizes, spacing, typical = _settled(state, response, context)
     slight = _rise(response, context.size) <= MUTE * state.unit
-    flat = xp.any(slight & (xp.abs(state.x - state.origin) > context.size / 2))
+    flat = slight & (xp.abs(state.x - state.origin) > context.size / 2)
     gradient = design.local.gradient(state, xp.where(state.sizes < 0, 0, response.slope))
     escape = xp.where(response.inside & (rises[1] < 0), made.behind * made.rows, 0)
     grain = xp.sum((xp.epsilon(spacing) * state.home / spacing) ** 2)
+    # One reduction is one kernel.
+    changed, *seen = xp.any(xp.stack([revised != state.sizes, shortened, flat, escape != 0]), axis=1)
+    again = changed & given.may_repeat
     return _Reading(
         xp.where(again, revised, sizes),
         select(again, state.curvature, state.curvature.reset(spacing, gradient, given.forget)),
         escape,
-        pack(_Found(again, xp.any(shortened), flat, xp.any(escape != 0), typical, grain)),
+        pack(_Found(again, *seen, typical, grain)),
     )
 
 
@@ -227,8 +229,8 @@ def _settled(state: EngineState, response: Response, context: Context) -> tuple[
     mute, height = state.sizes < 0, xp.abs(state.value)
     size, heard = xp.where(mute, context.size, _trial_sizes(state, context)), felt & ~mute
 
-    logs = xp.sum(xp.where(heard, xp.log(_rise(response, size)), 0))
-    count = xp.sum(heard.astype(logs.dtype))
+    terms = xp.stack([xp.log(_rise(response, size)), xp.ones_like(size)])
+    logs, count = xp.sum(xp.where(heard[None, :], terms, 0), axis=1)
     typical = xp.where(count > 0, xp.exp(logs / count), xp.where(height > 0, height, 1))
     curved = step * xp.maximum(xp.sqrt(typical / bent), effect / bent)
     natural = xp.where(bent > 0, curved, step * xp.maximum(typical, height) / effect)

@@ -98,6 +98,11 @@ def take_bracket(state: EngineState, trial: Trial, design: Design, context: Cont
     predicted, rise = state.multiple**2 / 2, -trial.decrease
     holds = (rise > predicted / _AGREEMENT) & (rise < predicted * design.local.most_curvature)
     holds &= predicted > _SCATTER * design.local.noise(state)
+    if design.local.most_curvature > _AGREEMENT:
+        # So wide a margin could hide a slope, which makes the two sides differ.
+        ratio = trial.decrease / state.decrease
+        holds &= (state.tries != 1) | ((ratio > 1 / _AGREEMENT) & (ratio < _AGREEMENT))
+        state = state._replace(decrease=trial.decrease)
     if context.bounded:
         holds |= xp.all(state.line.direction == 0)
     # A borrowed Hessian has been tried by the steps since, and one from this very point has not.

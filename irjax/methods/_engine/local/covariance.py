@@ -26,7 +26,7 @@ def covariance(state: EngineState, local: FromResiduals, context: Context) -> Ar
     if context.constraints is not None:
         free &= ~_is_constraint_active(context._at(x, size))
     jacobian = local.weighted(fit.measured, fit.residuals)
-    noise = xp.fmin(local.errors(state) / linalg.row_norms(fit.measured)[:, 0], 1)
+    noise = xp.fmin(local.errors(state) / fit.norms, 1)
     errors = xp.maximum(xp.maximum(noise, local.truncation(state, size)), 100 * xp.epsilon(x))
     units = linalg.row_norms(jacobian)[:, 0] * errors**_RESOLVED_POWER
     heard = free & (units > 0) & xp.isfinite(units)

@@ -43,6 +43,7 @@ class Fit(NamedTuple):
     jacobian: Array
     bent: Array  # Whether it was updated by the trial that has just failed.
     measured: Array  # The last that was not an update,
+    norms: Array  # the lengths of its rows,
     measured_at: Array  # and where;
     age: Array  # the length of the path since, which is infinite on another level;
     steps: Array  # and those of its differences, which are 0 if it is exact.
@@ -58,6 +59,7 @@ class FromResiduals(FromRows):
     bends_steps: ClassVar[bool] = True
     always_curved: ClassVar[bool] = True
     most_curvature: ClassVar[float] = 10
+    extrapolates: ClassVar[bool] = False
 
     # What it keeps of points.
 
@@ -70,6 +72,7 @@ class FromResiduals(FromRows):
             jacobian=jacobian,
             bent=xp.false,
             measured=jacobian,
+            norms=0 * x,
             measured_at=x,
             age=zero + xp.inf,
             steps=0 * x,
@@ -99,7 +102,7 @@ class FromResiduals(FromRows):
         """Broyden's update. After a first failure it shows how the valley bends."""
         fit, residuals = state.local, self.outputs.residuals(row, len(step))
         linear, weights = fit.residuals + matvec(fit.jacobian.T, step), step / context.size**2
-        squared = dot(weights, step)
+        squared, curved = xp.sum(xp.stack([weights, matvec(fit.second, step)]) * step[None, :], axis=1)
         usable = (row[VALUE] < xp.inf) & (row[COUNT] == fit.length) & (squared > 0)
         searching, first = state.at(Phase.SEARCH), (fit.age == 0) & (state.tries == 0)
         bent = searching & first & usable & ~arrives & (row[VALUE] < _TOO_HIGH * state.value)
@@ -107,8 +110,7 @@ class FromResiduals(FromRows):
         # Later failures are met with shorter steps, by the Jacobian as it was measured.
         kept = xp.where((fit.age == 0) & ~arrives, fit.measured, fit.jacobian)
         shortfall = row[VALUE] - self.outputs.total(linear)
-        explained = dot(step, matvec(fit.second, step)) / 2
-        better = xp.abs(shortfall - explained) < xp.abs(shortfall) / 2
+        better = xp.abs(shortfall - curved / 2) < xp.abs(shortfall) / 2
         fit = fit._replace(
             residuals=xp.where(arrives, residuals, fit.residuals),
             length=xp.where(arrives, row[COUNT], fit.length),
@@ -136,19 +138,21 @@ class FromResiduals(FromRows):
             change + 2 * matvec(weighted, matvec(weighted.T, step)),
             matvec(fit.second, step),
         )
-        seen, expected, bend = dot(step, change), dot(step, pushed), dot(step, total)
+        seen, expected, bend = matvec(xp.stack([change, pushed, total]), step)
         # The term shrinks with the residuals, which a secant update would be slow to follow.
         shrink = xp.fmin(xp.abs(seen / expected), 1)
         direction = total / bend
         mixed = change - shrink * pushed - (seen - shrink * expected) / 2 * direction
         update = outer(mixed, direction) + outer(direction, mixed)
+        norms = row_norms(jacobian)[:, 0]
         return fit._replace(
             jacobian=jacobian,
             measured=jacobian,
+            norms=norms,
             measured_at=x,
             age=xp.zeros_like(fit.age),
             steps=steps,
-            terms=dot(row_norms(jacobian)[:, 0], xp.abs(x)),
+            terms=dot(norms, xp.abs(x)),
             second=shrink * fit.second + xp.where((bend > 0) & xp.isfinite(update), update, 0),
         )
 
@@ -171,7 +175,7 @@ class FromResiduals(FromRows):
         return bent
 
     def without_unused(self, state: EngineState, direction: Array) -> Array:
-        return xp.where(row_norms(state.local.measured)[:, 0] > 0, direction, 0)
+        return xp.where(state.local.norms > 0, direction, 0)
 
     # Derivatives.
 
@@ -209,7 +213,7 @@ class FromResiduals(FromRows):
     def errors(self, state: EngineState) -> Array:
         """The length of the error in each row of the Jacobian."""
         fit = state.local
-        rounded = xp.epsilon(fit.steps) * row_norms(fit.measured)[:, 0]
+        rounded = xp.epsilon(fit.steps) * fit.norms
         return rounded + xp.where(fit.steps > 0, self._residual_noise(state) / fit.steps, 0)
 
     def truncation(self, state: EngineState, size: Array) -> Array:
@@ -234,7 +238,7 @@ class FromResiduals(FromRows):
     def stencil(self, state: EngineState, context: Context) -> Stencil:
         """Along the axes. Each step balances the noise against the next term of the series."""
         size, eps = context.size, xp.epsilon(state.x)
-        noise = self._residual_noise(state) / (row_norms(state.local.measured)[:, 0] * size)
+        noise = self._residual_noise(state) / (state.local.norms * size)
         noise = xp.maximum(xp.fmin(noise, 1), eps * xp.maximum(xp.abs(state.x) / size, 1))
         widths = xp.where(self._is_central(state), noise ** (1 / 3), 2 * xp.sqrt(noise))
         return fitted(size, xp.minimum(widths, WIDEST), state.x, context)
@@ -267,11 +271,11 @@ class FromResiduals(FromRows):
         along = matmul(frame, fit.jacobian)
         weighted = self.weighted(along, fit.residuals, _LEAST_BEND)
         # What was learnt of a variable must not hide that it has since lost its effect.
-        heard = xp.where(row_norms(fit.measured) > self.errors(state)[:, None], frame.T, 0)
+        heard = xp.where((fit.norms > self.errors(state))[:, None], frame.T, 0)
         second = xp.where(fit.uses_second, matmul(heard.T, matmul(fit.second, heard)), 0)
-        errors = row_norms(frame * self.errors(state)[None, :])[:, 0]
+        errors = xp.sum((frame * self.errors(state)[None, :]) ** 2, axis=1)
         # An unused variable has no error either, and must keep its row as it is.
-        errors = 2 * (_DAMPING * errors) ** 2 + xp.where(errors > 0, 0, 1)
+        errors = xp.where(errors > 0, 2 * _DAMPING**2 * errors, 1)
         matrix = 2 * matmul(weighted, weighted.T) + second
         return Hessian(basis, self._gradient(along, fit.residuals), matrix, errors, None)
 

@@ -26,6 +26,9 @@ from irjax_kernels.linalg import identity, outer
 _FORWARD, _CURVED = 7, 70
 # A stencil that measures curvature spans this share of the expected step.
 _WIDE = 0.03
+# It rises by at least the first multiple of f times the root of eps, and the second of the noise
+# that f would have as a sum of squares.
+_LEAST_RISE, _OVER_CANCELLED = 0.005, 100
 # On a cheap level it spans a share of the level's whole move: the first on the cheapest, whose move
 # is the way from the start. Over kinks it is wider by the last factor, and so averages them.
 _OF_FIRST_MOVE, _OF_MOVE, _OVER_KINKS = 0.01, 0.03, 10
@@ -160,7 +163,9 @@ class FromValues:
         if state.centre is not None:
             rounded = 2 * eps * xp.abs(self.value(state.centre))
             noise = xp.where(state.borrowing(context), xp.maximum(noise, rounded), noise)
-        least = eps**0.5 / 200 * state.unit
+        # Terms that cancel, as in a sum of squares near 0, round far worse than f itself.
+        cancelled = _OVER_CANCELLED * xp.sqrt(state.slip * state.unit)
+        least = xp.maximum(_LEAST_RISE * eps**0.5 * state.unit, cancelled)
         if len(context.prices) > 1:
             share = xp.where(
                 context.level == 0, _OF_FIRST_MOVE**2, xp.full_like(noise, _OF_MOVE**2)
