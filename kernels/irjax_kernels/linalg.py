@@ -21,6 +21,11 @@ def dot(a: Array, b: Array) -> Array:
     return a.dot(b) if type(a) is type(b) is np.ndarray else xp.sum(a * b)
 
 
+def dots(vectors: list[Array], other: Array) -> Array:
+    """The product of each of `vectors` with `other`, in one kernel."""
+    return xp.sum(xp.stack(vectors) * other[None, :], axis=1)
+
+
 def matvec(matrix: Array, vector: Array) -> Array:
     if type(matrix) is type(vector) is np.ndarray:
         return matrix.dot(vector)

@@ -19,7 +19,7 @@ from irjax.methods._engine.stencil import WIDEST, Stencil, fitted
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import masked
-from irjax_kernels.linalg import diagonal_matrix, dot, matmul, matvec, outer, row_norms
+from irjax_kernels.linalg import diagonal_matrix, dot, dots, matmul, matvec, outer, row_norms
 
 # An outlier keeps this share of the curvature that reweighting would give it.
 _LEAST_BEND = 0.1
@@ -101,8 +101,8 @@ class FromResiduals(FromRows):
     ) -> Fit:
         """Broyden's update. After a first failure it shows how the valley bends."""
         fit, residuals = state.local, self.outputs.residuals(row, len(step))
-        linear, weights = fit.residuals + matvec(fit.jacobian.T, step), step / context.size**2
-        squared, curved = xp.sum(xp.stack([weights, matvec(fit.second, step)]) * step[None, :], axis=1)
+        linear, weights = fit.residuals + matmul(step, fit.jacobian), step / context.size**2
+        squared, curved = dots([weights, matvec(fit.second, step)], step)
         usable = (row[VALUE] < xp.inf) & (row[COUNT] == fit.length) & (squared > 0)
         searching, first = state.at(Phase.SEARCH), (fit.age == 0) & (state.tries == 0)
         bent = searching & first & usable & ~arrives & (row[VALUE] < _TOO_HIGH * state.value)
@@ -138,7 +138,7 @@ class FromResiduals(FromRows):
             change + 2 * matvec(weighted, matvec(weighted.T, step)),
             matvec(fit.second, step),
         )
-        seen, expected, bend = matvec(xp.stack([change, pushed, total]), step)
+        seen, expected, bend = dots([change, pushed, total], step)
         # The term shrinks with the residuals, which a secant update would be slow to follow.
         shrink = xp.fmin(xp.abs(seen / expected), 1)
         direction = total / bend
