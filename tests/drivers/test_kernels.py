@@ -25,14 +25,14 @@ def kernels(solve):
     return jax.jit(solve).lower(jnp.zeros(10)).compile().as_text().count(" fusion(")
 
 
-# These limits may be lowered, and never raised.
+# These limits may be lowered, and never raised. The second is for JAX 0.10, which fuses otherwise.
 @pytest.mark.parametrize(
-    ("solve", "limit"),
+    ("solve", "limits"),
     [
-        pytest.param(partial(irjax.minimize, chain), 356, id="minimize"),
-        pytest.param(partial(irjax.least_squares, residuals), 477, id="least_squares"),
-        pytest.param(partial(irjax.minimize, chain, jac="autodiff"), 441, id="jac"),
+        pytest.param(partial(irjax.minimize, chain), (300, 291), id="minimize"),
+        pytest.param(partial(irjax.least_squares, residuals), (349, 350), id="least_squares"),
+        pytest.param(partial(irjax.minimize, chain, jac="autodiff"), (347, 397), id="jac"),
     ],
 )
-def test_a_whole_solve_compiles_to_few_kernels(jax_defaults, solve, limit):
-    assert kernels(partial(solve, levels=LEVELS)) <= limit
+def test_a_whole_solve_compiles_to_few_kernels(jax_defaults, solve, limits):
+    assert kernels(partial(solve, levels=LEVELS)) <= limits[jax.__version_info__ < (0, 11)]

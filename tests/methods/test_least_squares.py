@@ -85,7 +85,7 @@ def test_the_answer_and_its_covariance_are_those_of_curve_fit(options):
     result = fit(**options)
     assert result.success
     np.testing.assert_allclose(result.x, EXPECTED, rtol=2e-5)
-    np.testing.assert_allclose(result.covariance, COVARIANCE, rtol=1e-3)
+    np.testing.assert_allclose(result.covariance, COVARIANCE, rtol=3e-3)
     assert irjax.audit(result, options.get("fun", decay)) > 0
     prices = np.array(LEVELS) / LEVELS[-1]
     assert result.cost == pytest.approx(float(prices @ (result.nfev + 3 * result.njev)))

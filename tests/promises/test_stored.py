@@ -97,8 +97,8 @@ def test_a_recorded_point_outside_the_constraints_is_not_the_best(tmp_path):
         disc = irjax.Constraints(ineq=lambda x: jnp.sum(x**2) - 1)
         return irjax.minimize(fun, [0.0, 0.0], constraints=disc, jit=False, **options)
 
-    fun, path = Logged(np.sum), tmp_path / "run.jsonl"
-    run(checkpoint=path, callback=lambda result: result.fun < -1.414 and result.cost > 20)
+    fun, path = Logged(lambda x: -np.sum(x)), tmp_path / "run.jsonl"
+    run(checkpoint=path, callback=lambda result: result.fun < -1.414 and result.cost > 8)
     assert min(fun.values) < -np.sqrt(2) - 1e-10
     round_otherwise(path)
     result = run(checkpoint=path)

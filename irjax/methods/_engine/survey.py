@@ -14,6 +14,7 @@ from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, once, possibly, select, when
 
+# A Hessian is spoilt if it shows this many times the noise for which its stencil was made.
 _SURPRISE = 30
 
 
@@ -134,7 +135,10 @@ def _finish(
     if not local.always_curved:
 
         def learn(curvature: Any) -> Any:
-            return curvature.learnt(*local.slopes(state, made), state.taken, context)
+            # Over a step that noise nearly hides, the change of the gradient is mostly error.
+            telling = state.decrease > line_search.CLEAR * local.noise(state)
+            taken = xp.where(telling, state.taken, 0)
+            return curvature.learnt(*local.slopes(state, made), taken, context)
 
         plain = state.measures(Depth.FORWARD, Depth.CENTRAL)
         state = state._replace(curvature=masked(plain, learn, state.curvature))

@@ -12,6 +12,7 @@ from jax import Array
 from irjax._status import Cause
 from irjax.methods._engine.curvature.signed import feasible_kick
 from irjax.methods._engine.design import Design
+from irjax.methods._engine.line_search import CLEAR
 from irjax.methods._engine.sizing import MUTE
 from irjax.methods._engine.state import (
     Depth,
@@ -35,8 +36,9 @@ from irjax_kernels.stencil import room_along
 _NEAR, _NEAR_IF_BORROWED = 0.05, 0.5
 # A bracket is at least this many times `tol` long, and rises this many times the noise.
 _TOLERANCES, _ABOVE_NOISE = 10, 100
-# Where searches have failed, f may curve only at tiny kinks, and it is longer by this factor.
-_OVER_KINKS = 10
+# Where searches have failed, f may curve only at tiny kinks. It is then longer by the first factor,
+# up to the second length, beyond which the bend of a valley would pass for curvature.
+_OVER_KINKS, _MOST_OVER_KINKS = 10, 1e-3
 # The factor by which its rise may differ from the predicted one, and its greatest length.
 _AGREEMENT, _LONGEST = 2, 0.25
 # Its last side is this many times as long as the others.
@@ -46,7 +48,7 @@ _OTHER_SCALE = 30
 _KICK_IN_DOUBT, _KICK, _LONGEST_KICK, MOST_KICKS = 0.05, 0.01, 0.1, 3
 # A kicked point is home within `_TOLERANCES`, but never from further than this.
 _HOME = 3e-4
-# Two descents to one minimum end within this many times the noise.
+# Two values differ beyond this many times the noise.
 _SCATTER = 10
 # f has vanished below this many times what moving x by one float does to it.
 _VANISHED = 30
@@ -57,7 +59,7 @@ _DOUBTED_SLIP = 100
 # Noise is harmless below this share of f, or of its fall.
 _HARMLESS = 1e-5
 # In place of `MUTE`, once Hessians have shown that a variable keeps losing its effect.
-_MUTE_IN_DOUBT = 0.3
+_MUTE_IN_DOUBT = 0.01
 _GOLDEN_ANGLE = 2.4
 
 
@@ -83,7 +85,8 @@ def bracket(state: EngineState, side: Array, noise: Array, context: Context) -> 
     wider = xp.maximum((_OTHER_SCALE * state.multiple) ** 2, _ABOVE_NOISE * state.expected)
     span = xp.sqrt(xp.where(weakest, 2 * _ABOVE_NOISE * noise, wider)) * length
     shortest = _TOLERANCES * context.tol
-    shortest = xp.where(state.kinked | (state.noise > 0), _OVER_KINKS * shortest, shortest)
+    over_kinks = xp.clip(_MOST_OVER_KINKS, shortest, _OVER_KINKS * shortest)
+    shortest = xp.where(state.kinked | (state.noise > 0), over_kinks, shortest)
     multiple = xp.clip(span, shortest, _LONGEST) / length
     if context.bounded:
         room = room_along(xp.stack([unit, -unit]), x - context.lower, context.upper - x)
@@ -118,7 +121,7 @@ def take_bracket(state: EngineState, trial: Trial, design: Design, context: Cont
 def slack(state: EngineState, noise: Array, context: Context) -> Array:
     """Values this close are the same. Noise must not be what makes them so, unless it is slight."""
     height = xp.abs(state.value)
-    scatter = xp.minimum(_SCATTER * noise, _HARMLESS * height)
+    scatter = xp.minimum(CLEAR * noise, _HARMLESS * height)
     return xp.maximum(scatter, _SCATTER * context.tol**2 * state.unit)
 
 
