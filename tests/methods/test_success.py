@@ -159,7 +159,7 @@ def test_a_line_of_minima_is_a_success(method):
     [
         (lambda x: bowl(x) + 0.1 * np.sin(1e15 * (x @ x)), (1, 1), "model", "is noisy"),
         (lambda x: np.floor(bowl(x)), (1, 1), "dense-directions", "coarsely rounded"),
-        (kinked_valley, (1, 1, 1, 1), "model", "has a kink"),
+        (lambda x: 1 + np.max(abs(TURN @ x)), (3, 3, 6, 3), "model", "has a kink"),
         (lambda x: x @ x if x[0] - x[1] > 1 else np.nan, (3, 1), "quasisecant", "NaN or infinite"),
         (lambda x: VALLEYS["curved"][0](np.float32(x)), (1500, 40, 0.85), "model", "valley"),
     ],

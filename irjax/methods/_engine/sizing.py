@@ -152,7 +152,9 @@ def _read(
     escape = xp.where(response.inside & (rises[1] < 0), made.behind * made.rows, 0)
     grain = xp.sum((xp.epsilon(spacing) * state.home / spacing) ** 2)
     # One reduction is one kernel.
-    changed, *seen = xp.any(xp.stack([revised != state.sizes, shortened, flat, escape != 0]), axis=1)
+    changed, *seen = xp.any(
+        xp.stack([revised != state.sizes, shortened, flat, escape != 0]), axis=1
+    )
     again = changed & given.may_repeat
     return _Reading(
         xp.where(again, revised, sizes),

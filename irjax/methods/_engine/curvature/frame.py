@@ -16,6 +16,7 @@ from irjax_kernels.linalg import dot, matmul, matvec
 # A Hessian is steady if its eigenvalues in the last frame lie between these. Only then were its
 # differences of a suitable length in every direction.
 _STEADY = 1 / 5, 10
+# Beyond these it was not even measured soundly.
 _SOUND = 1 / 300, 100
 # It was measured on the floor if the gradient is below this many times its least eigenvalue.
 _ON_THE_FLOOR = 10
@@ -76,7 +77,7 @@ class Frame(NamedTuple):
         return Frame(*select(xp.any(stretch != 1), stretched, updated), self.step)
 
     def measured(self, hessian: Hessian, context: Context) -> tuple["Frame", Array]:
-        """Also says whether the Hessian can vouch for a minimum."""
+        """Also gives its drift: 0 if it is steady, 1 if only positive, and else infinite."""
         basis, slopes, matrix, errors, width = hessian
         known = xp.isfinite(matrix)
         matrix = xp.where(known, matrix, linalg.identity(matrix))
