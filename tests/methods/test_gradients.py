@@ -162,9 +162,16 @@ def test_kinks_do_not_discredit_a_gradient():
     np.testing.assert_allclose(result.x, np.median(data, axis=0), atol=2e-3)
 
 
-def test_jumps_that_dearer_levels_shed_do_not_either():
+@pytest.mark.parametrize(
+    "jumps",
+    [
+        lambda x, level: np.floor(40 * x[0]) / level**2,
+        lambda x, level: np.floor(1e6 * x[0]) / 1e5 * (level <= LEVELS[1]),
+    ],
+)
+def test_jumps_that_dearer_levels_shed_do_not_either(jumps):
     def stepped(x, level):
-        return valley(x, level) + np.floor(40 * x[0]) / level**2
+        return valley(x, level) + jumps(x, level)
 
     assert solve(stepped).njev[-1] > 0
 

@@ -20,6 +20,8 @@ _SLIGHT, _ROUNDINGS = 3e-4, 4 * 2.0**-23
 # A narrow bump can put a mean slope outside the others, but not on this many scales in a row.
 _OFFENCES = 3
 _MOST_HALVINGS = 10
+# The jumps of an adaptive solver shrink as the level rises, so this many levels must find fault.
+_STRIKES = 3
 # Besides the cheapest, a level is checked if its price is below this.
 _CHEAP = 0.005
 
@@ -31,14 +33,15 @@ class Check(NamedTuple):
     far_rise: Array
     far_slope: Array
     offences: Array
+    strikes: Array  # Levels in a row that have found fault.
     suspect: Array  # Whether the last check met an offence, so that the next level needs one too.
     done: Array  # On this level.
     failed: Array
 
 
 def no_check(context: Context) -> Check:
-    zero = xp.zeros_like(context.tol)
-    return Check(zero, zero, zero, xp.int32(0), suspect=xp.false, done=xp.false, failed=xp.false)
+    zero, none = xp.zeros_like(context.tol), xp.int32(0)
+    return Check(zero, zero, zero, none, none, suspect=xp.false, done=xp.false, failed=xp.false)
 
 
 def is_due(check: Check, stuck: Array, context: Context) -> Array:
@@ -51,7 +54,9 @@ def begin(state: EngineState, context: Context) -> EngineState:
     return state.along(Phase.CHECK, oblique(state, context), 0)
 
 
-def take_point(state: EngineState, value: Array, slope: Array) -> tuple[EngineState, Array]:
+def take_point(
+    state: EngineState, value: Array, slope: Array, context: Context
+) -> tuple[EngineState, Array]:
     """Take x itself, the far end, and then each middle. Also says whether the check is over."""
     check = state.local.check
     length, rise, middle = state.multiple, value - state.value, state.tries > 1
@@ -65,7 +70,9 @@ def take_point(state: EngineState, value: Array, slope: Array) -> tuple[EngineSt
     tired = (state.tries > _MOST_HALVINGS) & (offences == 0)
     over = agrees | guilty | tired | ~xp.isfinite(rise + slope)
     suspect = (check.suspect & (state.tries > 0)) | (offences > 0)
-    check = Check(near, rise, slope, offences, suspect, done=over, failed=guilty)
+    strikes = xp.where(guilty, check.strikes + 1, xp.where(over, 0, check.strikes))
+    failed = guilty & ((strikes >= _STRIKES) | context.full_precision)
+    check = Check(near, rise, slope, offences, strikes, suspect, done=over, failed=failed)
     following = state._replace(
         local=state.local._replace(check=check),
         multiple=xp.where(state.tries == 0, 1, length / 2),
