@@ -152,7 +152,7 @@ def _read(
     escape = xp.where(response.inside & (rises[1] < 0), made.behind * made.rows, 0)
     grain = xp.sum((xp.epsilon(spacing) * state.home / spacing) ** 2)
     # One reduction is one kernel.
-    changed, *seen = xp.any(
+    changed, cut, on_plateau, escapes = xp.any(
         xp.stack([revised != state.sizes, shortened, flat, escape != 0]), axis=1
     )
     again = changed & given.may_repeat
@@ -160,7 +160,7 @@ def _read(
         xp.where(again, revised, sizes),
         select(again, state.curvature, state.curvature.reset(spacing, gradient, given.forget)),
         escape,
-        pack(_Found(again, *seen, typical, grain)),
+        pack(_Found(again, cut, on_plateau, escapes, typical, grain)),
     )
 
 
