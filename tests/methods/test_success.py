@@ -169,6 +169,12 @@ def test_a_stall_names_its_cause(fun, x0, method, words):
     assert result.status == Status.STALLED and words in result.message
 
 
+@pytest.mark.parametrize("start", [1, 1.05, 1.07])
+def test_the_default_gives_up_on_a_kinked_valley_and_says_why(start):
+    result = solve(kinked_valley, np.full(4, start))
+    assert result.status == Status.STALLED and "has a kink" in result.message
+
+
 @pytest.mark.parametrize("family", traps.FAMILIES, ids=lambda family: family.__name__)
 def test_generated_traps(family):
     trap = trust.draw(family, seed=1)

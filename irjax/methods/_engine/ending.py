@@ -24,6 +24,8 @@ from irjax_kernels.lanes import choose, masked, once, select
 
 # How often a Hessian is measured at one point before kicks must decide.
 _MOST_HESSIANS = 3
+# Along a kink each restart gains a little and gets stuck again, until the budget is gone.
+_MOST_DEAD_ENDS = 2
 
 
 class Action(enum.IntEnum):
@@ -42,6 +44,8 @@ def decide(state: EngineState, event: Array, design: Design, context: Context) -
     noise, home = design.local.noise(state), state.kicks == 0
     returned = xp.isin(event, Event.RETURN) & (state.tests > 0)
     state = state._replace(returns=xp.where(home, 0, state.returns) + returned.astype(xp.int32))
+    stuck = home & context.full_precision & (state.failures >= STUCK)
+    state = state._replace(dead_ends=state.dead_ends + stuck.astype(xp.int32))
     in_doubt = context.full_precision & (state.hessians >= _MOST_HESSIANS)
     in_doubt &= ~verdict.is_vouched_for(state, context)
     way, ran_off = verdict.way_off_plateau(state, in_doubt, design, context)
@@ -82,6 +86,7 @@ def take_check(state: EngineState, trial: Trial, design: Design, context: Contex
     anew = state.surveying(Depth.SIZES)._replace(
         failures=none,
         hessians=none,
+        dead_ends=none,
         kicks=none,
         noise=xp.zeros_like(state.noise),
         drift=state.drift + xp.inf,
@@ -124,7 +129,9 @@ def _choose(
         action = xp.where(state.tests >= verdict.MOST_KICKS, Action.STALL, action)
         action = xp.where(confirmed, xp.where(on_plateau, Action.STALL, Action.CONVERGE), action)
         harmless = verdict.is_noise_harmless(state, design.local.rounding(state))
-        return xp.where(beaten, Action.KICK, xp.where(harmless, action, Action.STALL)), level
+        action = xp.where(beaten, Action.KICK, xp.where(harmless, action, Action.STALL))
+        hopeless = (state.dead_ends > _MOST_DEAD_ENDS) & (state.failures >= STUCK)
+        return xp.where(hopeless, Action.STALL, action), level
 
     if design.levels == 1:
         action, level = at_full_precision()

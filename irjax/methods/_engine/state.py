@@ -71,7 +71,7 @@ class EngineState(NamedTuple):
     x: Array  # After a kick or a leap, this is not the iteration's point.
     value: Array
     origin: Array
-    odd_start: Array
+    odd_start: Array | None  # With `jac`: whether sizes must be measured by differences.
     sizes: Array  # Those that were measured; 0 for the rest.
     curvature: Any  # With the last gradient.
     local: Any  # What the local model keeps of residuals and derivatives.
@@ -119,6 +119,7 @@ class EngineState(NamedTuple):
     grain: Array  # The least `slip` that has been seen there, or along the axes beside it.
     steps: Array  # Of this stretch of the path.
     leaping: Array  # Whether the stretch began with a leap.
+    dead_ends: Array  # Descents at full precision that got stuck, and were kicked on.
 
     # With three levels or more: where the last one ended, and how far it moved the minimum.
     entry: Array | None

@@ -237,5 +237,5 @@ def likely_cause(state: EngineState) -> Array:
     """Noise can stop only a step that promised little more than it. A kink stops any."""
     noisy = state.noise > _HARMLESS * xp.maximum(xp.abs(state.value), state.fall)
     cause = xp.where(noisy, Cause.NOISE, xp.where(state.failures > 0, Cause.KINK, Cause.VALLEY))
-    cause = xp.where(state.flat, Cause.PLATEAU, cause)
+    cause = xp.where(state.flat & (state.kicks > 0), Cause.PLATEAU, cause)
     return xp.where(state.complete, cause, Cause.FAILURES)
