@@ -30,7 +30,7 @@ def kernels(solve):
     ("solve", "limits"),
     [
         pytest.param(partial(irjax.minimize, chain), (300, 291), id="minimize"),
-        pytest.param(partial(irjax.least_squares, residuals), (350, 350), id="least_squares"),
+        pytest.param(partial(irjax.least_squares, residuals), (349, 350), id="least_squares"),
         pytest.param(partial(irjax.minimize, chain, jac="autodiff"), (341, 402), id="jac"),
     ],
 )

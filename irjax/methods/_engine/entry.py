@@ -27,12 +27,13 @@ def initial_state(design: Design, context: Context) -> EngineState:
     x, none, zero = context.x, xp.int32(0), xp.zeros_like(context.tol)
     turns = hessian_turns(design.n) if design.pairs else 2
     extrapolates = design.levels > 2 and design.local.extrapolates and not design.is_general
+    odd_start = sizing.is_start_odd(context) if design.local.has_jac else xp.false
     return EngineState(
         phase=xp.int32(Phase.SURVEY),
         x=x,
         value=zero + xp.inf,
         origin=x,
-        odd_start=sizing.is_start_odd(context) if design.local.has_jac else None,
+        odd_start=odd_start if design.local.has_rows else None,
         sizes=0 * x,
         curvature=design.curvature(xp.ones_like(x)),
         local=design.local.init(context),

@@ -71,7 +71,7 @@ class EngineState(NamedTuple):
     x: Array  # After a kick or a leap, this is not the iteration's point.
     value: Array
     origin: Array
-    odd_start: Array | None  # With `jac`: whether sizes must be measured by differences.
+    odd_start: Array | None  # Whether a derivative cannot stand in for measuring the sizes.
     sizes: Array  # Those that were measured; 0 for the rest.
     curvature: Any  # With the last gradient.
     local: Any  # What the local model keeps of residuals and derivatives.

@@ -48,7 +48,7 @@ def take_centre(state: EngineState, trial: Trial, design: Design, context: Conte
 def turns(state: EngineState, design: Design, context: Context) -> Array:
     """With `jac`, sizing by differences must be cheap or called for."""
     local = design.local
-    if state.odd_start is None:
+    if state.odd_start is None or not local.has_jac:
         return local.turns(state)
     cheap = xp.look_up(context.prices, context.level) <= local.sizing_price(design.n)
     worth = (cheap | state.odd_start | ((state.kicks > 0) & design.is_small)) & design.is_dense

@@ -236,6 +236,9 @@ def way_off_plateau(
 def likely_cause(state: EngineState) -> Array:
     """Noise can stop only a step that promised little more than it. A kink stops any."""
     noisy = state.noise > _HARMLESS * xp.maximum(xp.abs(state.value), state.fall)
-    cause = xp.where(noisy, Cause.NOISE, xp.where(state.failures > 0, Cause.KINK, Cause.VALLEY))
+    # Where f has fallen nearly to its rounding, searches fail on a valley's floor as well.
+    coarse = xp.maximum(state.noise, state.slip) > _HARMLESS * xp.abs(state.value)
+    kinked = (state.failures > 0) & ~(coarse & (state.dead_ends > 1))
+    cause = xp.where(noisy, Cause.NOISE, xp.where(kinked, Cause.KINK, Cause.VALLEY))
     cause = xp.where(state.flat & (state.kicks > 0), Cause.PLATEAU, cause)
     return xp.where(state.complete, cause, Cause.FAILURES)
