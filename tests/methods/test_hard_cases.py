@@ -68,9 +68,11 @@ def test_residuals_whose_squares_are_beyond_float32(unit):
 
 
 @pytest.mark.parametrize(("first", "count"), [(1990, 30), (2005, 20), (300, 15)])
-def test_an_ill_conditioned_linear_fit_in_float32_is_right_or_no_success(first, count):
+@pytest.mark.parametrize("seed", range(5))
+def test_an_ill_conditioned_linear_fit_in_float32_is_right_or_no_success(first, count, seed):
     t = np.arange(count) - count / 2
-    y = (5 - 0.3 * t + 0.04 * t**2 + np.random.default_rng(2).normal(0, 0.5, count)).astype("f")
+    y = 5 - 0.3 * t + 0.04 * t**2 + np.random.default_rng(seed).normal(0, 0.5, count)
+    y = y.astype("f")
     least = np.linalg.lstsq(np.vander(t, 3), y)[1][0]
     years = np.arange(first, first + count, dtype=np.float32)
     result = fit(lambda x: x[0] * years**2 + x[1] * years + x[2] - y, [1, 1, 1])

@@ -21,8 +21,8 @@ each_release = pytest.mark.parametrize("release", PICKLES)
 def load(release, name):
     try:
         return pickle.loads(PICKLES[release][name])
-    except ModuleNotFoundError as error:
-        if error.name.startswith("jax."):
+    except (ModuleNotFoundError, AttributeError) as error:
+        if "'jax._src." in str(error):
             pytest.skip("This JAX cannot load the random key that another has pickled.")
         raise
 

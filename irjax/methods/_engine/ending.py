@@ -124,7 +124,11 @@ def _choose(
                 open_ & verdict.is_vouched_for(state, context), Action.BRACKET, action
             )
         # Where a Hessian has declined to vouch, x may lie on a shelf, which one side does not show.
-        confirmed = xp.isin(event, Event.BRACKETED) | (state.returns > int(design.has_hessians))
+        returned = state.returns > int(design.has_hessians)
+        if design.local.always_curved:
+            # A fit is blind along what its Jacobian cannot resolve, so that floor must be level.
+            returned &= state.returns == state.tests
+        confirmed = xp.isin(event, Event.BRACKETED) | returned
         on_plateau = state.flat & (state.kicks > 0)
         action = xp.where(state.tests >= verdict.MOST_KICKS, Action.STALL, action)
         action = xp.where(confirmed, xp.where(on_plateau, Action.STALL, Action.CONVERGE), action)

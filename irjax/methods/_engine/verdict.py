@@ -51,11 +51,12 @@ _HOME = 3e-4
 # Two values differ beyond this many times the noise.
 _SCATTER = 10
 # f has vanished below this many times what moving x by one float does to it.
-_VANISHED = 30
+_VANISHED, _VANISHED_AT_HOME = 30, 3
 # Of a rounding error, in squared spacings of the floats.
 _MEAN_SQUARE = 1 / 12
 # The axes beside home may show this many times the slip that the model there did, and no more.
-_DOUBTED_SLIP = 100
+# A fit sees its residuals' terms, and so knows better.
+_DOUBTED_SLIP, _DOUBTED_IN_FIT = 100, 3
 # Noise is harmless below this share of f, or of its fall.
 _HARMLESS = 1e-5
 # In place of `MUTE`, once Hessians have shown that a variable keeps losing its effect.
@@ -146,10 +147,11 @@ def kick(
 ) -> EngineState:
     """Go the `way` off a plateau, to the point that has `beaten` x, or else on with the tests."""
     first, home = state.kicks == 0, xp.where(state.kicks == 0, state.x, state.home)
+    doubt = _DOUBTED_IN_FIT if design.local.always_curved else _DOUBTED_SLIP
     leaving = state._replace(
         home_value=state.value,
         slack=slack(state, noise, context),
-        grain=_DOUBTED_SLIP * design.local.rounding(state),
+        grain=doubt * design.local.rounding(state),
         revived=revives,
         flat=revives,
     )
@@ -201,7 +203,8 @@ def is_level_with_home(state: EngineState) -> Array:
     most = _VANISHED * state.grain
     # A valley's floor can lie within a few roundings, but not also that far below the start.
     least = _VANISHED * xp.epsilon(most) ** 2 * state.fall
-    vanished = xp.abs(state.home_value) <= xp.clip(least, _MEAN_SQUARE * state.grain, most)
+    least = xp.clip(least, _MEAN_SQUARE * state.grain, _VANISHED_AT_HOME * state.grain)
+    vanished = xp.abs(state.home_value) <= least
     vanished &= xp.abs(state.value) <= most
     return vanished | (xp.abs(state.value - state.home_value) <= state.slack)
 
