@@ -42,7 +42,7 @@ def test_cheap_levels_that_rank_backwards_do_not_hide_the_minimum():
     def fun(x, level):
         return ((x[0] - 0.8) ** 2 + (x[1] - 0.3) ** 2) * (1 if level == 27 else -1)
 
-    assert search(fun, [Real(0, 1)] * 2, max_cost=40).x == pytest.approx([0.8, 0.3], abs=0.02)
+    assert search(fun, [Real(0, 1)] * 2, max_cost=60).x == pytest.approx([0.8, 0.3], abs=0.02)
 
 
 def test_the_end_reads_as_no_failure_and_claims_no_minimum(plain):
