@@ -14,7 +14,7 @@ from irjax._minimize import minimize
 from irjax._objectives.monte_carlo import MonteCarlo
 from irjax._objectives.training import Training
 from irjax._result import Result
-from irjax._scipy import scipy_method
+from irjax._scipy.method import scipy_method
 from irjax._status import Status
 from irjax._study import study
 from irjax._tune import tune

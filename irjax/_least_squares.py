@@ -1,8 +1,8 @@
 """`least_squares`: one solve of an objective that returns residuals."""
 
-from irjax._drivers.choice import solve_one
 from irjax._inputs.arguments import LeastSquaresArguments, takes
 from irjax._result import Result
+from irjax._solve import solve_one
 
 
 @takes(LeastSquaresArguments)

@@ -1,8 +1,8 @@
 """`minimize`: one solve of an objective that returns a number."""
 
-from irjax._drivers.choice import solve_one
 from irjax._inputs.arguments import MinimizeArguments, takes
 from irjax._result import Result
+from irjax._solve import solve_one
 
 
 @takes(MinimizeArguments)

@@ -1,7 +1,7 @@
 """What a run returns."""
 
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -57,6 +57,8 @@ class Result:
     _jac_dropped: Any = None  # Whether `jac` disagreed with a difference.
     _outputs: Outputs | None = None
     _evaluations: OrderedDict[str, np.ndarray] | None = None  # The table of a search.
+    # For each array of `x`, the names that pandas gave its entries.
+    _labels: tuple[tuple[str, ...] | None, ...] = field(default=(), metadata={"static": True})
 
     @property
     def success(self) -> Array:
@@ -105,6 +107,7 @@ class Result:
 
         They are `fun`, `success`, `status` by name, `cost`, `nfev` at each level, and every
         variable, under a name such as `x[0]` or `x.rate`. A fit adds `x_stderr` likewise.
+        The entries of a pandas Series come both by position and by label.
 
         After `tune` there is one row an evaluation: its `trial`, which numbers the points, `level`,
         `fun` (NaN if it failed), the `cost` that it added, its `phase`, and every variable.
@@ -125,6 +128,9 @@ class Result:
             name = "nfev" if self.levels == ONE_PRECISION else f"nfev[{level}]"
             columns[name] = np.asarray(self.nfev)[..., index]
         columns |= _entries({"x": self.x, "x_stderr": self.x_stderr}, axes)
+        if self._labels:
+            labelled = {"x": self._labelled(self.x), "x_stderr": self._labelled(self.x_stderr)}
+            columns |= _entries(labelled, axes)
         return {name: np.reshape(np.asarray(column), lanes) for name, column in columns.items()}
 
     def __repr__(self) -> str:
@@ -135,8 +141,22 @@ class Result:
         width = max(map(len, rows))
         return "\n".join(f"{name:>{width}}  {text}" for name, text in rows.items())
 
+    def _labelled(self, tree: Any) -> Any:
+        """`x`, or a tree like it, with a dictionary in place of each array that has labels."""
+        labels = iter(self._labels)
+
+        def by_label(leaf: Any) -> Any:
+            names = next(labels, None) if isinstance(leaf, jax.Array | np.ndarray) else None
+            if names is None:
+                return leaf
+            entries = np.reshape(leaf, (*np.shape(self.status), -1))
+            return _Labelled((name, entries[..., index]) for index, name in enumerate(names))
+
+        return jax.tree.map(by_label, tree)
+
     def _rows(self) -> dict[str, str]:
-        arrays = jax.tree.map(lambda a: _Bare(a) if hasattr(a, "shape") else a, self.x)
+        x = self._labelled(self.x)
+        arrays = jax.tree.map(lambda a: _Bare(a) if hasattr(a, "shape") else a, x)
         rows = {
             "status": f"{Status(int(self.status)).name}: {self.message}",
             "fun": f"{float(self.fun):.8g}",
@@ -156,8 +176,9 @@ class Result:
         return rows
 
     def _estimates(self) -> list[str]:
-        named = not jax.tree_util.all_leaves([self.x])
-        values, errors = (_entries(a if named else {"x": a}, 0) for a in (self.x, self.x_stderr))
+        x, stderr = self._labelled(self.x), self._labelled(self.x_stderr)
+        named = not jax.tree_util.all_leaves([x])
+        values, errors = (_entries(a if named else {"x": a}, 0) for a in (x, stderr))
         width, lines = max(map(len, values)), []
         any_known = not np.all(np.isnan(list(errors.values())))
         for (name, value), error in zip(values.items(), errors.values(), strict=True):
@@ -190,6 +211,18 @@ def _entries(tree: Any, batch_axes: int) -> dict[str, np.ndarray]:
             for entry in np.ndindex(array.shape[batch_axes:]):
                 entries[name + (str(list(entry)) if entry else "")] = array[..., *entry]
     return entries
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class _Labelled(dict[str, Any]):
+    """A dictionary whose order JAX keeps."""
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[str, ...]]:
+        return [(jax.tree_util.DictKey(name), entry) for name, entry in self.items()], tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], entries: Any) -> "_Labelled":
+        return cls(zip(names, entries, strict=True))
 
 
 class _Bare:

@@ -5,10 +5,12 @@ from contextlib import nullcontext
 
 import jax
 
-from irjax._drivers.control import read_control, read_devices
-from irjax._drivers.lanes import LaneInputs, has_tracers, watching_user_code
-from irjax._drivers.processes import exchange, share_lanes
-from irjax._drivers.runner import Runner
+from irjax._host.control import read_control, read_devices
+from irjax._host.jobs import CompiledStudy, PythonSolves
+from irjax._host.lanes import LaneInputs, has_tracers
+from irjax._host.loop import run
+from irjax._host.processes import exchange, share_lanes
+from irjax._ignored import warn_of_ignored
 from irjax._inputs.arguments import StudyArguments, takes
 from irjax._result import Result
 
@@ -50,11 +52,7 @@ def study(arguments: StudyArguments) -> Result:
     """
     if has_tracers(arguments):
         raise TypeError("`study` cannot run inside `jit` or `vmap`. Use `vmap(minimize)` there.")
-    with watching_user_code(arguments):
-        return _solve_lanes(arguments)
-
-
-def _solve_lanes(arguments: StudyArguments) -> Result:
+    warn_of_ignored(arguments)
     control, mesh, retire = read_control(arguments), arguments.mesh, arguments.retire
     control = read_devices(control, arguments.jit, mesh, arguments.block_size)
     control = control._replace(retire=bool(retire), batched=True)
@@ -68,7 +66,7 @@ def _solve_lanes(arguments: StudyArguments) -> Result:
     if owners is not None and control.checkpoint is not None:
         path = f"{os.fspath(control.checkpoint)}.{jax.process_index()}"
         control = control._replace(checkpoint=path)
-    runner = Runner(inputs, control, None if owners is None else owners == jax.process_index())
+    job = (CompiledStudy if arguments.jit else PythonSolves)(inputs, control)
     with nullcontext() if control.mesh is None else jax.set_mesh(control.mesh):
-        results = runner.run()
-    return runner.present(results if owners is None else exchange(results, owners))
+        results = run(job, None if owners is None else owners == jax.process_index())
+    return job.present(results if owners is None else exchange(results, owners))

@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from irjax._drivers.control import read_control, read_devices
-from irjax._drivers.lanes import marks_by_name
+from irjax._host.control import read_control, read_devices
+from irjax._host.lanes import marks_by_name
+from irjax._host.loop import run
+from irjax._ignored import warn_of_ignored
 from irjax._inputs.arguments import MinimizeArguments, RunOptions, TuneArguments, takes
 from irjax._inputs.bounds import Bounds
 from irjax._inputs.numbers import read_number
 from irjax._inputs.search_space import SearchSpace
-from irjax._inputs.trees import inside_transformation, watching_statics
+from irjax._inputs.trees import inside_transformation
 from irjax._levels import Levels, as_levels
 from irjax._objectives.counts import counted_levels
 from irjax._objectives.training import Training
@@ -56,7 +58,7 @@ def tune(arguments: TuneArguments) -> Result:
         (0.01, 'adam')
     """
     # The search needs SciPy, which is slow to import.
-    from irjax._drivers.searching import SearchInputs, SearchRunner
+    from irjax._host.search_run import SearchInputs, Tuning
 
     if inside_transformation():
         raise TypeError("`tune` cannot run inside `jit`, `vmap` or `grad`. Call it from Python.")
@@ -67,11 +69,11 @@ def tune(arguments: TuneArguments) -> Result:
     control = read_devices(read_control(solve), arguments.jit, arguments.mesh, _block(arguments))
     if arguments.mesh is not None and arguments.mesh.is_multi_process:
         raise ValueError("`mesh` of `tune` must be of one process. Use `jax.local_devices()`.")
-    compiled = [arguments.fun, arguments.args, space.choices()] if arguments.jit else []
-    with watching_statics(compiled), jax.set_mesh(control.mesh) if control.mesh else nullcontext():
+    warn_of_ignored(arguments)
+    with jax.set_mesh(control.mesh) if control.mesh else nullcontext():
         inputs = SearchInputs(dataclasses.replace(solve, jit=False), space)
-        runner = SearchRunner(inputs, control, guess, arguments.jit)
-        return runner.present(runner.run())
+        job = Tuning(inputs, control, guess, arguments.jit)
+        return job.present(run(job))
 
 
 def _as_solve(arguments: TuneArguments, space: SearchSpace) -> MinimizeArguments:

@@ -13,25 +13,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from irjax._compiled.evaluator import Evaluator
+from irjax._compiled.loop import run
+from irjax._compiled.objective import TracedObjective, trace_objective
+from irjax._compiled.told import check_residuals, read_told
 from irjax._core.iteration import Answer, advance
+from irjax._core.own_code import with_revision
 from irjax._core.problem import read_problem, start
 from irjax._core.queries import next_plan, next_query
 from irjax._core.report import flat_result, structured
 from irjax._core.stages import Stage
 from irjax._core.state import LevelChoice, State
-from irjax._drivers.compiled import run
-from irjax._drivers.evaluator import Evaluator
-from irjax._drivers.traced import CallStyle
-from irjax._inputs.arguments import InitArguments, own_code, takes
-from irjax._inputs.call import Call, bind
+from irjax._inputs.arguments import InitArguments, takes
+from irjax._inputs.call import bind
 from irjax._inputs.order import warn_of_order
-from irjax._inputs.told import check_residuals, read_told
-from irjax._inputs.trees import watching_statics
+from irjax._inputs.outputs import CallStyle
 from irjax._result import Result
+from irjax._tracing.cache import cached_jit
 from irjax.methods import Request
 from irjax_kernels.lanes import any_lane, loop, possibly, vary
 
 __all__ = ["LevelChoice", "State", "ask", "init", "optimize", "restore", "result", "step", "tell"]
+
+_start, _flat_result = cached_jit(start), cached_jit(flat_result)
 
 
 @takes(InitArguments)
@@ -45,11 +49,10 @@ def init(arguments: InitArguments) -> State:
     point. A cheap level may have fewer.
     """
     warn_of_order(arguments.x0, arguments)
-    with watching_statics((arguments.x0, own_code(arguments))):
-        state = jax.jit(start)(read_problem(arguments.x0, arguments))
-        n, settings = len(state.origin), state.settings
-        shape = (settings.method.width(n), *settings.answer_shape(n))
-        return _settle(state, jnp.zeros(shape, state.tol.dtype))  # The first query is empty.
+    state = _start(with_revision(read_problem(arguments.x0, arguments)))
+    n, settings = len(state.origin), state.settings
+    shape = (settings.method.width(n), *settings.answer_shape(n))
+    return _settle(state, jnp.zeros(shape, state.tol.dtype))  # The first query is empty.
 
 
 def ask(state: State) -> Request:
@@ -110,10 +113,10 @@ def step(state: State, fun: Callable[..., Any], args: Any = ()) -> State:
 
 def result(state: State) -> Result:
     """The result so far. The run need not have ended."""
-    return structured(jax.jit(flat_result)(state), state.space.layout)
+    return structured(_flat_result(state), state.space.layout)
 
 
-@jax.jit
+@cached_jit
 def _flat_request(state: State) -> Request:
     plan, points, wanted = next_query(state)
     derivative = plan.derivative & (state.settings.outputs.jac is not None)
@@ -128,7 +131,7 @@ def _needs_gradients(state: State) -> bool:
     )
 
 
-@jax.jit
+@cached_jit
 def _tell(state: State, values: Array, gradients: Array | None) -> State:
     settings, query, n = state.settings, next_query(state), len(state.origin)
     outputs, residuals = settings.outputs, None
@@ -148,7 +151,7 @@ def _tell(state: State, values: Array, gradients: Array | None) -> State:
     return _settle(state, values)
 
 
-@jax.jit
+@cached_jit
 def _settle(state: State, values: Array) -> State:
     """Take `values`, and go on until the solver wants a point or has ended."""
 
@@ -165,28 +168,30 @@ def _settle(state: State, values: Array) -> State:
 
 
 def _run_with(state: State, fun: Any, args: Any, restoring: bool, optimizing: bool) -> State:
-    with watching_statics((fun, args)):
-        call = bind(fun, args, state.settings.levels, state.tol.dtype)
-        try:
-            return _run_phases(state, call, restoring, optimizing)
-        except TypeError as error:
-            if state.settings.outputs.jac:
-                error.add_note(
-                    "irjax: here `fun` returns only the value or the residuals, and JAX "
-                    "differentiates it. For derivatives of your own, use `ask` and `tell`."
-                )
-            raise
+    settings = state.settings
+    call = bind(fun, args, settings.levels, state.tol.dtype)
+    style = CallStyle(fits=settings.outputs.fits)
+    try:
+        objective = trace_objective(call, settings, state.space.layout, style, like=state)
+    except TypeError as error:
+        if settings.outputs.jac:
+            error.add_note(
+                "irjax: here `fun` returns only the value or the residuals, and JAX "
+                "differentiates it. For derivatives of your own, use `ask` and `tell`."
+            )
+        raise
+    check_residuals(objective.traits.most_residuals, settings.outputs)
+    return _run_phases(state, objective, restoring, optimizing)
 
 
-@jax.jit
-def _run_phases(state: State, call: Call, restoring: Array, optimizing: Array) -> State:
+@cached_jit
+def _run_phases(
+    state: State, objective: TracedObjective, restoring: Array, optimizing: Array
+) -> State:
     def go_on(now: State) -> Array:
         same_iteration = now.history.total == state.history.total
         in_phase = same_iteration & jnp.where(now.at(Stage.RESTORE), restoring, optimizing)
         return in_phase | now.at(Stage.OVER_BUDGET)
 
-    outputs = state.settings.outputs
-    evaluator = Evaluator.of(call, state, CallStyle(fits=outputs.fits))
-    if outputs.fits and state.settings.method._reads_rows:
-        check_residuals(evaluator.most_residuals(), outputs)
+    evaluator = Evaluator.of(objective, state)
     return run(evaluator, (state, evaluator.empty(state)), go_on)[0]

@@ -11,7 +11,7 @@ from typing import Any
 
 import filelock
 
-from irjax._inputs.warning import warn
+from irjax._warning import warn
 
 VERSION = 1
 _MAGIC = b'{"format":"irjax-checkpoint","version":'

@@ -16,13 +16,12 @@ from irjax._inputs.labels import by_label
 from irjax._inputs.layout import Layout, read_start
 from irjax._inputs.numbers import read_key, read_number, read_scale
 from irjax._inputs.outputs import read_outputs, read_told_outputs
-from irjax._inputs.revisions import revision
 from irjax._inputs.space import create_space
-from irjax._inputs.warning import warn
 from irjax._levels import as_levels
 from irjax._objectives.base import Objective
 from irjax._outputs import Outputs
 from irjax._status import Status
+from irjax._warning import warn
 from irjax.methods._registry import for_outputs, read_method
 from irjax.methods._with_rows import GaussNewton
 from irjax_kernels import arrays as xp
@@ -59,8 +58,8 @@ def read_problem(
     layout, flat = read_start(x0, on_host)
     n, dtype = layout.size, layout.dtype
     constraints = read_constraints(options.constraints, n)
-    method = read_method(options.method, constraints is not None)
     outputs = _read_outputs(options, n)
+    method = read_method(options.method, constraints is not None, outputs.fits)
     method = for_outputs(method, with_ordinary_loss_scale(outputs, dtype), constraints is not None)
     if outputs.jac and not method._reads_rows:
         warn(f"{type(method).__name__} makes no use of `jac`. Leave `method` out to use it.")
@@ -72,12 +71,13 @@ def read_problem(
             f"`trial_level` must be a function of a `LevelChoice`, got {trial_level!r}."
         )
     rule = trial_level or stay_until_exhausted
-    own = method, constraints, rule
     if outputs.jac and history == SolverOptions.history:
         history = min(history, max(_HISTORY_ENTRIES // n, _LEAST_HISTORY))
     bounded = options.bounds is not None
-    settings = Settings(as_levels(levels), *own, int(history), outputs, revision(own), bounded)
-    lower, upper, log = read_bounds(options.bounds, layout, x0)
+    settings = Settings(
+        as_levels(levels), method, constraints, rule, int(history), outputs, bounded=bounded
+    )
+    lower, upper, log = read_bounds(options.bounds, layout, x0, outputs.fits)
     if log is not None and not is_traced((flat, lower, log)):
         _check_positive_start(np.maximum(flat, lower)[log])
     return Problem(

@@ -36,8 +36,11 @@ def record_iteration(state: State, end: Point, closing: Array) -> State:
     return state._replace(history=append(state.history, row, closing))
 
 
-def flat_result(state: State) -> Result:
-    """The result, its points as flat vectors, so that it holds only arrays and can leave `jit`."""
+def flat_result(state: State, masked: int = 0) -> Result:
+    """The result, its points as flat vectors, so that it holds only arrays and can leave `jit`.
+
+    `masked` counts the residuals of a fit that stand for missing data.
+    """
     evaluated, settings = state.best.value < xp.inf, state.settings
     value = xp.where(evaluated, state.best.value, state.current.value)
     known = (value < xp.inf) & (evaluated | (state.nfev[-1] == 0))
@@ -59,7 +62,7 @@ def flat_result(state: State) -> Result:
         dropped = ~calls.uses_derivatives(state.method_state) & settings.method._reads_rows
         result = dataclasses.replace(result, _jac_dropped=dropped)
     if outputs.fits:
-        matrix = _covariance(state, result)
+        matrix = _covariance(state, result, masked)
         result = dataclasses.replace(result, covariance=matrix, x_stderr=xp.sqrt(diagonal(matrix)))
     described = dataclasses.replace(outputs, capacity=0) if outputs.has_rows else None
     return dataclasses.replace(result, _outputs=described)
@@ -72,7 +75,8 @@ def structured(result: Result, layout: Layout) -> Result:
         x=layout.unflatten(result.history.x),
         next_x=layout.unflatten(result.history.next_x),
     )
-    result = dataclasses.replace(result, x=layout.unflatten(result.x), history=history)
+    x = layout.unflatten(result.x)
+    result = dataclasses.replace(result, x=x, history=history, _labels=layout.labels)
     if result.x_stderr is None:
         return result
     residuals, aux = result.aux or (None, None)
@@ -118,12 +122,12 @@ def _history(state: State) -> History:
     )
 
 
-def _covariance(state: State, result: Result) -> Array:
+def _covariance(state: State, result: Result, masked: int) -> Array:
     """NaN unless the method has ended with a Jacobian at full precision."""
     method, x = state.settings.method, state.best.x
     if not isinstance(method, GaussNewton):
         return xp.full_like(x, xp.nan, shape=(len(x), len(x)))
-    matrix = method.covariance(state.method_state, state.context(xp.true))
+    matrix = method.covariance(state.method_state, state.context(xp.true), masked)
     stretch = state.space.stretch(x[None])[0]
     ended = xp.isin(result.status, Status.CONVERGED, Status.STALLED)
     return xp.where(ended, matrix * outer(stretch, stretch), xp.nan)

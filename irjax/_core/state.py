@@ -61,7 +61,7 @@ class Settings:
     trial_level: Callable[[LevelChoice], Any]
     history: int
     outputs: Outputs = Outputs()
-    revision: int = 0  # Of the user's functions among these.
+    revision: Any = None  # What the user's functions among these compute now.
     bounded: bool = True  # Whether the call has `bounds`.
 
     @cached_property
@@ -222,6 +222,7 @@ class State(NamedTuple):
             lowest=self.lowest,
             bounded=self.space.bounded,
             least_size=self.space.least_size,
+            _revision=self.settings.revision,
         )
 
     def move_to(self, point: Point) -> "State":

@@ -35,7 +35,8 @@ def choose_trial_level(state: State) -> State:
         state.history.total, iterate.level, restored.level, state.exhausted, state.theta
     )
     rule = state.settings.trial_level
-    chosen = rule(choice) if rule is stay_until_exhausted else _apply_own_rule(Static(rule), choice)
+    own = Static(rule), Static(state.settings.revision)
+    chosen = rule(choice) if rule is stay_until_exhausted else _apply_own_rule(*own, choice)
     if may_come_down(state):
         cheap = xp.look_up(_cheap_levels(state.prices), iterate.level)
         down = is_way_long(state) & (cheap >= 0)
@@ -75,5 +76,5 @@ def _cheap_levels(prices: np.ndarray) -> np.ndarray:
 
 
 @needs_jax
-def _apply_own_rule(rule: Static, choice: LevelChoice) -> Array:
+def _apply_own_rule(rule: Static, revision: Static, choice: LevelChoice) -> Array:
     return xp.asarray(rule.value(choice), xp.int32)

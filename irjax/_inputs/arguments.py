@@ -11,12 +11,24 @@ from typing import Any, ParamSpec, TypeVar
 
 from jax.sharding import Mesh
 
-from irjax._inputs.constraints import Constraints
-from irjax._inputs.each import Each
+from irjax._warning import quiet_arithmetic
 
 P = ParamSpec("P")
 A = TypeVar("A")
 R = TypeVar("R")
+
+# What SciPy and Optuna call our arguments. Their spelling is no guide to these.
+_SYNONYMS = {
+    "loss_scale": ("f_scale",),
+    "scale": ("x_scale",),
+    "max_cost": ("max_nfev", "maxfev", "maxfun", "maxiter", "max_iter", "n_trials"),
+    "max_time": ("timeout",),
+    "tol": ("xtol", "ftol", "gtol", "xatol", "fatol"),
+    "executor": ("workers", "n_jobs"),
+    "progress": ("verbose", "disp", "show_progress_bar"),
+    "key": ("seed", "rng", "random_state"),
+    "x0": ("p0",),
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,14 +113,6 @@ class TuneArguments(RunOptions):
     block_size: int | None = None
 
 
-def own_code(options: SolverOptions) -> tuple[Any, ...]:
-    """The options that may hold the user's functions, which JAX compiles even with `jit=False`."""
-    constraints = (
-        options.constraints if isinstance(options.constraints, Constraints | Each) else None
-    )
-    return constraints, options.method, options.trial_level
-
-
 def takes(arguments: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P, R]]:
     """Make a public call, whose signature is that of `arguments`, of a function of an instance."""
 
@@ -124,7 +128,8 @@ def takes(arguments: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P,
         @functools.wraps(function)
         def call(*given: P.args, **named: P.kwargs) -> R:
             _check(function.__name__, signature, given, named)
-            return function(arguments(*given, **named))
+            with quiet_arithmetic():
+                return function(arguments(*given, **named))
 
         return call
 
@@ -133,7 +138,8 @@ def takes(arguments: Callable[P, A]) -> Callable[[Callable[[A], R]], Callable[P,
 
 def _check(name: str, signature: inspect.Signature, given: Any, named: dict[str, Any]) -> None:
     for unknown in sorted(named.keys() - signature.parameters.keys()):
-        close = difflib.get_close_matches(unknown, signature.parameters, 1)
+        close = [ours for ours in signature.parameters if unknown in _SYNONYMS.get(ours, ())]
+        close = close or difflib.get_close_matches(unknown, signature.parameters, 1)
         known = ", ".join(signature.parameters)
         cure = f"Did you mean `{close[0]}`?" if close else f"It takes {known}."
         raise TypeError(f"`{name}` has no argument {unknown!r}. {cure}")

@@ -9,6 +9,7 @@ import numpy as np
 
 from irjax._inputs.labels import by_label, is_labelled, pairs_by_label
 from irjax._inputs.layout import Layout
+from irjax._warning import warn
 from irjax_kernels.lanes import is_traced, namespace
 
 
@@ -29,14 +30,16 @@ class Bounds:
     log: Any = None
 
 
-def read_bounds(bounds: Any, layout: Layout, x0: Any) -> tuple[Any, Any, Any]:
+def read_bounds(bounds: Any, layout: Layout, x0: Any, fits: bool) -> tuple[Any, Any, Any]:
     """Flat `lower` and `upper`, and the mask of log-scale variables or None."""
     if isinstance(bounds, Bounds):
         bounds = Bounds(
             **{k: by_label(side, x0, f"bounds.{k}") for k, side in vars(bounds).items()}
         )
     else:
-        bounds = _as_bounds(pairs_by_label(bounds, x0) if is_labelled(bounds) else bounds, layout)
+        labelled = is_labelled(bounds)
+        given = pairs_by_label(bounds, x0) if labelled else bounds
+        bounds = _as_bounds(given, layout, x0, fits and not labelled)
     lows = _filled(layout.spread(bounds.lower, "bounds.lower"), layout, -np.inf)
     highs = _filled(layout.spread(bounds.upper, "bounds.upper"), layout, np.inf)
     if not is_traced((lows, highs)):
@@ -54,7 +57,8 @@ def read_bounds(bounds: Any, layout: Layout, x0: Any) -> tuple[Any, Any, Any]:
     return lower, upper, log
 
 
-def _as_bounds(bounds: Any, layout: Layout) -> Bounds:
+def _as_bounds(bounds: Any, layout: Layout, x0: Any, fits: bool) -> Bounds:
+    """SciPy's `minimize` takes (min, max) pairs, and its `least_squares` takes (lower, upper)."""
     if bounds is None:
         return Bounds()
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -63,18 +67,41 @@ def _as_bounds(bounds: Any, layout: Layout) -> Bounds:
     rows = bounds.tolist() if hasattr(bounds, "tolist") and not is_traced(bounds) else bounds
     if not isinstance(rows, list | tuple):
         raise TypeError(f"`bounds` cannot be read from {bounds!r}. {cure}")
-    pairs = len(rows) == layout.size and all(map(_is_pair, rows))
-    # For two variables, SciPy's way is a list of pairs. A tuple, or rows that are lists or
-    # arrays, could as well be (lower, upper).
-    scipy_style = isinstance(bounds, list) and all(isinstance(row, tuple) for row in bounds)
-    if pairs and (layout.size != 2 or scipy_style or not _reads_as_sides(rows)):
-        return _from_flat([row[0] for row in rows], [row[1] for row in rows], layout)
-    if layout.size == 1 and _is_pair(rows):
+    if _is_pair(rows):
         return Bounds(*rows)
+    pairs = len(rows) in (1, layout.size) and all(map(_is_pair, rows))
+    if pairs and not (len(rows) == 2 and _means_sides(bounds, rows, fits)):
+        return _from_flat([row[0] for row in rows], [row[1] for row in rows], layout)
+    if len(rows) == 2 and all(isinstance(side, dict) or is_labelled(side) for side in rows):
+        return Bounds(*(by_label(side, x0, "bounds") for side in rows))
+    if len(rows) == 2 and all(np.shape(side) in ((), (1,), (layout.size,)) for side in rows):
+        return _from_flat(rows[0], rows[1], layout)
     raise ValueError(
-        f"`bounds={bounds!r}` is ambiguous or does not fit {layout.size} variables. {cure} "
+        f"`bounds={bounds!r}` does not fit {layout.size} variables. {cure} "
         "A list with one (min, max) tuple for each variable also works."
     )
+
+
+def _means_sides(bounds: Any, rows: Any, fits: bool) -> bool:
+    """Whether two pairs for two variables are (lower, upper). Warns where that is in doubt."""
+    listed = isinstance(bounds, list) and all(isinstance(row, tuple) for row in bounds)
+    if is_traced(rows) or (listed and not fits):
+        return fits and not listed
+    ends = np.array([[np.nan if end is None else end for end in row] for row in rows], float)
+    if np.any(ends[0] >= ends[1]):
+        return False
+    if np.any(ends[:, 0] > ends[:, 1]):
+        return True
+    # Pairs that fix both variables leave nothing to solve.
+    fixed, usual = np.all(ends[:, 0] == ends[:, 1]), fits and not listed
+    sides = bool(fixed or usual)
+    if not (fixed and usual):
+        taken = "(lower, upper)" if sides else "one (min, max) pair for each variable"
+        warn(
+            f"`bounds={bounds!r}` is ambiguous for two variables, and is read as {taken}. "
+            "Write `irjax.Bounds(lower, upper)`."
+        )
+    return sides
 
 
 def _is_pair(row: Any) -> bool:
@@ -89,17 +116,10 @@ def _is_pair(row: Any) -> bool:
     )
 
 
-def _reads_as_sides(rows: Any) -> bool:
-    if is_traced(rows):
-        return True
-    return all(a is None or b is None or a <= b for a, b in zip(*rows, strict=True))
-
-
 def _from_flat(lower: Any, upper: Any, layout: Layout) -> Bounds:
     def as_tree(side: Any, free: float) -> Any:
-        ends = [
-            free if end is None else end for end in (side if is_traced(side) else np.ravel(side))
-        ]
+        entries = side if is_traced(side) and np.ndim(side) else namespace(side).ravel(side)
+        ends = [free if end is None or end is np.ma.masked else end for end in entries]
         if len(ends) not in (1, layout.size):
             raise ValueError(
                 f"`bounds` has {len(ends)} entries for {layout.size} variables. Give one each."
@@ -144,7 +164,8 @@ def _round_inwards(low: Any, high: Any, dtype: np.dtype) -> tuple[Any, Any]:
         # `nextafter` has no derivative, so it only supplies the distance.
         fixed = jax.lax.stop_gradient(near) if is_traced(near) else near
         fixed = xp.where(xp.isfinite(fixed), fixed, xp.zeros_like(fixed))
-        gap = xp.nextafter(fixed, xp.asarray(sign * np.inf, dtype)) - fixed
+        with np.errstate(under="ignore"):
+            gap = xp.nextafter(fixed, xp.asarray(sign * np.inf, dtype)) - fixed
         return near, xp.where(outside, near + gap, near)
 
     (near_low, inner_low), (near_high, inner_high) = inwards(low, 1.0), inwards(high, -1.0)

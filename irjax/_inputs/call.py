@@ -1,13 +1,15 @@
-"""The objective and its arguments as users give them, and what it returns."""
+"""The objective and its arguments as users give them."""
 
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from irjax._inputs.trees import Skeleton, is_key, split
+from irjax._inputs.data import as_jax_takes
+from irjax._inputs.trees import NOT_TRACEABLE, Skeleton, is_key, split
 from irjax._levels import Levels, level_and_args
 from irjax_kernels.lanes import is_traced
 
@@ -21,8 +23,21 @@ class Call(NamedTuple):
 
 def bind(fun: Any, args: Any, levels: Levels, dtype: np.dtype) -> Call:
     """The call of a JAX objective whose variables have `dtype`."""
-    arrays, skeleton = split(read_args(fun, args, levels))
-    return Call(*split((fun, skeleton.fill([_weakened(array, dtype) for array in arrays]))))
+    arrays, skeleton = split(as_jax_takes(read_args(fun, args, levels), "args"))
+    args = skeleton.fill([_weakened(array, dtype) for array in arrays])
+    return Call(*split((as_jax_takes(fun, "fun"), args)))
+
+
+@contextmanager
+def naming_untraceable(name: str) -> Iterator[None]:
+    try:
+        yield
+    except NOT_TRACEABLE as error:
+        raise TypeError(
+            f"`{name}` cannot be traced by JAX: it uses NumPy, `math` or Python control flow on a "
+            "traced value. Pass `jit=False` to call it as ordinary Python, or write it with "
+            "`jax.numpy`. Numbers in `args` are traced too: close over those that set a shape."
+        ) from error
 
 
 def read_args(fun: Any, args: Any, levels: Levels, unpack: bool = False) -> tuple[Any, ...]:
@@ -70,33 +85,6 @@ def _weakened(array: Any, dtype: np.dtype) -> Any:
     if getattr(array, "shape", None) != () or is_traced(array) or is_key(array):
         return array
     kind = jax.dtypes.canonicalize_dtype(array.dtype)
-    real = kind == dtype == jax.dtypes.canonicalize_dtype(float)
-    return array.item() if real or kind == jax.dtypes.canonicalize_dtype(int) else array
-
-
-def read_output(output: Any, has_aux: bool) -> tuple[Any, Any]:
-    """The scalar and the auxiliary data in what the objective returned."""
-    aux = None
-    if has_aux:
-        if not isinstance(output, tuple | list) or len(output) != 2:
-            raise TypeError("With `has_aux=True`, `fun` must return a pair (value, aux).")
-        output, aux = output
-    if isinstance(output, float | np.floating):
-        return output, aux
-    if isinstance(output, tuple | list) and len(output) == 1:
-        (output,) = output
-    if output is None or isinstance(output, tuple | list | dict | str):
-        raise TypeError(
-            f"`fun` must return one number, got a {type(output).__name__}. "
-            "To return (value, aux), pass `has_aux=True`; for (value, gradient), `jac=True`. "
-            "For residuals, use `irjax.least_squares`."
-        )
-    value = output if isinstance(output, jax.Array) else np.asarray(output)
-    if value.size != 1:
-        raise ValueError(
-            f"`fun` must return one number, got shape {value.shape}. "
-            "Reduce it, for example to a mean. If these are residuals, use `irjax.least_squares`."
-        )
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
-        raise TypeError("`fun` must return a real number. Take its real part or its modulus.")
-    return value.reshape(()), aux
+    if kind == jax.dtypes.canonicalize_dtype(int):
+        return np.asarray(array).astype(kind).item()
+    return array.item() if kind == dtype == jax.dtypes.canonicalize_dtype(float) else array

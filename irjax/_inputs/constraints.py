@@ -1,6 +1,7 @@
 """General constraints as users write them, read into functions of solver coordinates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from jax.tree_util import Partial
 
 from irjax._inputs.space import Space
 from irjax._inputs.trees import NOT_TRACEABLE, split
-from irjax._inputs.warning import warn
+from irjax._warning import warn
 from irjax_kernels.linalg import matvec
 
 
@@ -93,19 +94,25 @@ def flat_constraints(
 
 def _evaluate(constraints: Constraints, space: Space, x: Array) -> tuple[Array, Array]:
     point, functions = space.to_user(x), (constraints.eq, constraints.ineq)
-    try:
+    with naming_untraceable_constraints():
         eq, ineq = (_ravel([] if c is None else c(point), x.dtype) for c in functions)
+    return eq, ineq
+
+
+@contextmanager
+def naming_untraceable_constraints() -> Iterator[None]:
+    try:
+        yield
     except NOT_TRACEABLE as error:
         raise TypeError(
             "`constraints` cannot be traced by JAX. They are differentiated, also with "
             "`jit=False`, so write them with `jax.numpy`."
         ) from error
-    return eq, ineq
 
 
 @dataclass(frozen=True)
 class _Affine:
-    """Rows `(*coefficients, constant)`. Equal by value, so a repeated call compiles nothing."""
+    """Rows `(*coefficients, constant)`."""
 
     rows: tuple[tuple[float, ...], ...]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from irjax._inputs.labels import children, has_labels, in_order_of, is_labelled
-from irjax._inputs.trees import as_numeric, flatten, is_key, take
+from irjax._inputs.trees import as_numeric, flatten, is_key, stack_arrays, take
 
 
 class Each:
@@ -99,7 +99,13 @@ def _as_stacked(values: Any) -> Any:
     lengths = {np.shape(array)[:1] for array in arrays}
     if len(lengths) != 1 or lengths == {()}:
         return None
-    return jax.tree.unflatten(structure, [a if is_key(a) else np.asarray(a) for a in arrays])
+    return jax.tree.unflatten(
+        structure, [_as_rows(*pair) for pair in zip(leaves, arrays, strict=True)]
+    )
+
+
+def _as_rows(leaf: Any, array: Any) -> Any:
+    return leaf if is_key(leaf) or np.ma.isMaskedArray(leaf) else np.asarray(array)
 
 
 def _stack_entries(entries: Any) -> Any:
@@ -121,4 +127,4 @@ def _stack_entries(entries: Any) -> Any:
 
 
 def _stack(leaves: Any) -> Any:
-    return jnp.stack(leaves) if is_key(leaves[0]) else np.stack(leaves)
+    return jnp.stack(leaves) if is_key(leaves[0]) else stack_arrays(leaves)

@@ -1,5 +1,6 @@
 """Matching pandas' labels in bounds and scales to those of `x0`, without importing pandas."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -9,6 +10,14 @@ import numpy as np
 def is_labelled(value: Any) -> bool:
     """Whether `value` is a Series or a DataFrame."""
     return hasattr(value, "axes") and hasattr(value, "reindex")
+
+
+def entry_labels(value: Any) -> tuple[str, ...] | None:
+    """A name for each entry of a Series or a DataFrame, unless its labels are only positions."""
+    if not is_labelled(value) or all(list(axis) == list(range(len(axis))) for axis in value.axes):
+        return None
+    names = tuple(".".join(map(str, entry)) for entry in itertools.product(*value.axes))
+    return names if len(set(names)) == len(names) else None
 
 
 def by_label(given: Any, x0: Any, name: str) -> Any:

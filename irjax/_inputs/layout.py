@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from irjax._inputs.labels import children
-from irjax._inputs.trees import Skeleton, as_numeric, split
+from irjax._inputs.labels import children, entry_labels
+from irjax._inputs.trees import Skeleton, as_numeric, flatten, replicated, split
+from irjax._warning import warn
 from irjax_kernels.lanes import namespace
 
 
@@ -23,6 +24,7 @@ class Layout:
     skeleton: Skeleton
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
+    labels: tuple[tuple[str, ...] | None, ...] = ()  # Of each array's entries, if any has some.
 
     @property
     def size(self) -> int:
@@ -53,7 +55,8 @@ class Layout:
 
     def flatten(self, arrays: list[Any]) -> Any:
         xp = namespace(arrays)
-        return xp.concatenate([xp.ravel(xp.asarray(array)).astype(self.dtype) for array in arrays])
+        whole = (xp.asarray(replicated(array)) for array in arrays)
+        return xp.concatenate([xp.ravel(array).astype(self.dtype) for array in whole])
 
     def spread(self, tree: Any, name: str) -> list[Any]:
         """One array for each of the user's, from a scalar or from a prefix of their pytree."""
@@ -90,7 +93,12 @@ def read_start(x0: Any, on_host: bool) -> tuple[Layout, Any]:
     x0 = jax.tree.map(lambda node: _stack(node) if _is_table(node) else node, x0, is_leaf=_is_table)
     arrays, skeleton = split(x0)
     shapes = tuple(np.shape(array) for array in arrays)
-    layout = Layout(skeleton, shapes, tuple(_float_dtype(array, on_host) for array in arrays))
+    given = [leaf for leaf in flatten(x0)[0] if as_numeric(leaf) is not None]
+    labels = tuple(map(entry_labels, given))
+    dtypes = tuple(_float_dtype(array, on_host) for array in arrays)
+    layout = Layout(skeleton, shapes, dtypes, labels if any(labels) else ())
+    if any(map(np.ma.is_masked, given)):
+        warn("`x0` has masked entries, which vary like the rest. To fix them, give equal `bounds`.")
     if layout.size == 0:
         raise ValueError(f"`x0` holds no numbers: {x0!r}. Give a number, an array or a pytree.")
     flat = layout.flatten(arrays)
@@ -112,6 +120,8 @@ def _place(
     xp = namespace(given)
     try:
         array = xp.asarray(given)
+        if np.ma.is_masked(given):
+            array = np.where(np.ma.getmaskarray(given), np.array(None), array)
         if array.dtype.kind in "OUS":
             # None in a list means "not given", which the callers read from masked entries.
             array = np.ma.array(array.astype(float), mask=np.equal(array, np.array(None)))

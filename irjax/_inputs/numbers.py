@@ -15,13 +15,23 @@ from irjax_kernels.lanes import is_traced, namespace
 def key_data(keys: Any) -> Any:
     """The words of JAX keys of either style, or of seeds, without compiling anything."""
     if is_key(keys):
-        words = jax.random.key_data(keys)
-        return words if is_traced(words) else np.asarray(words)
+        return in_pairs(jax.random.key_data(keys))
     if is_traced(keys):
-        return jax.random.key_data(jax.random.key(keys))
+        return key_data(jax.random.key(keys))
     seeds = np.asarray(keys).astype(np.int64)
     high = seeds >> 32 if jax.config.read("jax_enable_x64") else np.zeros_like(seeds)
     return np.stack([high, seeds], axis=-1).astype(np.uint32)
+
+
+def in_pairs(words: Any) -> Any:
+    """The solver mixes a key's words two by two, and some generators' keys have only one."""
+    xp = namespace(words)
+    return xp.asarray(words) if words.shape[-1] > 1 else xp.concatenate([words, words], axis=-1)
+
+
+def is_raw_key(key: Any) -> bool:
+    """Whether `key` is one key of JAX's old style, from any generator."""
+    return getattr(key, "shape", None) in ((1,), (2,), (4,)) and key.dtype == np.uint32
 
 
 def read_number(value: Any, name: str, default: float, dtype: np.dtype, zero: bool = False) -> Any:
@@ -53,8 +63,8 @@ def read_key(key: Any) -> Any:
     dtype, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
     if key is None:
         return None
-    if shape == (2,) and dtype == np.uint32:
-        return namespace(key).asarray(key)
+    if is_raw_key(key):
+        return in_pairs(key)
     seed = isinstance(key, numbers.Integral) or (shape == () and jnp.issubdtype(dtype, jnp.integer))
     if seed or (shape == () and is_key(key)):
         return key_data(key)

@@ -12,7 +12,7 @@ from irjax._inputs.bounds import Bounds, read_bounds
 from irjax._inputs.constraints import dense
 from irjax._inputs.labels import children, is_labelled
 from irjax._inputs.layout import Layout, read_start
-from irjax._inputs.warning import warn
+from irjax._warning import warn
 from irjax_kernels.lanes import is_traced
 
 _MOST_SHOWN = 12
@@ -31,7 +31,8 @@ def warn_of_order(x0: Any, options: SolverOptions) -> None:
     if np.all(written == np.arange(layout.size)):
         return
     if flat_bounds:
-        _warn_of_bounds(*read_bounds(bounds, layout, x0)[:2], layout, written)
+        fits = (getattr(options, "loss", None) or getattr(options, "residuals", None)) is not None
+        _warn_of_bounds(*read_bounds(bounds, layout, x0, fits)[:2], layout, written)
     for matrix in map(dense, matrices):
         if matrix.shape[1] == layout.size and np.any(matrix != matrix[:, written]):
             warn(

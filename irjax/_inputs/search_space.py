@@ -1,28 +1,12 @@
 """The `space` of `tune`: a pytree of variables, read as one vector of codes."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from irjax._inputs.revisions import revision
-from irjax._inputs.trees import Static
 from irjax._inputs.variables import Choice, Integer, Real, Variable
-
-
-@dataclass(frozen=True)
-class Template:
-    """A space with its choices made, and None for each number that is traced."""
-
-    structure: Any
-    choices: tuple[Static | None, ...]
-    revision: int
-
-    def fill(self, numbers: list[Any]) -> Any:
-        pairs = zip(self.choices, numbers, strict=True)
-        return self.structure.unflatten(n if c is None else c.value for c, n in pairs)["x"]
 
 
 class SearchSpace:
@@ -74,14 +58,14 @@ class SearchSpace:
         near = np.where(near > self.upper, np.nextafter(near, -np.inf), near)
         return np.where(self.is_real & self.is_free, near, codes)
 
-    def choices(self) -> list[Any]:
-        return [value for one in self.variables if isinstance(one, Choice) for value in one.values]
-
-    def template(self, codes: np.ndarray) -> Template:
+    def made_choices(self, codes: np.ndarray) -> tuple[int, ...]:
         """What is static in a point."""
-        pairs = zip(self.is_choice, self._values(codes), strict=True)
-        made = tuple(Static(value) if is_choice else None for is_choice, value in pairs)
-        return Template(self._structure, made, revision(made))
+        return tuple(codes[self.is_choice].astype(int).tolist())
+
+    def traced_point(self, codes: np.ndarray, numbers: list[Any]) -> Any:
+        """A point with the choices of `codes`, and otherwise the traced `numbers`."""
+        parts = zip(self.is_choice, self._values(codes), numbers, strict=True)
+        return self._structure.unflatten(v if made else n for made, v, n in parts)["x"]
 
     def numbers(self, codes: np.ndarray) -> list[np.ndarray]:
         """Rows of codes as the arrays that are traced, one a variable."""

@@ -2,7 +2,6 @@
 
 import numbers
 from collections import defaultdict
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,8 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-
-from irjax._inputs.revisions import revision, watching
 
 NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -48,7 +45,6 @@ class Skeleton:
 
     treedef: Any
     others: tuple[Static | None, ...]
-    revision: int = 0
 
     def fill(self, arrays: list[Any]) -> Any:
         remaining = iter(arrays)
@@ -63,8 +59,7 @@ def split(tree: Any) -> tuple[list[Any], Skeleton]:
     others = tuple(
         Static(leaf) if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
     )
-    skeleton = Skeleton(treedef, others, revision((treedef, others)))
-    return [array for array in arrays if array is not None], skeleton
+    return [array for array in arrays if array is not None], Skeleton(treedef, others)
 
 
 def flatten(tree: Any) -> tuple[list[Any], Any]:
@@ -73,11 +68,6 @@ def flatten(tree: Any) -> tuple[list[Any], Any]:
         return jax.tree.flatten(tree)
     except ValueError:
         return jax.tree.flatten(tree, is_leaf=_is_unsortable)
-
-
-def watching_statics(tree: Any) -> AbstractContextManager[None]:
-    """A block in which `split` knows whether the objects in `tree` have changed in place."""
-    return watching(split(tree)[1])
 
 
 def _is_unsortable(node: Any) -> bool:
@@ -114,6 +104,16 @@ def inside_transformation() -> bool:
         return current != get_opaque_trace_state()
 
 
+def replicated(array: Any) -> Any:
+    """A traced `array` whole on every device, if its type says that it is sharded."""
+    if not isinstance(array, jax.core.Tracer):
+        return array
+    sharding = jax.typeof(array).sharding
+    if not any(sharding.spec):
+        return array
+    return jax.sharding.reshard(array, jax.NamedSharding(sharding.mesh, jax.P()))
+
+
 def take(tree: Any, index: Any) -> Any:
     """Index the leading axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
@@ -121,4 +121,9 @@ def take(tree: Any, index: Any) -> Any:
 
 def stack(trees: Any) -> Any:
     """Trees of one structure as one, with a leading axis."""
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    return jax.tree.map(lambda *leaves: stack_arrays(leaves), *trees)
+
+
+def stack_arrays(arrays: Any) -> Any:
+    """`np.stack`, which keeps masks."""
+    return (np.ma.stack if any(map(np.ma.isMaskedArray, arrays)) else np.stack)(arrays)

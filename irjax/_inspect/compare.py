@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from irjax._compiled.evaluator import Evaluator
+from irjax._compiled.objective import on_device, trace_objective
 from irjax._core.problem import read_problem, start
 from irjax._core.state import State
-from irjax._drivers.evaluator import Evaluator
-from irjax._drivers.traced import CallStyle
 from irjax._inputs.arguments import SolverOptions
-from irjax._inputs.call import bind, read_args, read_output
-from irjax._inputs.trees import watching_statics
+from irjax._inputs.call import bind, read_args
+from irjax._inputs.outputs import CallStyle, read_value
 from irjax._levels import ONE_PRECISION, Levels, prices
 
 
@@ -93,12 +93,11 @@ def compare_levels(
         flats = space.rows_to_flat(drawn)
 
     values, seconds = np.empty((2, len(ladder), points))
-    with watching_statics((fun, args) if jit else ()):
-        evaluate = _evaluator(fun, args, state, jit)
-        for level, row in np.ndindex(values.shape):
-            began = time.perf_counter()
-            values[level, row] = evaluate(flats[row], level)
-            seconds[level, row] = time.perf_counter() - began
+    evaluate = _evaluator(fun, args, state, jit)
+    for level, row in np.ndindex(values.shape):
+        began = time.perf_counter()
+        values[level, row] = evaluate(flats[row], level)
+        seconds[level, row] = time.perf_counter() - began
     # The first call of each level may have compiled.
     median, failed = np.median(seconds[:, 1:], axis=1), np.mean(~np.isfinite(values), axis=1)
     offset, scatter, ranks = np.transpose([_agreement(row, values[-1]) for row in values])
@@ -110,13 +109,15 @@ def _evaluator(
 ) -> Callable[[Any, int], float]:
     levels = state.settings.levels
     if jit:
-        evaluator = Evaluator.of(bind(fun, args, levels, state.tol.dtype), state, CallStyle())
+        call = bind(fun, args, levels, state.tol.dtype)
+        objective = trace_objective(call, state.settings, state.space.layout, CallStyle())
+        evaluator = Evaluator.of(on_device(objective), state)
         return lambda flat, level: float(evaluator.output(flat, level)[0])
     rest = read_args(fun, args, levels)
 
     def evaluate(flat: Any, level: int) -> float:
         output = fun(state.space.layout.unflatten(flat), levels.values[level], *rest)
-        return float(read_output(output, has_aux=False)[0])
+        return float(read_value(output, has_aux=False)[0])
 
     return evaluate
 

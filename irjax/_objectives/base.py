@@ -41,9 +41,14 @@ class SampledObjective(Objective):
     def _extend(self, tally: Any, x: Any, level: Any, *args: Any) -> tuple[Array, Any]:
         """The value at `level` and its tally, drawing only the samples that `tally` lacks."""
 
+    @property
+    @abstractmethod
+    def _stops_early(self) -> bool:
+        """Whether any decrease is negligible."""
+
     @abstractmethod
     def _negligible(self, tally: Any, *args: Any) -> Array:
-        """The decrease that is not worth pursuing near the tally's point; 0 to pursue any."""
+        """The decrease that is not worth pursuing near the tally's point."""
 
     @property
     @abstractmethod

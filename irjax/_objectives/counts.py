@@ -1,7 +1,5 @@
 """What the objectives whose level counts samples or steps have in common."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irjax._inputs.trees import Skeleton, split, watching_statics
+from irjax._inputs.numbers import is_raw_key
 from irjax._levels import Levels
 from irjax_kernels.directions import two_words
 
@@ -39,8 +37,10 @@ def as_key(key: Any) -> Array:
             return key
         if shape == () and jnp.issubdtype(dtype, jnp.integer):
             return jax.random.key(key)
-        if shape in ((2,), (4,)) and dtype == jnp.uint32:
-            return jax.random.wrap_key_data(key, impl="threefry2x32" if shape == (2,) else "rbg")
+        if is_raw_key(key):
+            default = jax.eval_shape(lambda: jax.random.PRNGKey(0)).shape == shape
+            other = "threefry2x32" if shape == (2,) else "rbg"
+            return jax.random.wrap_key_data(key, impl=None if default else other)
     raise TypeError(
         f"`key` must be one JAX random key or an integer seed, got {key!r}. "
         "Pass `jax.random.key(0)`; for many keys, build the objective under `jax.vmap`."
@@ -61,24 +61,3 @@ def as_batchable(key: Array) -> Array:
 def require_function(function: Any, name: str, signature: str) -> None:
     if not callable(function):
         raise TypeError(f"`{name}` must be a function `{signature}`, got {function!r}.")
-
-
-def jit_arrays(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` that, like `minimize`, holds strings, switches and functions in `args` static."""
-
-    @jax.jit
-    def compiled(arrays: list[Any], skeleton: Skeleton) -> Any:
-        return function(*skeleton.fill(arrays))
-
-    return functools.wraps(function)(lambda *arguments: compiled(*split(arguments)))
-
-
-def called_by_users(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Let a compiled method notice objects in its arguments that have changed in place."""
-
-    @functools.wraps(method)
-    def call(self: Any, *arguments: Any) -> Any:
-        with watching_statics(arguments):
-            return method(self, *arguments)
-
-    return call

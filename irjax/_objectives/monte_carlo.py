@@ -1,31 +1,28 @@
 """An objective that is the mean of random samples, or a function of that mean."""
 
 import dataclasses
-import math
 import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from irjax._inputs.outputs import read_returned
-from irjax._inputs.trees import Static
+from irjax._inputs.trees import Static, replicated
 from irjax._levels import Levels
 from irjax._objectives.base import SampledObjective
-from irjax._objectives.counts import (
-    as_batchable,
-    as_key,
-    called_by_users,
-    counted_levels,
-    jit_arrays,
-    require_function,
-)
+from irjax._objectives.counts import as_batchable, as_key, counted_levels, require_function
 from irjax._objectives.parameters import with_fewest_statics, with_non_arrays
+from irjax._objectives.sample_mean import Plan, Sampler, Tally, add_samples, empty_sums
 from irjax._outputs import Outputs
+from irjax._tracing.program import jit_afresh, trace
 from irjax_kernels import chunked_mean
+from irjax_kernels.lanes import vary
 
 # Groups of samples whose spread gives the sampling error: few in a tally, which the solver carries
 # along, and many for the reported figure, whose own relative error is then about 4%.
@@ -33,14 +30,9 @@ _TALLY_GROUPS = 16
 _REPORT_GROUPS = 256
 
 
-class _Tally(NamedTuple):
-    sums: chunked_mean.Sums
-    drawn: Array
-
-
 @dataclass(frozen=True)
 class _Recipe:
-    """The static half of a `MonteCarlo`: equal recipes share a compilation."""
+    """The static half of a `MonteCarlo`."""
 
     sample: Callable[..., Any]
     levels: Levels
@@ -136,7 +128,6 @@ class MonteCarlo(SampledObjective):
         recipe = dataclasses.replace(self._recipe, levels=sizes, fit=fit)
         return self.tree_unflatten(recipe, (self._key,))
 
-    @called_by_users
     def __call__(self, x: Any, level: Any, *args: Any) -> Array:
         """The value of `x` on the first `level` samples."""
         if isinstance(level, numbers.Real):
@@ -144,28 +135,27 @@ class MonteCarlo(SampledObjective):
             level = Static(counted_levels(level, "level").values[0])
         return with_fewest_statics(lambda x: self._value(x, level, args), x)
 
-    @jit_arrays
+    @jit_afresh
     def _value(self, x: Any, level: Any, args: tuple[Any, ...]) -> Array:
         size = level.value if isinstance(level, Static) else jnp.asarray(level, jnp.int32)
-        draw = self._draw(x, args)
-        sums = self._add(chunked_mean.empty_sums(draw, 1), draw, 0, size)
+        sampler = self._sampler(x, args, size)
+        sums = add_samples(empty_sums(sampler, 1), sampler, 0, size)
         return self._finish(chunked_mean.mean(sums, size), args)
 
-    @jit_arrays
-    def _empty_tally(self, x: Any, *args: Any) -> _Tally:
-        groups = _TALLY_GROUPS if self._recipe.stop_at_sampling_error else 1
-        return _Tally(chunked_mean.empty_sums(self._draw(x, args), groups), jnp.int32(0))
+    def _empty_tally(self, x: Any, *args: Any) -> Tally:
+        groups = _TALLY_GROUPS if self._stops_early else 1
+        return Tally(empty_sums(self._sampler(x, args), groups), jnp.int32(0))
 
-    @jit_arrays
-    def _extend(self, tally: _Tally, x: Any, level: Any, *args: Any) -> tuple[Array, _Tally]:
+    def _extend(self, tally: Tally, x: Any, level: Any, *args: Any) -> tuple[Array, Tally]:
         size = jnp.asarray(level, jnp.int32) + jnp.zeros_like(tally.drawn)
-        sums = self._add(tally.sums, self._draw(x, args), tally.drawn, size)
-        return self._finish(chunked_mean.mean(sums, size), args), _Tally(sums, size)
+        sums = add_samples(tally.sums, self._sampler(x, args, size), tally.drawn, size)
+        return self._finish(chunked_mean.mean(sums, size), args), Tally(sums, size)
 
-    @jit_arrays
-    def _negligible(self, tally: _Tally, *args: Any) -> Array:
-        if not self._recipe.stop_at_sampling_error:
-            return jnp.zeros((), jax.tree.leaves(tally.sums)[0].dtype)
+    @property
+    def _stops_early(self) -> bool:
+        return self._recipe.stop_at_sampling_error
+
+    def _negligible(self, tally: Tally, *args: Any) -> Array:
         error = self._error(tally.sums, tally.drawn, args)
         return jnp.where(jnp.isfinite(error), error, 0)
 
@@ -179,29 +169,32 @@ class MonteCarlo(SampledObjective):
     def _standard_error_cost(self) -> float:
         return self._fresh_size / self.levels.values[-1]
 
-    @jit_arrays
     def _standard_error(self, x: Any, *args: Any) -> Array:
-        draw = self._draw(x, args, skip=self.levels.values[-1])
-        empty = chunked_mean.empty_sums(draw, min(_REPORT_GROUPS, self._fresh_size))
-        return self._error(self._add(empty, draw, 0, self._fresh_size), self._fresh_size, args)
+        sampler, size = self._sampler(x, args, skip=self.levels.values[-1]), self._fresh_size
+        sums = add_samples(empty_sums(sampler, min(_REPORT_GROUPS, size)), sampler, 0, size)
+        return self._error(sums, size, args)
 
     def _error(self, sums: chunked_mean.Sums, count: Any, args: tuple[Any, ...]) -> Array:
         def finish(mean: Any) -> Array:
             output, fit = self._finish(mean, args), self._recipe.fit
-            dtype = jax.tree.leaves(mean)[0].dtype
+            dtype = jax.tree.leaves(mean)[0].real.dtype
             return read_returned(output, fit or Outputs(), False, dtype).value
 
         return chunked_mean.standard_error(sums, count, finish, self.levels.values[-1])
 
-    def _draw(self, x: Any, args: tuple[Any, ...], skip: int = 0) -> chunked_mean.Draw:
-        return lambda index: self._sample(x, index + skip, args)
+    def _sampler(self, x: Any, args: tuple[Any, ...], size: Any = None, skip: int = 0) -> Sampler:
+        """The samples at `x`. All the loops that draw them share this one trace."""
+        recipe, zero = self._recipe, vary(np.int32(0), (x, args, size, self._key))
+        args = args if recipe.mesh is None else jax.tree.map(replicated, args)
+        draw: Any = partial(self._sample, x, args, skip)
+        if recipe.mesh is None:  # A jaxpr runs only under the mesh of its trace.
+            draw = trace(draw, zero, owners=(self, args), differentiable=True)
+        return Sampler(draw, zero, Plan(recipe.levels.values, recipe.chunk_size, recipe.mesh))
 
-    # Under `jit`, all the loops that need a sample share one trace of it.
-    @jit_arrays
-    def _sample(self, x: Any, index: Array, args: tuple[Any, ...]) -> Any:
-        key = as_batchable(self._key)
+    def _sample(self, x: Any, args: tuple[Any, ...], skip: int, index: Array) -> Any:
+        key = jax.random.fold_in(as_batchable(self._key), index + skip)
         try:
-            sample = self._recipe.sample(with_non_arrays(x), jax.random.fold_in(key, index), *args)
+            sample = self._recipe.sample(with_non_arrays(x), key, *args)
         except jax.errors.JAXTypeError as error:
             raise TypeError(
                 "`sample` cannot be traced by JAX. Write it with `jax.numpy` and `jax.random`, or "
@@ -211,18 +204,6 @@ class MonteCarlo(SampledObjective):
         if not jax.tree.leaves(sample):
             raise TypeError(f"`sample` returned {sample!r}. It must return the sample's value.")
         return jax.tree.map(_summable, sample)
-
-    def _add(
-        self, sums: chunked_mean.Sums, draw: chunked_mean.Draw, start: Any, stop: Any
-    ) -> chunked_mean.Sums:
-        mesh = self._recipe.mesh
-        devices = 1 if mesh is None else mesh.size
-        sizes = (stop - start,) if isinstance(stop, int) else self.levels.values
-        widest = self._recipe.chunk_size or chunked_mean.affordable_width(draw)
-        widths = _widths(math.ceil(sizes[0] / devices), math.ceil(sizes[-1] / devices), widest)
-        if mesh is None:
-            return chunked_mean.add_samples(sums, draw, start, stop, widths)
-        return chunked_mean.add_samples_on_mesh(sums, draw, start, stop, widths, mesh)
 
     def _finish(self, mean: Any, args: tuple[Any, ...]) -> Array:
         of_mean = self._recipe.of_mean
@@ -247,15 +228,3 @@ def _summable(leaf: Any) -> Array:
     if not jnp.issubdtype(leaf.dtype, jnp.inexact):
         return leaf.astype(float)
     return leaf.astype(jnp.float32 if leaf.dtype.itemsize < 4 else leaf.dtype)
-
-
-def _widths(fewest: int, most: int, widest: int) -> tuple[int, ...]:
-    """Falling chunk widths for counts from `fewest` to `most`. Each compiles `sample` once."""
-    # Equal chunks leave almost no remainder to mask.
-    narrow = math.ceil(fewest / math.ceil(fewest / widest))
-    wide = narrow * (min(most, widest) // narrow)
-    if wide <= 4 * narrow:
-        return (narrow,)
-    if wide <= 64 * narrow:
-        return min(wide, 16 * narrow), narrow
-    return wide, narrow * 2 ** round(math.log2(wide / narrow) / 2), narrow

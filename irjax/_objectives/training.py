@@ -16,10 +16,8 @@ from irjax._levels import Levels
 from irjax._objectives.base import Objective
 from irjax._objectives.counts import (
     as_key,
-    called_by_users,
     counted_levels,
     is_batchable,
-    jit_arrays,
     require_function,
 )
 from irjax._objectives.parameters import (
@@ -29,6 +27,7 @@ from irjax._objectives.parameters import (
     with_non_arrays,
     with_weights,
 )
+from irjax._tracing.program import jit_afresh
 
 if TYPE_CHECKING:
     import optax
@@ -171,21 +170,19 @@ class Training(Objective):
         """The numbers of training steps."""
         return self._recipe.levels
 
-    @called_by_users
     def __call__(self, x: Any, level: Any, *args: Any) -> Array:
         """The score after `level` steps with the hyperparameters `x`; NaN if the run diverged."""
         return with_fewest_statics(lambda x: self._evaluate(x, level, args), x)
 
-    @called_by_users
     def train(self, x: Any, *args: Any) -> Any:
         """The model's parameters after a full run with the hyperparameters `x`."""
         return with_non_arrays(with_fewest_statics(lambda x: self._train(x, args), x))
 
-    @jit_arrays
+    @jit_afresh
     def _evaluate(self, x: Any, level: Any, args: tuple[Any, ...]) -> Array:
         return self._continue(with_non_arrays(x), 0, None, level, args)[0]
 
-    @jit_arrays
+    @jit_afresh
     def _train(self, x: Any, args: tuple[Any, ...]) -> Any:
         return self._run(with_non_arrays(x), 0, None, self.levels.values[-1], args)[0]
 

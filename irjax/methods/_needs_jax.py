@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from irjax._inputs.trees import Skeleton, is_key, split
+from irjax._tracing.cache import cached_jit
 from irjax.methods._protocol import Context
 from irjax_kernels.lanes import is_traced
 
@@ -27,7 +28,7 @@ class _OpenContext(NamedTuple):
 def needs_jax(function: Callable[..., T]) -> Callable[..., T]:
     """Let the host call `function`: it is compiled once, and takes and returns NumPy's arrays."""
 
-    @jax.jit
+    @cached_jit
     def compiled(arrays: list[Any], skeleton: Skeleton) -> T:
         return function(*map(_close, skeleton.fill(arrays)))
 

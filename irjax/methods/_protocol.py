@@ -75,6 +75,8 @@ class Context:
     lowest: tuple[Array, Array] | None = None
     bounded: bool = field(default=True, metadata={"static": True})
     least_size: Array | None = None
+    # What the user's own code computes now, so that no compilation of it goes stale.
+    _revision: Any = field(default=None, metadata={"static": True})
 
     @property
     def full_precision(self) -> Array:

@@ -18,6 +18,8 @@ _BY_NAME: dict[str, type[Method]] = {
     "quasisecant": Quasisecant,
     "gradient-sampling": GradientSampling,
 }
+# The methods of SciPy's `least_squares`, which are all Gauss and Newton's.
+_SCIPYS_FITS = "trf", "dogbox", "lm"
 
 
 def is_built_in(method: Method) -> bool:
@@ -25,11 +27,16 @@ def is_built_in(method: Method) -> bool:
     return type(method) in (*_BY_NAME.values(), GaussNewton, QuasiNewton)
 
 
-def read_method(method: Any, constrained: bool) -> Method:
+def named_method(method: Any, fits: bool) -> Any:
+    """The method that a name or a class stands for. Anything else is returned as it is."""
     if isinstance(method, str):
-        method = _BY_NAME.get(method.strip().lower().replace("_", "-").replace(" ", "-"), method)
-    if method in _BY_NAME.values():
-        method = method()
+        name = method.strip().lower().replace("_", "-").replace(" ", "-")
+        method = Model if fits and name in _SCIPYS_FITS else _BY_NAME.get(name, method)
+    return method() if any(method is kind for kind in _BY_NAME.values()) else method
+
+
+def read_method(method: Any, constrained: bool, fits: bool) -> Method:
+    method = named_method(method, fits)
     if not isinstance(method, Method):
         raise ValueError(
             f"`method={method!r}` is not known. Choose from {', '.join(map(repr, _BY_NAME))}, "

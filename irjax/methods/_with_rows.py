@@ -32,8 +32,8 @@ class GaussNewton(Engine):
         local, constrained = FromResiduals(self.outputs), context.constraints is not None
         return Design(len(context.x), len(context.prices), local, constrained=constrained)
 
-    def covariance(self, state: EngineState, context: Context) -> Array:
-        return covariance(state, FromResiduals(self.outputs), context)
+    def covariance(self, state: EngineState, context: Context, masked: int) -> Array:
+        return covariance(state, FromResiduals(self.outputs), context, masked)
 
 
 @dataclass(frozen=True)

@@ -68,6 +68,8 @@ def add_samples_on_mesh(
     mesh: jax.sharding.Mesh,
 ) -> Sums:
     """`add_samples`, with an equal run of the samples on each device and one collective."""
+    if mesh.axis_names == jax.sharding.get_abstract_mesh().explicit_axes:
+        return _merged(sums, _shares_by_type(draw, start, stop, widths, mesh, _groups(sums)))
 
     def add_share() -> Sums:
         share = -((start - stop) // mesh.size)
@@ -78,6 +80,33 @@ def add_samples_on_mesh(
 
     # The check would oblige the user to annotate the carries of their own loops.
     new = jax.shard_map(add_share, mesh=mesh, in_specs=(), out_specs=jax.P(), check_vma=False)()
+    return _merged(sums, new)
+
+
+def _shares_by_type(
+    draw: Draw,
+    start: Count,
+    stop: Count,
+    widths: tuple[int, ...],
+    mesh: jax.sharding.Mesh,
+    groups: int,
+) -> Sums:
+    """As a `vmap` over a sharded axis, since on explicit axes `shard_map` takes no closure."""
+    share = -((start - stop) // (mesh.size * groups)) * groups
+
+    def add_share(offset: Array) -> Sums:
+        def own(index: Array) -> Any:
+            return jax.tree.map(
+                lambda a: jnp.where(index + offset < stop, a, 0), draw(index + offset)
+            )
+
+        return add_samples(empty_sums(draw, groups), own, start, start + share, widths)
+
+    devices = jax.sharding.reshard(jnp.arange(mesh.size, dtype=jnp.int32), jax.P(mesh.axis_names))
+    return jax.tree.map(lambda a: a.sum(0), jax.vmap(add_share)(devices * share))
+
+
+def _merged(sums: Sums, new: Sums) -> Sums:
     return _add(Sums(sums.total, jax.tree.map(jnp.add, sums.lost, new.lost)), new.total)
 
 

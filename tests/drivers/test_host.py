@@ -16,7 +16,7 @@ import pytest
 
 import irjax
 from irjax import Status, solver
-from irjax._drivers.host import HostRun
+from irjax._host.solver_run import SolverRun
 from irjax.methods import Method, Request, Step, Verdict
 from tests.support.drivers import assert_same
 from tests.support.problems import LEVELS, METHODS, Logged, bowl, numpy_bowl
@@ -107,8 +107,8 @@ def test_numpy_widens_nothing_and_warns_of_nothing(method, monkeypatch):
     def faulty(x, level, *args):
         return np.nan if rng.random() < 0.1 else numpy_bowl(x, level, *args) + 1e-4 * rng.normal()
 
-    tell, rng = HostRun.tell, np.random.default_rng(0)
-    monkeypatch.setattr(HostRun, "tell", checked)
+    tell, rng = SolverRun.tell, np.random.default_rng(0)
+    monkeypatch.setattr(SolverRun, "tell", checked)
     with warnings.catch_warnings(action="error"), np.errstate(all="raise"):
         for fun, max_cost in (numpy_bowl, 200), (faulty, 200), (faulty, 15):
             solve(fun, np.float32(X0), bounds=BOX, method=method, max_cost=max_cost)
@@ -211,8 +211,8 @@ def test_ctrl_c_ends_a_plain_call_with_its_result_so_far(monkeypatch):
         if run.state.nfev[-1] > 3:
             os.kill(os.getpid(), signal.SIGINT)
 
-    tell, handler = HostRun.tell, signal.signal(signal.SIGINT, signal.default_int_handler)
-    monkeypatch.setattr(HostRun, "tell", interrupted)
+    tell, handler = SolverRun.tell, signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(SolverRun, "tell", interrupted)
     try:
         with pytest.raises(KeyboardInterrupt) as caught:
             solve(bowl, jit=True)
@@ -227,7 +227,7 @@ def test_ctrl_c_ends_a_plain_call_with_its_result_so_far(monkeypatch):
 def slow_bowl(monkeypatch):
     """An objective that takes one second a call, on a clock of its own."""
     fun = Logged(numpy_bowl)
-    monkeypatch.setattr("irjax._drivers.deadline.monotonic", lambda: len(fun.values))
+    monkeypatch.setattr("irjax._host.evaluators.deadline.monotonic", lambda: len(fun.values))
     return fun
 
 

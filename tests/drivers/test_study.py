@@ -9,7 +9,7 @@ import pytest
 
 import irjax
 from irjax import Each, Status
-from irjax._drivers.pruning import LaneSummary, clearly_behind
+from irjax._host.pruning import LaneSummary, clearly_behind
 from tests.support.drivers import CENTRE, LEVELS, OPTIONS, X0, Compass, Meter, assert_same, bowl
 
 METER = Meter()
@@ -185,8 +185,10 @@ def test_each_compiled_choice_traces_the_solver_once(monkeypatch, tmp_path):
         residual = x["point"] - data["at"]
         return norm(residual).sum() + 1, norm(residual + 2)
 
-    traces, step = [], irjax._drivers.packing.take_step
-    monkeypatch.setattr("irjax._drivers.packing.take_step", lambda *a: traces.append(a) or step(*a))
+    traces, step = [], irjax._compiled.packing.take_step
+    monkeypatch.setattr(
+        "irjax._compiled.packing.take_step", lambda *a: traces.append(a) or step(*a)
+    )
     points = [[lane / 4, 1.0] for lane in range(36)]
     args = Each([jnp.square, jnp.abs] * 18), Each([{"at": point} for point in points])
     options = {"method": Compass(), "has_aux": True, "key": Each(range(36)), "block_size": 1}

@@ -62,13 +62,16 @@ def assert_same_run(a, b):
     np.testing.assert_allclose(a.x, b.x, atol=1e-6)
 
 
-def test_the_objective_is_traced_once_a_level_and_new_values_trace_nothing():
+def test_a_call_traces_the_objective_once_a_level_and_new_values_compile_nothing(compilations):
+    traces.clear()
     solve()
     assert traces == dict.fromkeys(LEVELS, 1)
+    compilations.clear()
     other = solve([0, 1], (np.zeros(2), 1.5, 2.0), irjax.Bounds([-1, -2], 3), tol=1e-3, max_cost=70)
     assert other.success
     assert solve(bounds=None).success
-    assert traces == dict.fromkeys(LEVELS, 1)
+    assert traces == dict.fromkeys(LEVELS, 3)
+    assert not {"jit(run)", "jit(_run_rows)"} & set(compilations)
 
 
 @pytest.mark.parametrize("max_cost", [0.5, 1, 2.7, 9, 100])

@@ -112,9 +112,8 @@ def test_the_result_prints_as_a_table():
 @pytest.mark.parametrize(
     ("options", "cure"),
     [
-        ({"bounds": ([0, 0], [1, 1])}, r"`bounds.*irjax.Bounds\(lower, upper\)"),
-        ({"bounds": ((0, 1), (2, 3))}, r"`bounds.*ambiguous"),
-        ({"bounds": (0, 1)}, r"`bounds.*irjax.Bounds\(lower, upper\)"),
+        ({"bounds": ([0, 0, 0], [1, 1, 1])}, r"`bounds.*irjax.Bounds\(lower, upper\)"),
+        ({"bounds": [(0, 1)] * 3}, r"`bounds.*does not fit 2 variables"),
         ({"bounds": Bounds(1, 0)}, "`bounds` needs lower <= upper"),
         ({"bounds": Bounds(np.nan, 0)}, "`bounds` needs lower <= upper"),
         ({"bounds": Bounds([0, 0, 0], 1)}, r"`bounds.lower`.*shape \(2,\)"),

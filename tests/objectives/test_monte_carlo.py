@@ -175,19 +175,15 @@ def test_negligible_progress_is_the_error_at_full_precision():
 
     errors = jax.lax.map(negligible, jax.random.split(KEY, 200))
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(np.sqrt(6 / 400), rel=0.06)
-    plain = irjax.MonteCarlo(square, SIZES, key=KEY, chunk_size=7)
-    assert plain._negligible(plain._extend(plain._empty_tally(0.0), 0.0, 150)[1]) == 0
 
 
-def test_new_keys_and_levels_share_one_trace():
-    @chex.assert_max_traces(n=1)
-    def sample(x, key):
-        return square(x, key)
+def test_new_keys_and_levels_share_one_compilation(compilations):
+    def value(key, size):
+        return irjax.MonteCarlo(lambda x, key: square(x / 3, key), (100, 400), key=key)(0.5, size)
 
-    values = [
-        irjax.MonteCarlo(sample, (100, 400), key=key)(0.5, jnp.int32(size))
-        for key, size in ((0, 10), (jax.random.PRNGKey(0), 10), (KEY, 10), (1, 10), (1, 400))
-    ]
+    keys, sizes = (0, jax.random.PRNGKey(0), KEY, 1, 1), np.int32([10, 10, 10, 10, 400])
+    values = [value(key, jnp.asarray(size)) for key, size in zip(keys, sizes, strict=True)]
+    assert compilations.count("jit(run)") == 1
     assert values[0] == values[1] == values[2] != values[3] != values[4]
 
 

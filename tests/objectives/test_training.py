@@ -96,15 +96,15 @@ def test_float64_hyperparameters_leave_a_float32_model_alone():
         chex.assert_type(objective.train(np.array([0.5, 0.1])), jnp.float32)
 
 
-def test_new_data_keys_and_levels_share_one_trace():
-    @chex.assert_max_traces(n=1)
+def test_new_data_keys_and_levels_share_one_compilation(compilations):
     def optimizer(rate):
-        return optax.sgd(rate)
+        return optax.sgd(0.75 * rate)
 
     values = [
         training(optimizer=optimizer, data=TARGETS + shift, key=key, batch_size=2)(0.1, steps)
         for shift, key, steps in ((0, 0, 8), (0, 0, 8), (1, 0, 8), (1, 1, 8), (1, 1, 32))
     ]
+    assert compilations.count("jit(run)") == 1
     assert values[0] == values[1] != values[2] != values[3] != values[4]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 import irjax
-from irjax._drivers import device_batch
+from irjax._compiled import segments
 from tests.support.drivers import X0, Compass, assert_same, bowl
 
 CENTRES = np.random.default_rng(0).uniform(-1, 1, (11, 2))
@@ -19,16 +19,16 @@ def study(centres=CENTRES, **options):
 
 
 def four_devices(output):
-    mesh, segment, calls = jax.make_mesh((2, 2), ("rows", "columns")), device_batch._segment, []
+    mesh, segment, calls = jax.make_mesh((2, 2), ("rows", "columns")), segments.segment, []
     one = study()
     np.testing.assert_allclose(one.x, CENTRES + 0.1 / 4, atol=5e-3)
     np.savez(output, x=one.x, nfev=one.nfev)
-    device_batch._segment = lambda *arguments: calls.append(arguments) or segment(*arguments)
+    segments.segment = lambda *arguments: calls.append(arguments) or segment(*arguments)
     assert_same(study(mesh=mesh), one)
     nfev = calls[-1][0][0][0].nfev
     assert [np.any(shard.data) for shard in nfev.addressable_shards] == [True] * 4
     with jax.set_mesh(calls[-1][2].mesh):
-        program = segment.lower(*calls[-1]).compile().as_text()
+        program = jax.jit(segment).lower(*calls[-1]).compile().as_text()
     assert not any(
         name in program for name in ("all-reduce", "all-gather", "all-to-all", "permute")
     )

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 
 import irjax
-from irjax._drivers import blocks
+from irjax._host.evaluators import blocks
 
 
 def loss(weight, targets):
@@ -14,14 +14,14 @@ def loss(weight, targets):
 
 
 def main():
-    shards, evaluate = set(), blocks._evaluate_block
+    shards, prepare = set(), blocks.BlockSimulator._prepared
 
     def watched(*arguments):
-        output = evaluate(*arguments)
-        shards.add(len({str(shard.index) for shard in output[0].addressable_shards}))
-        return output
+        block, leaves = prepare(*arguments)
+        shards.add(len({str(shard.index) for shard in block(*leaves)[0].addressable_shards}))
+        return block, leaves
 
-    watched.lower, blocks._evaluate_block = evaluate.lower, watched
+    blocks.BlockSimulator._prepared = watched
     objective = irjax.Training(loss, np.arange(8.0), optax.sgd, (1, 3, 9), params=0.0, key=0)
     mesh = jax.make_mesh((2, 2), ("rows", "columns"))
     space = irjax.Real(1e-3, 0.4, log=True)

@@ -10,7 +10,7 @@ import pytest
 
 import irjax
 from irjax import Choice, Integer, Real
-from irjax._drivers import blocks
+from irjax._host.evaluators import blocks
 from irjax._search.trials import SHORTLIST
 from tests.support.drivers import finish, launch
 from tests.support.searches import LEVELS, points, score, search
@@ -52,7 +52,7 @@ TRAINING = irjax.Training(
 
 
 @pytest.mark.parametrize("traced", [False, True])
-def test_numbers_are_traced_and_each_choice_is_traced_once(traced):
+def test_numbers_are_traced_and_each_choice_is_traced_once(traced, compilations):
     traces = Counter()
 
     def fun(x, level):
@@ -60,9 +60,11 @@ def test_numbers_are_traced_and_each_choice_is_traced_once(traced):
         traces[x["rule"], None if traced else level] += 1
         return score(x, level, jnp)
 
-    for key in (0, 1):
-        result = search(fun, levels=irjax.Levels(LEVELS, traced=traced), jit=True, key=key)
-    assert set(traces.values()) == {1}
+    for _ in range(2):
+        traces.clear()
+        compilations.clear()
+        result = search(fun, levels=irjax.Levels(LEVELS, traced=traced), jit=True)
+    assert set(traces.values()) == {1} and not compilations
     table = result.table()
     expected = [score(x, level) for x, level in zip(points(result), table["level"], strict=True)]
     np.testing.assert_allclose(table["fun"], expected, rtol=1e-12)
@@ -131,17 +133,20 @@ def test_a_training_search_resumes_from_its_checkpoint(tmp_path):
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_a_block_of_training_runs_lowers_for_accelerators(platform, monkeypatch, float32):
-    calls, evaluate = [], blocks._evaluate_block
-    monkeypatch.setattr(blocks, "_evaluate_block", lambda *a: calls.append(a) or evaluate(*a))
+    def watched(*arguments):
+        calls.append(prepare(*arguments))
+        return calls[-1]
+
+    calls, prepare = [], blocks.BlockSimulator._prepared
+    monkeypatch.setattr(blocks.BlockSimulator, "_prepared", watched)
     monkeypatch.setattr(blocks, "is_cpu", lambda mesh: False)
     monkeypatch.setattr(blocks.BlockSimulator, "_compile", lambda *arguments: None)
     options = {"params": jnp.float32(0), "batch_size": 2, "key": 0}
     objective = irjax.Training(squared_error, TARGETS, optax.adam, (1, 3), **options)
     irjax.tune(objective, SPACE["rate"], max_cost=5)
-    lanes, shared, program = calls[0]
-    assert len(lanes[0][0]) == 16  # An accelerator gets a whole block, with spare places.
-    block = jax.jit(lambda lanes: evaluate(lanes, shared, program))
-    assert jax.export.export(block, platforms=[platform])(lanes).platforms == (platform,)
+    block, leaves = calls[0]
+    assert len(leaves[0]) == 16  # An accelerator gets a whole block, with spare places.
+    assert jax.export.export(block, platforms=[platform])(*leaves).platforms == (platform,)
 
 
 def squared_error(weight, targets):

@@ -17,7 +17,7 @@ _RESOLVED_POWER, _INVOLVED = 0.8, 0.02
 _SAME_VALUE = 0.01
 
 
-def covariance(state: EngineState, local: FromResiduals, context: Context) -> Array:
+def covariance(state: EngineState, local: FromResiduals, context: Context, masked: int) -> Array:
     """In solver coordinates: NaN for a variable that is held, infinite if it is undetermined."""
     assert context.best is not None
     (x, value), fit, size = context.best, state.local, state.sized(context).size
@@ -34,7 +34,7 @@ def covariance(state: EngineState, local: FromResiduals, context: Context) -> Ar
     values, vectors = linalg.singular_pairs(xp.where(heard[:, None], jacobian / units[:, None], 0))
     resolved = values > 1
     undetermined = xp.sum(xp.where(resolved[None, :], 0, vectors**2), axis=1) > _INVOLVED**2
-    freedom = fit.length - xp.count(resolved).astype(x.dtype)
+    freedom = fit.length - (xp.count(resolved) + masked).astype(x.dtype)
     root = xp.where(resolved[None, :], vectors / values[None, :], 0) / units[:, None]
     root = root * xp.sqrt(value / freedom)
     matrix = xp.where(_either(undetermined | (freedom <= 0)), xp.inf, linalg.matmul(root, root.T))

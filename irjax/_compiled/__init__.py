@@ -1,0 +1,1 @@
+"""The solver inside a JAX program, and the objective as one."""

@@ -1,0 +1,151 @@
+"""The compiled driver: one `while_loop`, of which a pass is a step of the method."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from irjax._compiled.evaluator import Evaluator, SampleCache
+from irjax._compiled.objective import TracedObjective
+from irjax._core.iteration import take_step, take_survey
+from irjax._core.problem import Problem, start, with_capacity
+from irjax._core.queries import next_plan, point_query, request_query, survey_query
+from irjax._core.report import flat_result
+from irjax._core.state import State
+from irjax._result import Result
+from irjax._tracing.cache import cached_jit
+from irjax.methods._stepper import Plan
+from irjax_kernels import arrays as xp
+from irjax_kernels.lanes import any_lane, if_any, least_lane, loop, select, vary, when
+from irjax_kernels.packed import Packed, pack
+
+Carry = tuple[State, SampleCache | None]
+_Stacked = tuple[Packed[State], SampleCache | None]
+
+_LAST = np.iinfo(np.int32).max
+
+
+def run(
+    evaluator: Evaluator, carry: Carry, go_on: Callable[[State], Any] = lambda _: True
+) -> Carry:
+    """Serve queries while the solver is running and `go_on` holds."""
+
+    def waiting(state: State) -> Array:
+        return state.running & go_on(state)
+
+    def one_pass(carry: _Stacked) -> _Stacked:
+        state, close = carry[0].edit()
+        state, cached = _serve_step(evaluator, (state, carry[1]), waiting(state))
+        if not state.settings.stepwise:
+            return close(state), cached
+        return _serve_survey(evaluator, (close(state), cached), waiting), cached
+
+    state, cached = vary(carry, (carry, evaluator.objective))
+    packed, cached = loop(
+        lambda carry: any_lane(waiting(carry[0].open())),
+        one_pass,
+        (pack(state, vectors=False), cached),
+    )
+    return packed.open(), cached
+
+
+def keep_samples(carry: Carry, drawn: SampleCache | None, served: Array) -> Carry:
+    """Keep the samples just `drawn` if they are those of the method's point."""
+    state, cached = carry
+    if drawn is None:
+        return carry
+    return state, select(served & xp.all(drawn.x == state.current.x), drawn, cached)
+
+
+def _serve_step(evaluator: Evaluator, carry: Carry, waiting: Array) -> Carry:
+    state, cached = carry
+    plan = next_plan(state)
+    level, first = _first_queue(plan, waiting)
+    served = first & ~plan.surveying
+    query = (point_query if state.settings.stepwise else request_query)(state, plan)
+    answer, drawn = evaluator.answer(state.space, query, cached, level, served)
+    return keep_samples((take_step(state, query, answer, served), cached), drawn, served)
+
+
+def _serve_survey(
+    evaluator: Evaluator, carry: _Stacked, waiting: Callable[[State], Array]
+) -> Packed[State]:
+    plan = next_plan(state := carry[0].open())
+    level, first = _first_queue(plan, waiting(state))
+
+    def survey(packed: Packed[State], served: Array) -> Packed[State]:
+        state, close = packed.edit()
+        query = survey_query(state, plan)
+        answer, _ = evaluator.answer(state.space, query, carry[1], level, served)
+        return close(take_survey(state, query, answer, served))
+
+    return if_any(first & plan.surveying, survey, carry[0])
+
+
+def _first_queue(plan: Plan, waiting: Array) -> tuple[Array, Array]:
+    """The level to evaluate, which is the same in all lanes, and whether this lane is served.
+
+    Cheap levels go first, and on each level rare plans go last. So the lanes of a `vmap` gather
+    before whatever is dear.
+    """
+    mine = xp.where(waiting, 2 * plan.level + plan.rare.astype(xp.int32), _LAST)
+    first = least_lane(mine)
+    return first >> 1, waiting & (mine == first)
+
+
+def begin(problem: Problem, objective: TracedObjective) -> tuple[Evaluator, Carry]:
+    """The first carry, its budget less what `conclude` will spend."""
+    traits = objective.traits
+    state = start(
+        with_capacity(problem, traits.most_residuals) if traits.most_residuals else problem
+    )
+    evaluator, extra = Evaluator.of(objective, state), traits.closing_cost
+    budget = xp.where(_can_conclude(problem, extra), state.max_cost - extra, state.max_cost)
+    return evaluator, (state._replace(max_cost=budget), evaluator.empty(state))
+
+
+def conclude(evaluator: Evaluator, state: State, problem: Problem) -> Result:
+    """The flat result, with the auxiliary output and the standard error at its point."""
+    result, traits = flat_result(state), evaluator.objective.traits
+    if not (extra := traits.closing_cost):
+        return result
+
+    def report() -> tuple[Any, Any]:
+        aux = evaluator.output(result.x, state.settings.top)[1] if traits.keeps_aux else None
+        return aux, evaluator.standard_error(result.x)
+
+    def blank(leaf: Any) -> Array:
+        inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        # NumPy has no dtype for a random key.
+        arrays = xp.namespace(state.stage) if isinstance(leaf.dtype, np.dtype) else jnp
+        filled = arrays.full(leaf.shape, jnp.nan if inexact else 0, leaf.dtype)
+        sharded = arrays is jnp and leaf.sharding is not None and any(leaf.sharding.spec)
+        return jax.sharding.reshard(filled, leaf.sharding) if sharded else filled
+
+    due = _can_conclude(problem, extra) & (result.fun > -xp.inf)
+    at_top = xp.arange(len(result.nfev)) == state.settings.top
+    nfev = result.nfev + (at_top & due & traits.keeps_aux).astype(xp.int32)
+    aux, error = when(due, lambda _: report(), jax.tree.map(blank, jax.eval_shape(report)))
+    return dataclasses.replace(
+        result,
+        aux=aux,
+        standard_error=error,
+        cost=xp.where(due, result.cost + extra, result.cost),
+        nfev=nfev,
+        njev=nfev if state.settings.outputs.jac == "returned" else result.njev,
+    )
+
+
+@cached_jit
+def solve(problem: Problem, objective: TracedObjective) -> Result:
+    """A whole run, as a flat result."""
+    evaluator, carry = begin(problem, objective)
+    return conclude(evaluator, run(evaluator, carry)[0], problem)
+
+
+def _can_conclude(problem: Problem, extra: float) -> Array:
+    return problem.max_cost >= problem.settings.outputs.least_price + extra

@@ -1,1 +1,0 @@
-"""The loops around the iteration, and the calls of the objective."""

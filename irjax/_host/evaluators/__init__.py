@@ -1,0 +1,1 @@
+"""What calls the objective for the loop on the host."""

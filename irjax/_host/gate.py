@@ -1,0 +1,131 @@
+"""The gate that values pass on the host: there they are checked, copied, counted and recorded."""
+
+import traceback
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from irjax._checkpoints.checkpoint import Checkpoint
+from irjax._checkpoints.record import Evaluation, Resumption
+from irjax._checkpoints.resuming import is_feasible
+from irjax._host.control import RunControl
+from irjax._host.evaluators.copies import copied
+from irjax._host.lanes import LaneInputs
+from irjax._host.masks import Masks
+from irjax._inputs.outputs import read_derivative, read_returned
+from irjax._levels import ONE_PRECISION
+from irjax._warning import warn
+
+
+class Run(ABC):
+    """One lane as the gate sees it. `shape` is that of one of its values."""
+
+    lane: int
+    shape: tuple[int, ...] = ()
+
+    @abstractmethod
+    def ask(self) -> list[Evaluation]:
+        """What the open request wants."""
+
+    @abstractmethod
+    def take(self, index: int, done: Evaluation, replayed: bool) -> None:
+        """Count the evaluation with that index in the request, and keep its value."""
+
+    @abstractmethod
+    def take_over(self, gate: "Gate", replayed: int, ended: bool) -> bool:
+        """Take what the file holds off the run's path. True if that voids the open request.
+
+        `replayed` counts the evaluations of the request that the file has answered.
+        """
+
+
+class Wanted(NamedTuple):
+    run: Run
+    place: int  # In the run's request.
+    asked: Evaluation
+
+
+class Gate:
+    """`log` is the checkpoint, once there is one."""
+
+    def __init__(self, inputs: LaneInputs, control: RunControl) -> None:
+        self.log: Checkpoint | None = None
+        self.masks = Masks()
+        self._inputs, self._control = inputs, control
+        self._first_error: Exception | None = None
+
+    def replay(self, run: Run) -> list[Wanted]:
+        """Give `run` what the file holds of its request, and say what is still wanted."""
+        while True:
+            asked = run.ask()
+            found = self.log.look_up(asked, run.shape) if self.log else [None] * len(asked)
+            missing = []
+            for place, (one, done) in enumerate(zip(asked, found, strict=True)):
+                if done:
+                    run.take(place, done, replayed=True)
+                else:
+                    missing.append(Wanted(run, place, one))
+            replayed = len(asked) - len(missing)
+            if not (missing and self.log and run.take_over(self, replayed, ended=False)):
+                return missing
+
+    def resumption(self, lane: int, ended: bool) -> Resumption | None:
+        """Where a solve goes on, once the file has none of the points that it asks for."""
+
+        def feasible(flat: np.ndarray) -> bool:
+            return is_feasible(self._inputs.problem(lane), flat)
+
+        return self.log.take_over(lane, feasible, ended) if self.log else None
+
+    def read(self, asked: Evaluation, returned: Any, error: Exception | None) -> Evaluation:
+        """The evaluation that a call of `fun`, and perhaps one of `jac`, has `returned`."""
+        if error is not None:
+            self._pass_on(error, asked)
+            return asked
+        settings, layout = self._inputs.first.settings, self._inputs.first.layout
+        outputs, has_aux = settings.outputs, self._control.style.has_aux
+        reading = read_returned(returned[0], outputs, has_aux, layout.dtype)
+        if outputs.fits and not self.masks.admit(asked, reading):
+            return asked
+        value, aux = float(reading.value), reading.aux
+        if asked.level < settings.top:
+            aux = None
+        elif has_aux:
+            aux = (aux[0], copied(aux[1])) if outputs.fits else copied(aux)
+        if not asked.kind:
+            return asked._replace(value=value, aux=aux)
+        given = returned[1] if len(returned) > 1 else reading.derivative
+        derivative = None if given is None else read_derivative(given, reading, layout)
+        row = outputs.row(layout.dtype.type(value), reading.residuals, derivative, layout.size)
+        return asked._replace(value=row, aux=aux)
+
+    def admit(self, wanted: Sequence[Wanted], done: Sequence[Evaluation]) -> None:
+        """Hand evaluations that have ended together to their runs, and record them."""
+        for (run, place, _), one in zip(wanted, done, strict=True):
+            run.take(place, one, replayed=False)
+        if self.log and done:
+            has_aux = self._control.style.has_aux
+            kept = [one if has_aux else one._replace(aux=None) for one in done]
+            self.log.record(kept, always=self._inputs.on_host)
+
+    def warn_of_first_error(self) -> None:
+        if self._first_error is not None:
+            text = "".join(traceback.format_exception(self._first_error))
+            warn(f"Every evaluation failed. The first exception:\n{text}")
+
+    def _pass_on(self, error: Exception, asked: Evaluation) -> None:
+        """Raise `error` with its place, unless it counts as a failed evaluation."""
+        inputs, levels = self._inputs, self._inputs.first.settings.levels
+        with np.printoptions(floatmode="unique"):
+            where = f"x = {inputs.to_user(asked.x)!r}"
+        if levels is not ONE_PRECISION:
+            where += f", level = {levels.values[asked.level]!r}"
+        if inputs.count > 1:
+            where += f", in lane {asked.lane}"
+        error.add_note(f"irjax: raised by `fun` at {where}.")
+        if self._control.on_error == "raise":
+            error.add_note("irjax: pass `on_error='fail'` to count it as a failed evaluation.")
+            raise error
+        self._first_error = self._first_error or error

@@ -1,0 +1,152 @@
+"""A global search as one lane of the loop on the host."""
+
+import dataclasses
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+
+from irjax._checkpoints.identity import describe_space
+from irjax._checkpoints.probes import agree
+from irjax._checkpoints.record import Evaluation
+from irjax._core.problem import start
+from irjax._core.report import flat_result
+from irjax._host.batch import Batch, HostBatch, HostRun
+from irjax._host.control import RunControl
+from irjax._host.evaluators.blocks import BlockSimulator
+from irjax._host.gate import Gate
+from irjax._host.jobs import PythonSolves
+from irjax._host.lanes import LaneInputs
+from irjax._host.pruning import LaneSummary
+from irjax._inputs.arguments import MinimizeArguments
+from irjax._inputs.search_space import SearchSpace, as_column
+from irjax._inputs.trees import take
+from irjax._result import Result
+from irjax._search.search import Search
+from irjax._status import Status
+
+
+class SearchInputs(LaneInputs):
+    """One lane, whose flat points are the codes of `space`."""
+
+    def __init__(self, arguments: MinimizeArguments, space: SearchSpace) -> None:
+        super().__init__(arguments)
+        self.space = space
+
+    def to_user(self, flat: np.ndarray) -> Any:
+        return self.space.unflatten(flat)
+
+    def describe(self) -> dict[str, Any]:
+        described = super().describe()
+        shared = {name: described[name] for name in ("lanes", "dtype", "levels", "args", "fun")}
+        return shared | {"space": describe_space(self.space)}
+
+
+class SearchRun(HostRun):
+    """A search, whose request is its open round."""
+
+    def __init__(self, inputs: SearchInputs, search: Search) -> None:
+        super().__init__(0)
+        self._search, self._top = search, search.trials.top
+        self._blank = flat_result(start(inputs.first))
+
+    def waits(self, ceiling: int) -> bool:
+        return bool(self._search.jobs)
+
+    def ask(self) -> list[Evaluation]:
+        return [Evaluation(0, job.level, job.codes) for job in self._search.jobs]
+
+    def take(self, index: int, done: Evaluation, replayed: bool) -> None:
+        self._search.take(index, done.f)
+        if done.level == self._top:
+            self._keep_aux(done, replayed)
+
+    def take_over(self, gate: Gate, replayed: int, ended: bool) -> bool:
+        """Another budget, key or processor has led the search off the recorded path."""
+        rest = gate.log.leftovers(0) if gate.log else []
+        if rest:
+            self._search.adopt([(done.x, done.level, done.f) for done in rest])
+        return bool(rest)
+
+    def tell(self) -> None:
+        self._drop_other_aux()
+        self._search.go_on()
+
+    def summary(self) -> LaneSummary:
+        _, value, level = self._best()
+        best = value if level == self._top else np.inf
+        return LaneSummary(self.waits(self._top), level, value, 0, best, self._search.cost())
+
+    def result(self, closing: bool) -> Result:
+        codes, value, level = self._best()
+        levels = np.array([job.level for _, job, _ in self._search.rows()], int)
+        status = Status.COMPLETED if level == self._top and value < np.inf else Status.ALL_FAILED
+        status = Status.RUNNING if self.waits(self._top) else status
+        fields: dict[str, Any] = {
+            "x": codes,
+            "fun": np.float64(value if value < np.inf and status != Status.ALL_FAILED else np.nan),
+            "status": np.int32(status),
+            "cost": np.float64(self._search.cost()),
+            "nfev": np.bincount(levels, minlength=self._top + 1).astype(np.int32),
+        }
+        return dataclasses.replace(self._blank, aux=self._aux.get(codes.tobytes()), **fields)
+
+    def table(self, space: SearchSpace) -> OrderedDict[str, np.ndarray]:
+        rows = self._search.rows()
+        jobs = [job for _, job, _ in rows]
+        return OrderedDict(
+            trial=np.array([trial for trial, _, _ in rows], int),
+            level=as_column(self._blank.levels.values)[[job.level for job in jobs]],
+            fun=np.array([f if f < np.inf else np.nan for _, _, f in rows]),
+            cost=np.array([job.price for job in jobs], float),
+            phase=np.array([job.phase for job in jobs], str),
+            **space.columns(np.reshape([job.codes for job in jobs], (-1, space.size))),
+        )
+
+    def _best_point(self) -> np.ndarray:
+        return self._best()[0]
+
+    def _best(self) -> tuple[np.ndarray, float, int]:
+        """The best point of the dearest level that has a finite value, that value and the level."""
+        ranked = ((-job.level, f, n) for n, job, f in self._search.rows() if f < np.inf)
+        level, value, trial = min(ranked, default=(0, np.inf, 0))
+        return self._search.trials.codes[trial], value, -level
+
+
+class Tuning(PythonSolves):
+    """`compiled` says whether the objective is JAX's. The search itself is always on the host."""
+
+    inputs: SearchInputs
+    saves_results = False
+
+    def __init__(
+        self, inputs: SearchInputs, control: RunControl, guess: np.ndarray | None, compiled: bool
+    ) -> None:
+        super().__init__(inputs, control)
+        self._guess, self._release = guess, None
+        if compiled:
+            self.simulator = BlockSimulator(inputs, inputs.space, control)
+            self._release = self.simulator.release if self.simulator.continues else None
+
+    def open(self, lanes: np.ndarray, size: int) -> Batch:
+        inputs, problem = self.inputs, self.inputs.first
+        key = [0, 0] if problem.key is None else problem.key.tolist()
+        levels, budget = problem.settings.levels, float(problem.max_cost)
+        search = Search(inputs.space, levels, budget, key, self._guess, self._release)
+        self._run = SearchRun(inputs, search)
+        return HostBatch([self._run], self.gate, self.evaluate, self.control.style.keeps_aux)
+
+    def repeat(self, asked: list[Evaluation]) -> list[Evaluation]:
+        """A `vmap` rounds otherwise than a single call, and the file does not say which it was."""
+        done, log = super().repeat(asked), self.gate.log
+        for index, now in enumerate(done if isinstance(self.simulator, BlockSimulator) else ()):
+            recorded = log and log.recorded_at(now)
+            if recorded and not agree(recorded, now):
+                in_block = self.gate.read(now, self.simulator.evaluate_in_block(now), None)
+                done[index] = in_block if agree(recorded, in_block) else now
+        return done
+
+    def present(self, flat: Result) -> Result:
+        result, space = take(flat, 0), self.inputs.space
+        x, table = space.unflatten(result.x), self._run.table(space)
+        return dataclasses.replace(result, x=x, _evaluations=table)

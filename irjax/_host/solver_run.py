@@ -1,0 +1,192 @@
+"""The solver on the host, in NumPy, with a plain Python objective or a compiled one."""
+
+import dataclasses
+from abc import abstractmethod
+from typing import Any
+
+import jax
+import numpy as np
+
+from irjax._checkpoints.record import Evaluation, Kind, Resumption
+from irjax._checkpoints.resuming import kind_of, must_resample, resume
+from irjax._compiled.loop import begin, conclude, keep_samples
+from irjax._compiled.objective import TracedObjective
+from irjax._core.iteration import Answer, advance
+from irjax._core.problem import Problem, start, with_capacity
+from irjax._core.queries import next_query
+from irjax._core.report import flat_result
+from irjax._core.state import State
+from irjax._host.batch import HostRun
+from irjax._host.gate import Gate, Wanted
+from irjax._host.pruning import LaneSummary, summarise
+from irjax._outputs import COUNT
+from irjax._result import Result
+from irjax_kernels import arrays as xp
+
+
+class SolverRun(HostRun):
+    """One solve, advanced a request at a time."""
+
+    def __init__(self, lane: int, problem: Problem, state: State, gate: Gate) -> None:
+        super().__init__(lane)
+        self._problem, self._gate = problem, gate
+        self.shape = state.settings.answer_shape(len(state.origin))
+        beginning = gate.log and gate.log.beginning(lane)
+        self._settle(resume(state, problem, beginning) if beginning else state)
+
+    def waits(self, ceiling: int) -> bool:
+        return bool(self.state.running and self.state.current.level <= ceiling)
+
+    def ask(self) -> list[Evaluation]:
+        plan, points = self._query.plan, self.state.space.rows_to_flat(self._query.points)
+        level, kind = int(plan.level), kind_of(self.state.settings, plan.derivative)
+        return [Evaluation(self.lane, level, points[row], kind=kind) for row in self._rows]
+
+    def take(self, index: int, done: Evaluation, replayed: bool) -> None:
+        self._taken.append(Evaluation(*done[:3], done.f, None, done.kind))
+
+    def take_over(self, gate: Gate, replayed: int, ended: bool) -> bool:
+        resumption: Resumption | None = None if replayed else gate.resumption(self.lane, ended)
+        if resumption:
+            self._settle(resume(self.state, self._problem, resumption))
+        return bool(resumption and resumption.restarts)
+
+    def tell(self) -> None:
+        if self.state.running and len(self._taken) == len(self._rows):
+            self._answer()
+
+    def summary(self) -> LaneSummary:
+        return summarise(self.state)
+
+    @abstractmethod
+    def _answer(self) -> None:
+        """Give the solver the values of a request that is complete."""
+
+    def _settle(self, state: State) -> None:
+        """Go on from `state`, past the queries that want nothing."""
+        self._taken: list[Evaluation]
+        self._values: Any
+        self.state, self._taken, self._values = state, [], None
+        self._query = next_query(state)
+        self._rows = np.flatnonzero(self._query.wanted).tolist() if state.running else []
+        if state.running and not self._query.plan.count:
+            self._settle(advance(state, self._query, Answer(self._blank_values()), xp.true))
+
+    def _blank_values(self) -> np.ndarray:
+        width, n = self._query.points.shape
+        shape = self.state.settings.answer_shape(n)
+        if not self._query.plan.count:
+            return np.broadcast_to(self.state.tol.dtype.type(np.inf), (width, *shape))
+        return np.full((width, *shape), np.inf, self.state.tol.dtype)
+
+    def _best_point(self) -> np.ndarray:
+        return np.asarray(self.state.space.to_flat(self.state.best.x))
+
+    def _with_open_request(self, result: Result) -> Result:
+        settings = self.state.settings
+        for done in self._taken:
+            value = result.cost.dtype.type(done.f)
+            first = result.nfev[-1] == 0 and self.state.best.value == np.inf
+            here = np.arange(len(result.nfev)) == done.level
+            derived = done.kind == Kind.DERIVATIVE or settings.outputs.jac == "returned"
+            price = self.state.prices[done.level] * (settings.outputs.price if derived else 1)
+            changes = {"nfev": result.nfev + here, "njev": result.njev + (here & derived)}
+            at_top = done.level == settings.top and settings.constraints is None
+            if at_top and np.isfinite(value) and (first or not result.fun <= value):
+                changes |= {"x": done.x, "fun": value}
+            result = dataclasses.replace(result, cost=result.cost + price, **changes)
+        return result
+
+
+class PythonRun(SolverRun):
+    """A solve that gets its values one by one, with their auxiliary output."""
+
+    def __init__(self, lane: int, problem: Problem, gate: Gate) -> None:
+        super().__init__(lane, problem, start(problem), gate)
+
+    def take(self, index: int, done: Evaluation, replayed: bool) -> None:
+        settings = self.state.settings
+        if done.kind and np.size(done.value) > 1 and done.value[COUNT] > settings.outputs.capacity:
+            self._make_room(int(done.value[COUNT]))
+        if self._values is None:
+            self._values = self._blank_values()
+        done.write_to(self._values, self._rows[index])
+        if done.level == settings.top:
+            beaten = any(other.f < done.f for other in self._taken)
+            if settings.constraints is not None or not beaten:
+                self._keep_aux(done, replayed)
+            if settings.constraints is None and not beaten:
+                self._drop_aux_above(done.f)
+        super().take(index, done, replayed)
+
+    def result(self, closing: bool) -> Result:
+        masked = self._gate.masks.count(self.lane, self.state.settings.top)
+        result = self._with_open_request(flat_result(self.state, masked))
+        return dataclasses.replace(result, aux=self._aux.get(result.x.tobytes()))
+
+    def _answer(self) -> None:
+        self._settle(advance(self.state, self._query, Answer(self._values), xp.true))
+        self._drop_other_aux()
+
+    def _drop_aux_above(self, value: float) -> None:
+        """A fit's holds its residuals, so those of a whole stencil would fill a Jacobian."""
+        for other in self._taken if len(self._aux) > 2 else ():
+            if other.f > value and not np.array_equal(other.x, self._best_point()):
+                self._aux.pop(other.x.tobytes(), None)
+
+    def _make_room(self, residuals: int) -> None:
+        """Plain Python tells its number of residuals only when it is called."""
+        structure: Any
+        wider, structure = jax.tree.flatten(start(with_capacity(self._problem, residuals)))
+        self.state = structure.unflatten(map(_filled_up, jax.tree.leaves(self.state), wider))
+        if self._values is not None:
+            self._values = _filled_up(self._values, self._blank_values())
+
+
+class CompiledRun(SolverRun):
+    """A solve whose objective is compiled, and evaluates a whole request on its device."""
+
+    def __init__(self, problem: Problem, objective: TracedObjective, gate: Gate) -> None:
+        self.evaluator, (state, self._cached) = begin(problem, objective)
+        self._recorded: dict[int, Evaluation] = {}
+        self._evaluated: Any = None
+        super().__init__(0, problem, state, gate)
+
+    def evaluate(self, missing: list[Wanted]) -> None:
+        self._evaluated = self._evaluate(xp.true)
+        values = self._evaluated[0].values
+        done = [one._replace(value=values[self._rows[place]]) for _, place, one in missing]
+        self._gate.admit(missing, done)
+
+    def take(self, index: int, done: Evaluation, replayed: bool) -> None:
+        if replayed:
+            self._recorded[self._rows[index]] = done
+        super().take(index, done, replayed)
+
+    def result(self, closing: bool) -> Result:
+        problem = self._problem._replace(max_cost=self._problem.max_cost * closing)
+        return self._with_open_request(conclude(self.evaluator, self.state, problem))
+
+    def lacks_aux(self) -> bool:
+        return False
+
+    def _answer(self) -> None:
+        again = must_resample(self._cached is not None, len(self._rows), len(self._query.wanted))
+        answer, drawn = self._evaluated or self._evaluate(np.bool_(again))
+        if self._recorded:
+            answer = answer._replace(values=np.array(answer.values))
+        for row, done in self._recorded.items():
+            done.write_to(answer.values, row)
+        self._recorded, self._evaluated = {}, None
+        state = advance(self.state, self._query, answer, xp.true)
+        state, self._cached = keep_samples((state, self._cached), drawn, xp.true)
+        self._settle(state)
+
+    def _evaluate(self, due: Any) -> Any:
+        query = self._query
+        return self.evaluator.answer(self.state.space, query, self._cached, query.plan.level, due)
+
+
+def _filled_up(leaf: Any, like: Any) -> Any:
+    missing = np.subtract(np.shape(like), np.shape(leaf))
+    return np.pad(leaf, [(0, count) for count in missing]) if missing.any() else leaf

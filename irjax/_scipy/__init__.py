@@ -1,0 +1,1 @@
+"""irjax as a `method` of `scipy.optimize.minimize`."""
