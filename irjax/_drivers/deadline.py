@@ -21,3 +21,7 @@ class Deadline:
     @property
     def passed(self) -> bool:
         return monotonic() >= self._moment
+
+    @property
+    def remaining(self) -> float:
+        return self._moment - monotonic()

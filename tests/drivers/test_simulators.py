@@ -1,8 +1,12 @@
 import multiprocessing
 import os
+import pickle
+import subprocess
+import sys
 import threading
 import time
 import traceback
+import weakref
 from concurrent.futures import (
     BrokenExecutor,
     CancelledError,
@@ -15,15 +19,25 @@ from functools import partial
 from pickle import PicklingError
 from types import SimpleNamespace
 
+import cloudpickle
 import numpy as np
 import pytest
 from distributed import Client, KilledWorker, LocalCluster
 
 import irjax
 from irjax import Status
+from irjax._drivers import remote
+from irjax._drivers.deadline import Deadline
+from irjax._drivers.executors import run_calls
 from tests.support import model_reduction
 from tests.support.drivers import CENTRE, OPTIONS, X0, assert_same, bowl, brittle_bowl, slow_bowl
-from tests.support.model_reduction import exhausted, leave_a_mark
+from tests.support.model_reduction import (
+    awkward_bowl,
+    exhausted,
+    fill_buffer,
+    leave_a_mark,
+    with_aux,
+)
 
 
 def solve(fun, **options):
@@ -169,3 +183,147 @@ def test_a_lost_worker_is_not_recorded_as_a_failed_evaluation(tmp_path):
     with pytest.raises(KilledWorker):
         solve(bowl, checkpoint=path, executor=Losing(), on_error="fail")
     assert path.read_bytes() == before
+
+
+def outcomes(calls, executor, seconds=None):
+    taken = {}
+    executor = executor.get_executor(pure=False) if isinstance(executor, Client) else executor
+    run_calls(calls, executor, Deadline(seconds), lambda i, *outcome: taken.update({i: outcome}))
+    return taken
+
+
+def is_remote(executor):
+    return isinstance(executor, Client | ProcessPoolExecutor)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        partial(model_reduction.Diverged, 7, 1e30),
+        partial(model_reduction.Reworded, 7),
+        partial(model_reduction.NoMesh, "wing.msh", 7),
+        model_reduction.Locked,
+        model_reduction.AsksItsLock,
+    ],
+    ids=["two arguments", "reworded", "slots", "lock", "message from a lock"],
+)
+def test_an_exception_that_pickle_mishandles_arrives_as_itself(make, executor):
+    with pytest.raises(type(make())) as caught:
+        solve(partial(awkward_bowl, make), executor=executor)
+    assert str(caught.value) == str(make()) and caught.value.step == 7
+    assert "in awkward_bowl" in "".join(traceback.format_exception(caught.value))
+    result = solve(partial(awkward_bowl, make), executor=executor, on_error="fail", max_cost=2)
+    assert_same(result, solve(brittle_bowl, on_error="fail", max_cost=2))
+
+
+def test_a_group_keeps_its_members_and_a_local_class_its_base(executor):
+    with pytest.raises(ExceptionGroup, match="two ranks") as caught:
+        solve(partial(awkward_bowl, model_reduction.group), executor=executor)
+    assert list(map(repr, caught.value.exceptions)) == [
+        "Diverged('norm 1e+30 at step 7')",
+        "Locked('no licence')",
+    ]
+    with pytest.raises(ArithmeticError, match="overflow") as caught:
+        solve(partial(awkward_bowl, model_reduction.local_exception), executor=executor)
+    assert "Local" in repr(caught.value)
+
+
+@pytest.mark.parametrize("make", [model_reduction.Locked, model_reduction.OneWay])
+def test_a_result_that_cannot_be_sent_is_an_error_with_the_cure(make, executor):
+    options = {"executor": executor, "has_aux": True, "on_error": "fail", "max_cost": 2}
+    if is_remote(executor):
+        with pytest.raises(TypeError, match="`executor` cannot send back.*picklable values"):
+            solve(partial(with_aux, make), **options)
+    else:
+        assert isinstance(solve(partial(with_aux, make), **options).aux, make)
+    assert solve(partial(with_aux, int), **options).aux == 0
+
+
+def test_a_worker_needs_no_irjax_and_sends_back_classes_that_came_by_value():
+    class Mine(Exception):
+        def __init__(self, step, norm):
+            super().__init__(step + norm)
+
+    def fail():
+        raise Mine(1, 2)
+
+    script = """import pickle, sys
+sys.modules["irjax"] = None
+attempt, tasks = pickle.load(sys.stdin.buffer)
+pickle.dump([attempt(task, float("inf")) for task in tasks], sys.stdout.buffer)"""
+    sent = cloudpickle.dumps((remote.make_attempt("cloudpickle"), [(fail,), (lambda: lambda: 7,)]))
+    done = subprocess.run([sys.executable, "-c", script], input=sent, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    (_, error), ([function], _) = (remote.received(*reply) for reply in pickle.loads(done.stdout))
+    assert type(error) is Mine and error.args == (3,) and function() == 7
+
+
+def test_a_dask_cluster_of_threads_returns_anything_and_an_empty_one_ends(monkeypatch):
+    # Such a cluster takes no `host`, and would listen on every interface.
+    monkeypatch.setattr("distributed.comm.inproc.global_manager._ip", "127.0.0.1")
+    local = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=0, processes=False, scheduler_kwargs=local) as cluster,
+        Client(cluster) as client,
+    ):
+        cluster.new_spec["options"].update(local)
+        result = solve(bowl, executor=client, max_time=0.1)
+        assert result.status == Status.STOPPED and result.nfev.sum() == 0
+        cluster.scale(1)
+        assert outcomes([(model_reduction.Locked,)], client)[0][0][0].lock.acquire()
+
+
+def test_outputs_are_safe_from_the_workers_next_call(executor):
+    calls = [(partial(fill_buffer, i), partial(fill_buffer, -i)) for i in range(12)]
+    taken = outcomes(calls, executor)
+    assert [taken[i][0][0][0] for i in range(12)] == list(range(12))
+    if executor is not None:
+        assert [-taken[i][0][1][0] for i in range(12)] == list(range(12))
+
+
+def test_a_lone_call_in_order_is_not_copied():
+    assert outcomes([(partial(fill_buffer, 1),)], None)[0][0][0] is fill_buffer(1)
+
+
+def test_an_outcome_is_let_go_once_it_is_taken():
+    class AtOnce(Executor):
+        def submit(self, function, *arguments):
+            future = Future()
+            future.set_result(function(*arguments))
+            return future
+
+    def take(index, outputs, error):
+        assert not any(earlier() is not None for earlier in held)
+        held.append(weakref.ref(outputs[0]))
+
+    for executor in None, AtOnce():
+        held = []
+        run_calls([(partial(np.ones, 3),)] * 4, executor, Deadline(None), take)
+
+
+def test_nothing_starts_after_the_deadline_and_nothing_is_lost(executor, tmp_path):
+    workers = {type(None): 1, ThreadPoolExecutor: 4}.get(type(executor), 2)
+    outcomes([(int,)] * 2, executor)  # The workers are up.
+    call = partial(model_reduction.start_and_outlast, time.time() + 0.6)
+    taken = outcomes([(partial(call, tmp_path / str(i)),) for i in range(9)], executor, 0.3)
+    started = {mark.name for mark in tmp_path.iterdir()}
+    assert len(started) <= workers and started == {outputs[0] for outputs, _ in taken.values()}
+
+
+def test_a_pool_that_is_busy_with_other_work_is_not_awaited():
+    released = threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(released.wait, 20)
+        assert outcomes([(int,)], pool, 0.01) == {} and not other.done()
+        released.set()
+
+
+def test_a_worker_whose_clock_is_ahead_still_makes_every_call(monkeypatch):
+    class Pickling(ThreadPoolExecutor):
+        def submit(self, *call):
+            return super().submit(*pickle.loads(pickle.dumps(call)))
+
+    monkeypatch.setattr(remote, "time", SimpleNamespace(time=lambda: time.time() + 3600))
+    with Pickling(1) as pool:
+        taken = outcomes([(partial(int, i),) for i in range(3)], pool, 60)
+    assert taken == {i: ([i], None) for i in range(3)}
