@@ -10,6 +10,8 @@ from irjax._drivers.pruning import LaneSummary
 from irjax._levels import ONE_PRECISION
 
 _REDRAW_SECONDS = 0.1
+# No run spends this much. An infinite `max_cost` arrives as the largest number of its type.
+_NO_BUDGET = 1e18
 
 
 class Progress:
@@ -20,7 +22,9 @@ class Progress:
 
         self._levels, self._solve = inputs.first.settings.levels, inputs.count == 1
         self._done, self._cost, self._best, self._drawn = 0, 0.0, math.inf, -math.inf
-        if self._solve:
+        if self._solve and inputs.first.max_cost >= _NO_BUDGET:
+            self._bar = tqdm(bar_format="cost {n:.4g} [{elapsed}{postfix}]")
+        elif self._solve:
             layout = "{l_bar}{bar}| cost {n:.4g}/{total:.4g} [{elapsed}{postfix}]"
             self._bar = tqdm(total=float(inputs.first.max_cost), bar_format=layout)
         else:
@@ -40,11 +44,15 @@ class Progress:
             parts.append(f"level={self._levels.values[level]}")
         # Until there is a value at full precision, the best at the highest level stands in.
         shown = best if best < math.inf else lanes.value[lanes.level == level].min()
-        self._bar.n = min(cost, self._bar.total) if self._solve else done
+        self._bar.n = min(cost, self._bar.total or math.inf) if self._solve else done
         self._bar.set_postfix_str(", ".join([*parts, f"best={shown:.6g}"]))
         self._drawn = time.monotonic()
         if final:
             self._done, self._cost, self._best = done, cost, best
 
-    def close(self) -> None:
+    def close(self, failed: bool = False) -> None:
+        """`failed` says that an exception has ended the run."""
         self._bar.close()
+        # A notebook paints any bar that is not full red, and most solves end under their budget.
+        if hasattr(self._bar, "container"):
+            self._bar.container.children[1].bar_style = "danger" if failed else "success"
