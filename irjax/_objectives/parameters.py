@@ -66,6 +66,13 @@ def with_weights(params: Any, weights: Any) -> Any:
     return jax.tree.map(lambda leaf: next(remaining) if _is_weight(leaf) else leaf, params)
 
 
+def all_finite(tree: Any) -> jax.Array:
+    finite = jnp.array(True)
+    for leaf in jax.tree.leaves(tree):
+        finite &= jnp.isfinite(leaf).all()
+    return finite
+
+
 def _hide_kinds(tree: Any, kinds: tuple[type, ...]) -> Any:
     return jax.tree.map(lambda leaf: _Hidden(Static(leaf)) if type(leaf) in kinds else leaf, tree)
 

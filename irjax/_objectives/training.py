@@ -1,9 +1,9 @@
 """An objective that trains a model and scores it, with the number of steps as its level."""
 
-import inspect
 import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from jax.custom_batching import sequential_vmap
 from irjax._inputs.trees import NOT_TRACEABLE, is_key, split
 from irjax._levels import Levels
 from irjax._objectives.base import Objective
+from irjax._objectives.batches import count_examples, each_example, take_rows
 from irjax._objectives.counts import (
     as_key,
     called_by_users,
@@ -23,6 +24,7 @@ from irjax._objectives.counts import (
     require_function,
 )
 from irjax._objectives.parameters import (
+    all_finite,
     hide_non_arrays,
     trainable,
     with_fewest_statics,
@@ -32,6 +34,8 @@ from irjax._objectives.parameters import (
 
 if TYPE_CHECKING:
     import optax
+
+    from irjax._objectives.optimizers import Optimizer
 
 
 @dataclass(frozen=True)
@@ -53,12 +57,11 @@ class _Run(NamedTuple):
 
     weights: Any
     optimizer_state: Any
-    finite: Array  # Whether every loss so far was.
+    finite: Array  # Whether every loss so far was, but for those that the optimiser passed over.
 
     @classmethod
-    def begin(cls, params: Any, optimizer: "optax.GradientTransformation") -> "_Run":
-        weights = trainable(params)
-        return cls(weights, optimizer.init(weights), jnp.array(True))
+    def begin(cls, params: Any, optimizer: "Optimizer") -> "_Run":
+        return cls(*optimizer.begin(trainable(params)), jnp.array(True))
 
     def arrays(self) -> list[Array]:
         """Its leaves as arrays that NumPy can hold. A noisy optimiser has a key among them."""
@@ -141,7 +144,7 @@ class Training(Objective):
                     f"`batch_size` must be a positive integer or None, got {batch_size!r}."
                 )
             batch_size = int(batch_size)
-            _count_examples(data)
+            count_examples(data)
         levels = counted_levels(steps, "steps")
         # A model such as Equinox's is callable too, but it is a pytree of arrays.
         build = params if callable(params) and jax.tree_util.all_leaves([params]) else None
@@ -202,9 +205,7 @@ class Training(Objective):
         if jnp.shape(score) != ():
             raise ValueError(f"`metric` must return a scalar, got shape {jnp.shape(score)}.")
         # A metric such as an error rate stays finite on parameters that are not.
-        finite = run.finite
-        for leaf in jax.tree.leaves(run.weights):
-            finite &= jnp.isfinite(leaf).all()
+        finite = run.finite & all_finite((run.weights, trainable(params)))
         return jnp.where(finite, score, jnp.nan), run.arrays()
 
     def _unstarted(self, x: Any) -> list[Array]:
@@ -215,24 +216,23 @@ class Training(Objective):
         self, x: Any, first: Any, saved: list[Array] | None, steps: Any, args: tuple[Any, ...]
     ) -> tuple[Any, _Run]:
         """The model's parameters after `steps` steps, and the run that led to them."""
-        import optax  # Slow to import, and only training needs it.
 
         def step(index: Array, run: _Run) -> _Run:
-            loss = self._loss_of_step(initial, x, index, args)
-            value, grad = jax.value_and_grad(loss)(run.weights)
-            # Line searches and plateau schedules need the extra arguments; the rest ignore them.
-            updates, state = optimizer.update(
-                grad, run.optimizer_state, run.weights, value=value, grad=grad, value_fn=loss
+            loss = partial(self._loss, initial, self._with_x(x, args))
+            batch, key = self._batch(index)
+            weights, state, sound = optimizer.step(
+                run.weights,
+                run.optimizer_state,
+                lambda weights: loss(weights, batch, key),
+                partial(each_example, loss, batch, key),
             )
-            weights = optax.apply_updates(run.weights, updates)
-            # float64 hyperparameters would otherwise widen the state of a float32 model.
-            return optax.tree.cast_like(_Run(weights, state, run.finite & jnp.isfinite(value)), run)
+            return jax.tree.map(_like, _Run(weights, state, run.finite & sound), run)
 
         optimizer, initial = self._optimizer(x), self._initial(x)
         run = _Run.begin(initial, optimizer)
         run = run if saved is None else run.replaced(first > 0, saved)
         run = lax.fori_loop(first, steps, step, _vary_with(run, (x, args, self)))
-        return with_weights(initial, run.weights), run
+        return with_weights(initial, optimizer.result(run.weights, run.optimizer_state)), run
 
     def _initial(self, x: Any) -> Any:
         if self._recipe.build is None:
@@ -247,8 +247,8 @@ class Training(Objective):
     def _with_x(self, x: Any, args: tuple[Any, ...]) -> tuple[Any, ...]:
         return (x, *args) if self._recipe.loss_takes_x else args
 
-    def _optimizer(self, x: Any) -> "optax.GradientTransformationExtraArgs":
-        import optax
+    def _optimizer(self, x: Any) -> "Optimizer":
+        from irjax._objectives.optimizers import Optimizer  # Optax is slow to import.
 
         try:
             optimizer = self._recipe.optimizer(x)
@@ -261,17 +261,12 @@ class Training(Objective):
             ) from error
         if not _is_optimizer(optimizer):
             raise TypeError(f"`optimizer` must return an Optax optimiser, got {optimizer!r}.")
-        if not isinstance(optimizer, optax.GradientTransformation):  # Such as `MultiSteps`.
-            extra = inspect.getfullargspec(optimizer.update).varkw is not None
-            kind = optax.GradientTransformationExtraArgs if extra else optax.GradientTransformation
-            optimizer = kind(optimizer.init, optimizer.update)
-        return optax.with_extra_args_support(optimizer)
+        return Optimizer(optimizer)
 
-    def _loss_of_step(
-        self, initial: Any, x: Any, index: Array, args: tuple[Any, ...]
-    ) -> Callable[[Any], Array]:
-        batch, size = self._data, self._recipe.batch_size
-        examples = 0 if size is None else _count_examples(batch)
+    def _batch(self, index: Array) -> tuple[Any, Array]:
+        """The batch of a step, and the key for its loss."""
+        size = self._recipe.batch_size
+        examples = 0 if size is None else count_examples(self._data)
 
         def draw(key: Array, index: Array) -> tuple[Array | None, Array]:
             batch_key, loss_key = jax.random.split(jax.random.fold_in(key, index))
@@ -281,16 +276,13 @@ class Training(Objective):
 
         in_turn = draw if is_batchable(self._key) else sequential_vmap(draw)
         rows, loss_key = in_turn(self._key, index)
-        if rows is not None:
-            batch = jax.tree.map(lambda column: column[rows], batch)
-        extra = self._with_x(x, args)
-        extra = (loss_key, *extra) if self._recipe.loss_takes_key else extra
+        return (self._data if rows is None else take_rows(self._data, rows)), loss_key
 
-        def loss(weights: Any) -> Array:
-            model = with_non_arrays(with_weights(initial, weights))
-            return self._recipe.loss(model, batch, *extra)
-
-        return loss
+    def _loss(
+        self, initial: Any, extra: tuple[Any, ...], weights: Any, batch: Any, key: Array
+    ) -> Array:
+        extra = (key, *extra) if self._recipe.loss_takes_key else extra
+        return self._recipe.loss(with_non_arrays(with_weights(initial, weights)), batch, *extra)
 
 
 def _is_optimizer(candidate: Any) -> bool:
@@ -298,15 +290,11 @@ def _is_optimizer(candidate: Any) -> bool:
     return has_parts and not callable(candidate)
 
 
-def _count_examples(data: Any) -> int:
-    shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(data)]
-    rows = {shape[0] if shape else 0 for shape in shapes}
-    if len(rows) != 1 or 0 in rows:
-        raise ValueError(
-            "To be cut into batches, `data` must be arrays with one row for each example, got "
-            f"shapes {shapes[:8]}. Pass anything else that `loss` needs through `args`."
-        )
-    return rows.pop()
+def _like(new: Any, old: Array) -> Array:
+    """A loop's carry keeps its type, which float64 hyperparameters or sharded data would change."""
+    new, sharding = jnp.asarray(new).astype(old.dtype), jax.typeof(old).sharding
+    same = jax.typeof(new).sharding.spec == sharding.spec or not sharding.mesh.explicit_axes
+    return new if same else jax.sharding.reshard(new, sharding)
 
 
 def _vary_with(carry: Any, inputs: Any) -> Any:

@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import irjax
+from tests.support.drivers import finish, launch
 
 TARGETS = np.arange(8, dtype=np.float32)
 MEAN, VARIANCE = 3.5, 5.25
@@ -116,6 +117,10 @@ def test_objectives_run_under_shard_map():
         lanes = jax.vmap(lambda x, objective=objective: objective(x, jnp.int32(8)))
         spread = jax.shard_map(lanes, mesh=mesh, in_specs=jax.P("lanes"), out_specs=jax.P("lanes"))
         np.testing.assert_allclose(jax.jit(spread)(rates), lanes(rates), rtol=1e-6)
+
+
+def test_data_and_parameters_may_be_sharded_along_explicit_axes():
+    finish(launch("training_on_a_mesh.py", JAX_NUM_CPU_DEVICES="4"))
 
 
 @pytest.mark.parametrize(
