@@ -27,7 +27,7 @@ def run(job: Job, share: np.ndarray | None = None) -> Result:
             storage = resources.enter_context(Storage(job, results))
         if control.progress:
             progress = Progress(job.inputs, int(share.sum()))
-            resources.callback(progress.close)
+            resources.push(lambda kind, *_: progress.close(failed=kind is not None))
         try:
             for lanes, size in job.batches(share):
                 if storage:
