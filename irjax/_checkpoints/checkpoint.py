@@ -23,6 +23,7 @@ from irjax._status import Status
 # some evaluations, which are then so cheap that they are quickly made again.
 _FREE_BYTES = 16e6
 _BYTES_A_SECOND = 1e5
+_NUMBERS_A_LINE = 100_000
 
 
 class Checkpoint:
@@ -115,6 +116,12 @@ class Checkpoint:
     def record(self, evaluations: list[Evaluation], always: bool = False) -> None:
         if not (always or self._has_room()):
             return
+        # A line is built in memory, where each number takes seven times the room.
+        per_line = max(1, _NUMBERS_A_LINE // np.size(evaluations[0].value))
+        for first in range(0, len(evaluations), per_line):
+            self._write(evaluations[first : first + per_line])
+
+    def _write(self, evaluations: list[Evaluation]) -> None:
         lanes, levels, points, values, extras, kinds = zip(*evaluations, strict=True)
         columns = {"lane": lanes, "level": levels, "x": np.array(points).tolist()}
         columns["f"] = [_as_list(*pair) for pair in zip(values, kinds, strict=True)]
@@ -183,9 +190,8 @@ class Checkpoint:
         points = np.array(columns["x"], self._problem["dtype"])
         extras = map(_decode, columns.get("aux", [None] * len(points)))
         kinds = columns.get("kind", [0] * len(points))
-        rows = zip(
-            columns["lane"], columns["level"], points, columns["f"], extras, kinds, strict=True
-        )
+        values = (np.array(f) if isinstance(f, list) else f for f in columns["f"])
+        rows = zip(columns["lane"], columns["level"], points, values, extras, kinds, strict=True)
         for found in map(Evaluation._make, rows):
             self._records[found.lane].add(found)
 

@@ -38,8 +38,9 @@ class Evaluation(NamedTuple):
         if not self.kind:
             values[index] = self.value
             return
-        row = np.trim_zeros(np.ravel(self.value), "b")
-        values[index] = np.pad(row, (0, values.shape[-1] - len(row)))
+        row, target = np.ravel(self.value), values[index]
+        length = min(len(row), len(target))
+        target[:length], target[length:] = row[:length], 0
 
 
 class Resumption(NamedTuple):

@@ -22,6 +22,9 @@ from irjax_kernels.lanes import any_lane, is_traced, loop, possibly, select, var
 
 T = TypeVar("T")
 
+# A `vmap` over a stencil needs scratch room for all its residuals, and gains nothing beyond these.
+_MOST_AT_ONCE = 2**20
+
 HOST_ONLY = (
     "`progress`, `callback`, `checkpoint` and `max_time` act between requests, in Python, so they "
     "cannot run inside `jax.jit`, `jax.vmap` or `jax.grad`. For a batch, use `irjax.study`."
@@ -152,7 +155,8 @@ class Evaluator:
             return self._fitted(self._each(*self._at(programs, index, flats), flats), points)
 
         flats = ask.space.rows_to_flat(points)
-        blank = xp.full_like(points, xp.inf, shape=(len(points), *self._shape))
+        blank = xp.full_like(points, xp.inf, shape=())
+        blank = xp.namespace(points).broadcast_to(blank, (len(points), *self._shape))
         rows = self._on_level(ask.level, due & ~ask.derived, evaluate, blank, points)
         if self._gradients:
             return xp.concatenate([rows[:, :1], ask.space.pull_back(points, rows[:, 1:])], axis=1)
@@ -201,7 +205,9 @@ class Evaluator:
         return programs[int(level)], self.objective.arrays, None
 
     def _each(self, program: Traced, arrays: list[Any], index: Any, flats: Array) -> Array:
-        return _run_rows(program, arrays, index, flats, _Limit(self.objective.traits.batch_size))
+        traits = self.objective.traits
+        size = traits.batch_size or max(1, _MOST_AT_ONCE // max(1, traits.most_residuals))
+        return _run_rows(program, arrays, index, flats, _Limit(size))
 
     def _fitted(self, values: Array, like: Array) -> Any:
         """`values` beside the solver, their rows filled up to its length."""
@@ -225,7 +231,7 @@ class Evaluator:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Limit:
-    batch_size: int | None
+    batch_size: int
 
 
 @cached_jit
@@ -236,9 +242,9 @@ def _run_rows(program: Traced, arrays: list[Any], index: Any, flats: Array, limi
 
     if len(flats) == 1:
         return row(flats[0])[None]
-    if limit.batch_size is None or limit.batch_size >= len(flats):
+    if limit.batch_size >= len(flats):
         return jax.vmap(row)(flats)
-    return lax.map(row, flats, batch_size=limit.batch_size)
+    return lax.map(row, flats, batch_size=limit.batch_size if limit.batch_size > 1 else None)
 
 
 def _zeros_like(leaf: Array) -> Array:

@@ -8,7 +8,7 @@ from irjax.methods._engine.state import EngineState
 from irjax.methods._needs_jax import needs_jax
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels import linalg
+from irjax_kernels import columns, linalg
 
 # A singular value counts from this power of its column's relative error, which leaves a margin
 # above that error. A variable is undetermined from this share in a direction that does not count.
@@ -25,7 +25,7 @@ def covariance(state: EngineState, local: FromResiduals, context: Context, maske
     free &= state.value <= (1 + _SAME_VALUE) * value + state.slack
     if context.constraints is not None:
         free &= ~_is_constraint_active(context._at(x, size))
-    jacobian = local.weighted(fit.measured, fit.residuals)
+    jacobian = columns.shortened(local.weighted, fit.measured, fit.residuals)
     noise = xp.fmin(local.errors(state) / fit.norms, 1)
     errors = xp.maximum(xp.maximum(noise, local.truncation(state, size)), 100 * xp.epsilon(x))
     units = linalg.row_norms(jacobian)[:, 0] * errors**_RESOLVED_POWER

@@ -18,8 +18,9 @@ from irjax.methods._engine.state import Depth, EngineState, Phase, length_of
 from irjax.methods._engine.stencil import WIDEST, Stencil, fitted
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import masked
-from irjax_kernels.linalg import diagonal_matrix, dot, dots, matmul, matvec, outer, row_norms
+from irjax_kernels import columns
+from irjax_kernels.lanes import masked, possibly
+from irjax_kernels.linalg import diagonal_matrix, dot, dots, matmul, matvec, outer
 
 # An outlier keeps this share of the curvature that reweighting would give it.
 _LEAST_BEND = 0.1
@@ -106,7 +107,9 @@ class FromResiduals(FromRows):
         usable = (row[VALUE] < xp.inf) & (row[COUNT] == fit.length) & (squared > 0)
         searching, first = state.at(Phase.SEARCH), (fit.age == 0) & (state.tries == 0)
         bent = searching & first & usable & ~arrives & (row[VALUE] < _TOO_HIGH * state.value)
-        updated = fit.jacobian + outer(weights / squared, residuals - linear)
+        updated = columns.mapped(
+            lambda old, miss: old + outer(weights / squared, miss), fit.jacobian, residuals - linear
+        )
         # Later failures are met with shorter steps, by the Jacobian as it was measured.
         kept = xp.where((fit.age == 0) & ~arrives, fit.measured, fit.jacobian)
         shortfall = row[VALUE] - self.outputs.total(linear)
@@ -132,19 +135,21 @@ class FromResiduals(FromRows):
     def _measured(self, fit: Fit, jacobian: Array, steps: Array, x: Array) -> Fit:
         """With a new Jacobian, and what its change shows of the second-order term."""
         step = xp.where(fit.age < xp.inf, x - fit.measured_at, 0)
-        weighted = self.weighted(jacobian, fit.residuals, _LEAST_BEND)
-        change = self._gradient(jacobian - fit.measured, fit.residuals)
-        total, pushed = (
-            change + 2 * matvec(weighted, matvec(weighted.T, step)),
-            matvec(fit.second, step),
-        )
+
+        def sums(new: Array, old: Array, residuals: Array) -> tuple[Array, Array, Array]:
+            weighted = self.weighted(new, residuals, _LEAST_BEND)
+            first_order = 2 * matvec(weighted, matvec(weighted.T, step))
+            return self._gradient(new - old, residuals), first_order, xp.sum(new * new, axis=1)
+
+        change, first_order, squares = columns.summed(sums, jacobian, fit.measured, fit.residuals)
+        total, pushed = change + first_order, matvec(fit.second, step)
         seen, expected, bend = dots([change, pushed, total], step)
         # The term shrinks with the residuals, which a secant update would be slow to follow.
         shrink = xp.fmin(xp.abs(seen / expected), 1)
         direction = total / bend
         mixed = change - shrink * pushed - (seen - shrink * expected) / 2 * direction
         update = outer(mixed, direction) + outer(direction, mixed)
-        norms = row_norms(jacobian)[:, 0]
+        norms = xp.sqrt(squares)
         return fit._replace(
             jacobian=jacobian,
             measured=jacobian,
@@ -248,19 +253,27 @@ class FromResiduals(FromRows):
         x, second_turn = state.x, state.turn == 1
         steps = xp.rounded(x + xp.where(second_turn, made.behind, made.ahead) * made.rows) - x
         usable = (xp.isfinite(rows[:, VALUE]) & (rows[:, COUNT] == fit.length))[:, None]
-        changes = self.outputs.residuals(rows.T, len(x)).T - fit.residuals[None, :]
-        quotients = xp.where(usable, changes / steps[:, None], xp.nan)
         share = (made.ahead / (made.ahead - made.behind))[:, None]
-        both = fit.jacobian + share * (quotients - fit.jacobian)
-        both = xp.where(xp.isfinite(both), both, xp.where(usable, quotients, fit.jacobian))
         differenced = (self.turns(state) > 0) & ~self.has_derivatives(state)
-        jacobian = xp.where(second_turn, both, quotients)
-        return fit._replace(jacobian=xp.where(differenced, jacobian, fit.jacobian))
+        if not possibly(differenced):
+            return fit
+
+        def with_turn(found: Array, centre: Array, last: Array) -> Array:
+            quotients = xp.where(usable, (found - centre[None, :]) / steps[:, None], xp.nan)
+            both = last + share * (quotients - last)
+            both = xp.where(xp.isfinite(both), both, xp.where(usable, quotients, last))
+            return xp.where(differenced, xp.where(second_turn, both, quotients), last)
+
+        given = self.outputs.residuals(rows.T, len(x)).T, fit.residuals, fit.jacobian
+        return fit._replace(jacobian=columns.mapped(with_turn, *given, spare=_spare(fit)))
 
     def finish(self, state: EngineState, made: Stencil, evaluated: Array) -> Fit:
         def measure(fit: Fit) -> Fit:
-            known = xp.isfinite(fit.jacobian) & (state.sizes >= 0)[:, None]
-            jacobian, steps = xp.where(known, fit.jacobian, 0), xp.abs(made.ahead) * made.rows
+            def known(jacobian: Array) -> Array:
+                return xp.where(xp.isfinite(jacobian) & (state.sizes >= 0)[:, None], jacobian, 0)
+
+            jacobian = columns.mapped(known, fit.jacobian, spare=_spare(fit))
+            steps = xp.abs(made.ahead) * made.rows
             return self._measured(fit, jacobian, steps, state.x)._replace(central=state.turn > 0)
 
         return masked(evaluated & ~self.has_derivatives(state), measure, state.local)
@@ -268,16 +281,20 @@ class FromResiduals(FromRows):
     def hessian(self, state: EngineState, made: Stencil, rows: Array, context: Context) -> Hessian:
         fit, basis = state.local, state.curvature.rows
         frame = diagonal_matrix(basis) if basis.ndim == 1 else basis
-        along = matmul(frame, fit.jacobian)
-        weighted = self.weighted(along, fit.residuals, _LEAST_BEND)
+
+        def sums(jacobian: Array, residuals: Array) -> tuple[Array, Array]:
+            along = matmul(frame, jacobian)
+            weighted = self.weighted(along, residuals, _LEAST_BEND)
+            return self._gradient(along, residuals), 2 * matmul(weighted, weighted.T)
+
+        slopes, first_order = columns.summed(sums, fit.jacobian, fit.residuals)
         # What was learnt of a variable must not hide that it has since lost its effect.
         heard = xp.where((fit.norms > self.errors(state))[:, None], frame.T, 0)
         second = xp.where(fit.uses_second, matmul(heard.T, matmul(fit.second, heard)), 0)
         errors = xp.sum((frame * self.errors(state)[None, :]) ** 2, axis=1)
         # An unused variable has no error either, and must keep its row as it is.
         errors = xp.where(errors > 0, 2 * _DAMPING**2 * errors, 1)
-        matrix = 2 * matmul(weighted, weighted.T) + second
-        return Hessian(basis, self._gradient(along, fit.residuals), matrix, errors, None)
+        return Hessian(basis, slopes, first_order + second, errors, None)
 
     def _gradient(self, jacobian: Array, residuals: Array) -> Array:
         if self.outputs.loss != "linear":
@@ -290,3 +307,8 @@ class FromResiduals(FromRows):
             return jacobian
         _, slope, bend = self.outputs.rho(residuals)
         return jacobian * xp.sqrt(xp.maximum(bend, least * slope))[None, :]
+
+
+def _spare(fit: Fit) -> Array | None:
+    """The Jacobian that a survey replaces, unless it is also the last that was measured."""
+    return None if fit.jacobian is fit.measured else fit.jacobian
