@@ -1,8 +1,15 @@
 """Settings for the whole suite."""
 
+import os
+
 import jax
 import pytest
 from hypothesis import settings
+
+# JAX 0.10 still has XLA's older emitters, which compile the solver in half the time.
+if jax.__version_info__ < (0, 11):
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 jax.config.update("jax_enable_x64", True)
 

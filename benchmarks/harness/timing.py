@@ -1,5 +1,7 @@
-"""Wall-clock measurements."""
+"""Measurements of time on the wall, and of memory."""
 
+import resource
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -20,3 +22,11 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 def compile_timed(fun: Callable, *args) -> tuple[float, jax.stages.Compiled]:
     """The time to trace, lower and compile `fun`, and the executable."""
     return timed(lambda: jax.jit(fun).lower(*args).compile())
+
+
+def peak_mib() -> float:
+    """The most memory used so far: that of the accelerator, or else of the whole process."""
+    if statistics := jax.devices()[0].memory_stats():
+        return statistics["peak_bytes_in_use"] / 2**20
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**20

@@ -1,8 +1,6 @@
 """The peak memory of a study as its batch and its block grow, against `vmap(minimize)`."""
 
 import multiprocessing
-import resource
-import sys
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 
@@ -13,6 +11,7 @@ import numpy as np
 import irjax
 from benchmarks.harness.page import Table
 from benchmarks.harness.report import progress
+from benchmarks.harness.timing import peak_mib
 
 _LEVELS = 256, 4096
 _OPTIONS = {"levels": _LEVELS, "method": "simplex-gradient", "max_cost": 8, "history": 0}
@@ -55,15 +54,10 @@ def _peaks(block: int, batches: tuple[int, ...]) -> list[tuple[int, float, float
         args = (irjax.Each(_rates(lanes)),)
         result = irjax.study(_misfit, np.ones(2, "f"), args=args, block_size=block, **_OPTIONS)
         assert np.all(result.nfev[:, -1] > 0)
-        rows.append((lanes, _peak(), sum(leaf.nbytes for leaf in jax.tree.leaves(result)) / _MIB))
+        rows.append(
+            (lanes, peak_mib(), sum(leaf.nbytes for leaf in jax.tree.leaves(result)) / _MIB)
+        )
     return rows
-
-
-def _peak() -> float:
-    if statistics := jax.devices()[0].memory_stats():
-        return statistics["peak_bytes_in_use"] / _MIB
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / _MIB
 
 
 def _planned(lanes: int) -> float:
