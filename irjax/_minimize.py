@@ -37,6 +37,10 @@ def minimize(arguments: MinimizeArguments) -> Result:
             variable's magnitude, but no less than its scale or 1, whichever is smaller, and no more
             than the width of its bounds. Where `fun` responds over a very different distance, as
             to a start at 1e-30 or a time stamp, that distance replaces it.
+        x_error: The standard error wanted for `x`: a scalar, or a pytree like `x0` with None where
+            it does not matter. The first level that gives it counts as full precision, and the
+            run polishes no further. If none does, the status is `INACCURATE`. Without a
+            `MonteCarlo`, the error is the move of the minimum from the level before.
         key: A JAX key or a seed, for the methods that draw points at random. By default 0.
         jit: If false, `fun` is ordinary Python: it gets NumPy arrays, one point a call, and the
             solver works in float64 unless `x0` is float32.

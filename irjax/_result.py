@@ -35,9 +35,10 @@ class Result:
         standard_error: For a `MonteCarlo` objective, the standard error of `fun`.
         njev: How many of the evaluations at each level gave a derivative.
         residuals: For a fit, the residuals at `x`.
-        covariance: For a fit, that of the flat variables, as SciPy's `curve_fit` defines it.
-        x_stderr: For a fit, the standard errors, in the structure of `x0`. One is NaN if its
-            variable is on a bound, and infinite if the data do not determine it.
+        covariance: That of the flat variables. For a `MonteCarlo` it is their sampling error. For
+            a fit it is as SciPy's `curve_fit` defines it, and for a fit of a `MonteCarlo` the sum.
+        x_stderr: The standard errors, in the structure of `x0`. One is NaN if its variable is on
+            a bound, and infinite if the objective does not determine it.
     """
 
     x: Any
@@ -56,6 +57,8 @@ class Result:
     x_stderr: Any = None
     _jac_dropped: Any = None  # Whether `jac` disagreed with a difference.
     _outputs: Outputs | None = None
+    _top: Any = None  # With `x_error`, the level that counted as full precision,
+    _shortfall: Any = None  # and its error over the one wanted.
     _evaluations: OrderedDict[str, np.ndarray] | None = None  # The table of a search.
     # For each array of `x`, the names that pandas gave its entries.
     _labels: tuple[tuple[str, ...] | None, ...] = field(default=(), metadata={"static": True})
@@ -77,7 +80,28 @@ class Result:
         index = np.where(status == Status.STALLED, len(messages) + np.asarray(cause), status)
         texts = np.append(messages, causes)
         dropped = 0 if self._jac_dropped is None else np.asarray(self._jac_dropped)
-        return np.append(texts, texts + " " + JAC_DROPPED)[index + len(texts) * dropped]
+        text = np.append(texts, texts + " " + JAC_DROPPED)[index + len(texts) * dropped]
+        if self._top is None:
+            return text
+        lanes = (np.asarray(a) for a in (text, status, self._top, self._shortfall))
+        return np.frompyfunc(self._with_accuracy, 4, 1)(*lanes)
+
+    def _with_accuracy(self, text: str, status: int, top: int, shortfall: float) -> str:
+        """The message of a run that was given `x_error`."""
+        level, sampled = self.levels.values[top], self.standard_error is not None
+        if status == Status.CONVERGED:
+            return text.replace("at full precision", f"to within `x_error`, at level {level}")
+        if status != Status.INACCURATE:
+            return text
+        if not np.isfinite(shortfall):
+            return (
+                f"{text} The error of some variable is unknown or infinite. Fix it, or exempt it."
+            )
+        found = f"{text} Its error is {shortfall:.2g} times that"
+        if not sampled:
+            return f"{found}, by the last move of the minimum. Add a finer level."
+        size = level[0] if isinstance(level, tuple) else level
+        return f"{found}, so about {_rounded_up(size * shortfall**2):,} samples would do."
 
     @property
     def best_lane(self) -> Any:
@@ -90,6 +114,7 @@ class Result:
         counts = xp.reshape(self.nfev, (len(fun), -1))
         reached = xp.max(xp.where(counts > 0, xp.arange(counts.shape[1])[None, :], 0), axis=1)
         usable = ~xp.isnan(fun) & (status != int(Status.INFEASIBLE))
+        reached = xp.where(status == int(Status.CONVERGED), counts.shape[1] - 1, reached)
         rank = xp.where(usable, xp.where(status == int(Status.RETIRED), -1, reached), -2)
         return xp.argmin(xp.where((rank == xp.max(rank)) & usable, fun, xp.inf))
 
@@ -106,7 +131,7 @@ class Result:
         """Columns with one row a lane, as `pandas.DataFrame` takes them.
 
         They are `fun`, `success`, `status` by name, `cost`, `nfev` at each level, and every
-        variable, under a name such as `x[0]` or `x.rate`. A fit adds `x_stderr` likewise.
+        variable, under a name such as `x[0]` or `x.rate`. A fit or a `MonteCarlo` adds `x_stderr`.
         The entries of a pandas Series come both by position and by label.
 
         After `tune` there is one row an evaluation: its `trial`, which numbers the points, `level`,
@@ -182,7 +207,7 @@ class Result:
         width, lines = max(map(len, values)), []
         any_known = not np.all(np.isnan(list(errors.values())))
         for (name, value), error in zip(values.items(), errors.values(), strict=True):
-            unknown = "(on a bound)" if any_known else "(no error: held, or no Jacobian)"
+            unknown = "(on a bound)" if any_known else "(no error: held, or not measured)"
             text = f"± {error:.3g}" if np.isfinite(error) else "(not determined by the data)"
             lines.append(f"{name:<{width}} = {value:<12.6g} {unknown if np.isnan(error) else text}")
         return lines
@@ -200,6 +225,12 @@ class Result:
             **best,
             "cost": f"{np.sum(np.asarray(self.cost)):.4g} full-precision evaluations in all",
         }
+
+
+def _rounded_up(count: float) -> int:
+    """To two digits."""
+    unit = 10 ** max(len(str(int(count))) - 2, 0)
+    return int(-(-count // unit) * unit)
 
 
 def _entries(tree: Any, batch_axes: int) -> dict[str, np.ndarray]:

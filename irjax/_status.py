@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
         INFEASIBLE: No point met the constraints.
         INVALID_INPUT: A traced argument was invalid.
         SAMPLING_ERROR: Further progress was smaller than the sampling error.
+        INACCURATE: A minimum of the last level, whose error is still above `x_error`.
         STOPPED: By `max_time`, a callback or an exception.
         RETIRED: A lane of a study that was clearly behind the others.
         RUNNING: The run has not ended.
@@ -36,6 +37,7 @@ class Status(enum.IntEnum):
     STOPPED = 10
     RETIRED = 11
     COMPLETED = 12
+    INACCURATE = 13
 
 
 class Cause(enum.IntEnum):
@@ -95,9 +97,10 @@ MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "A traced input is invalid: `x0` must be finite, `bounds` must have lower <= upper, "
-        "`max_cost` and `scale` must be positive and `tol` must not be negative."
+        "`max_cost`, `scale` and `x_error` must be positive and `tol` must not be negative."
     ),
     Status.SAMPLING_ERROR: "Stopped because further progress is smaller than the sampling error.",
+    Status.INACCURATE: "The last level does not give `x_error`.",
     Status.STOPPED: (
         "Stopped before convergence, by `max_time`, a callback or an exception. "
         "Go on from this result's `x`, or from a `checkpoint`."

@@ -20,7 +20,7 @@ def study(arguments: StudyArguments) -> Result:
     """Solve a batch of problems, one in each lane. A lane that has finished costs nothing more.
 
     Wrap whatever differs between lanes in `Each`: `x0`, `fun`, any part of `args` or `bounds`,
-    `key`, `tol`, `max_cost`, `scale`, `alpha`, `method` or `constraints`.
+    `key`, `tol`, `x_error`, `max_cost`, `scale`, `alpha`, `method` or `constraints`.
 
     Args:
         fun: The objective, as for `minimize`.

@@ -62,13 +62,16 @@ def describe_settings(problems: Problem, chosen: list[Settings], fun: Any, *swit
         parts.append(list(_outline((method, s.constraints, s.trial_level, s.history))))
     own = list(_outline(fun)) if not jax.tree_util.all_leaves([fun]) else None
     options = (problems.tol, problems.alpha, problems.key, levels.cost, levels.error)
-    return _digest((parts, options, switches, own))
+    wanted = () if problems.x_error is None else (problems.x_error,)
+    return _digest((parts, options, switches, own, *wanted))
 
 
 def describe_options(problems: Problem, chosen: list[Settings]) -> dict[str, str]:
     """Each option that decides a result, by name. `chosen` holds the settings of each group."""
     levels = problems.settings.levels
-    options = {name: getattr(problems, name) for name in ("tol", "max_cost", "alpha", "key")}
+    options = {
+        name: getattr(problems, name) for name in ("tol", "max_cost", "alpha", "key", "x_error")
+    }
     for name in ("method", "constraints", "trial_level", "history"):
         options[name] = [list(_outline(getattr(settings, name))) for settings in chosen]
     options["levels.cost"] = levels.cost, levels.error

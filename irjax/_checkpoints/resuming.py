@@ -24,6 +24,11 @@ def resume(state: State, problem: Problem, resumption: Resumption) -> State:
         restored=unknown,
         current=point,
     )
+    if state.accuracy is not None and fresh.accuracy is not None:
+        kept = fresh.accuracy._replace(
+            covariance=state.accuracy.covariance, cost=state.accuracy.cost
+        )
+        fresh = fresh._replace(accuracy=kept)
     njev = resumption.nfev if state.settings.outputs.jac == "returned" else resumption.njev
     charged = fresh.with_counts(resumption.nfev, njev, fresh.reused)
     spent = fresh.with_counts(state.nfev, state.njev, state.reused).finish(Status.MAX_COST)
@@ -32,10 +37,12 @@ def resume(state: State, problem: Problem, resumption: Resumption) -> State:
     )
     recorded = Incumbent(space.from_flat(resumption.best_x), resumption.best_value)
     better, best = recorded.value < state.best.value, state.best
+    better &= following.top == state.settings.top
     if state.unit is not None:
         # Values in another unit than the user's cannot be compared with the recorded one.
         better &= state.unit == 1
         best = select(state.unit == following.unit, best, following.best)
+    best = select(following.top == state.top, best, following.best)
     return following._replace(best=select(better, recorded, best))
 
 

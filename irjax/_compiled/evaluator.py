@@ -18,7 +18,7 @@ from irjax._inputs.space import Space
 from irjax._tracing.cache import cached_jit
 from irjax._tracing.program import Traced, run
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import any_lane, is_traced, loop, possibly, select, vary
+from irjax_kernels.lanes import any_lane, is_traced, loop, possibly, select, vary, when
 
 T = TypeVar("T")
 
@@ -72,9 +72,39 @@ class Evaluator:
         """The value, or its row, and the auxiliary data at a point in the user's units."""
         return run(*self._at(self.objective.values, level, flat), flat)
 
-    def standard_error(self, flat: Any) -> Array | None:
-        sampling = self.objective.sampling
-        return sampling and run(sampling.standard_error, self.objective.arrays, flat)
+    def report(self, flat: Any, level: Any) -> tuple[Any, Array | None]:
+        """The auxiliary output and the standard error at a solution."""
+        sampling, keeps_aux = self.objective.sampling, self.objective.traits.keeps_aux
+
+        def on_level(level: Any) -> tuple[Any, Array | None]:
+            error = sampling and run(*self._at(sampling.standard_errors, level, flat), flat)
+            return self.output(flat, level)[1] if keeps_aux else None, error
+
+        if self._levels.traced or not is_traced(level):
+            return on_level(level)
+        return lax.switch(level, [partial(on_level, k) for k in range(len(self._levels))])
+
+    def departures(
+        self, flats: Array, count: Array, level: Array, tally: Any, known: Array, due: Array
+    ) -> Array:
+        """`SampledObjective._departures` at points in the user's units, in the lanes `due`."""
+        assert self.objective.sampling is not None
+        programs = self.objective.sampling.departures
+        given = flats, *vary((xp.where(due, count, 0), (tally, known)), flats)
+
+        def on_level(level: Any, *_: Any) -> Array:
+            rows = run(*self._at(programs, level, flats), *given)
+            return self._beside(rows, flats)
+
+        if len(programs) == 1 or not is_traced(level):
+            return on_level(level)
+        # Lanes may differ in their level, and each is drawn only for those that are on it.
+        rows = jax.tree.map(
+            lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(lambda: on_level(0))
+        )
+        for index in range(len(programs)):
+            rows = when(due & (level == index), partial(on_level, index), rows)
+        return rows
 
     def answer(
         self, space: Space, query: Query, cached: SampleCache | None, level: Array, served: Array
@@ -131,6 +161,10 @@ class Evaluator:
             usable = (
                 plain & xp.all(x == cached.x) & (cached.level >= 0) & (cached.level < ask.level)
             )
+            if any(refines := self.objective.traits.refines):
+                # Samples of other time steps are other samples.
+                family = np.cumsum(refines, dtype=np.int32)
+                usable &= xp.look_up(family, cached.level) == xp.look_up(family, ask.level)
             tally = select(usable, cached.tally, jax.tree.map(_zeros_like, cached.tally))
             reused = xp.where(usable, cached.level, -1)
 
@@ -168,8 +202,9 @@ class Evaluator:
             return plain
 
         def evaluate(index: Any) -> Array:
+            _, arrays, traced = self._at(self.objective.values, index, flats)
             program = self.objective.derivatives[int(index)]
-            return self._fitted(self._each(program, self.objective.arrays, None, flats), points)
+            return self._fitted(self._each(program, arrays, traced, flats), points)
 
         flats = ask.space.rows_to_flat(points)
         rows = self._on_level(ask.level, due & ask.derived, evaluate, plain, points, static=True)
@@ -202,7 +237,7 @@ class Evaluator:
         """The program of `level`, and what it takes before the point."""
         if self._levels.traced:
             return programs[0], self.objective.arrays, vary(xp.asarray(level, xp.int32), like)
-        return programs[int(level)], self.objective.arrays, None
+        return programs[int(level) if len(programs) > 1 else 0], self.objective.arrays, None
 
     def _each(self, program: Traced, arrays: list[Any], index: Any, flats: Array) -> Array:
         traits = self.objective.traits

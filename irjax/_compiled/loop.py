@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irjax._compiled.error_bars import assess_if_due, with_error_bars
 from irjax._compiled.evaluator import Evaluator, SampleCache
 from irjax._compiled.objective import TracedObjective
 from irjax._core.iteration import take_step, take_survey
@@ -40,6 +41,7 @@ def run(
     def one_pass(carry: _Stacked) -> _Stacked:
         state, close = carry[0].edit()
         state, cached = _serve_step(evaluator, (state, carry[1]), waiting(state))
+        state = assess_if_due(evaluator, state, cached)
         if not state.settings.stepwise:
             return close(state), cached
         return _serve_survey(evaluator, (close(state), cached), waiting), cached
@@ -58,7 +60,9 @@ def keep_samples(carry: Carry, drawn: SampleCache | None, served: Array) -> Carr
     state, cached = carry
     if drawn is None:
         return carry
-    return state, select(served & xp.all(drawn.x == state.current.x), drawn, cached)
+    assert cached is not None
+    fewer = xp.all(drawn.x == cached.x) & (drawn.level < cached.level)
+    return state, select(served & xp.all(drawn.x == state.current.x) & ~fewer, drawn, cached)
 
 
 def _serve_step(evaluator: Evaluator, carry: Carry, waiting: Array) -> Carry:
@@ -103,20 +107,29 @@ def begin(problem: Problem, objective: TracedObjective) -> tuple[Evaluator, Carr
     state = start(
         with_capacity(problem, traits.most_residuals) if traits.most_residuals else problem
     )
-    evaluator, extra = Evaluator.of(objective, state), traits.closing_cost
+    if state.accuracy is not None and objective.sampling is not None:
+        unknown = xp.full_like(state.origin, xp.nan, shape=state.origin.shape * 2)
+        state = state._replace(accuracy=state.accuracy._replace(covariance=unknown))
+    evaluator, extra = Evaluator.of(objective, state), traits.closing_costs[-1]
     budget = xp.where(_can_conclude(problem, extra), state.max_cost - extra, state.max_cost)
     return evaluator, (state._replace(max_cost=budget), evaluator.empty(state))
 
 
-def conclude(evaluator: Evaluator, state: State, problem: Problem) -> Result:
-    """The flat result, with the auxiliary output and the standard error at its point."""
-    result, traits = flat_result(state), evaluator.objective.traits
-    if not (extra := traits.closing_cost):
+def conclude(evaluator: Evaluator, carry: Carry, problem: Problem) -> Result:
+    """The flat result, with the auxiliary output and the standard errors at its point."""
+    (state, cached), traits = carry, evaluator.objective.traits
+    result, extra = flat_result(state), traits.closing_costs[-1]
+    if not extra:
         return result
+    affordable = _can_conclude(problem, extra)
+    if state.accuracy is not None:
+        extra = xp.look_up(
+            np.array(traits.closing_costs, state.tol.dtype) * state.prices, state.top
+        )
+        affordable = result.cost + extra <= problem.max_cost
 
     def report() -> tuple[Any, Any]:
-        aux = evaluator.output(result.x, state.settings.top)[1] if traits.keeps_aux else None
-        return aux, evaluator.standard_error(result.x)
+        return evaluator.report(result.x, state.top)
 
     def blank(leaf: Any) -> Array:
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
@@ -126,11 +139,11 @@ def conclude(evaluator: Evaluator, state: State, problem: Problem) -> Result:
         sharded = arrays is jnp and leaf.sharding is not None and any(leaf.sharding.spec)
         return jax.sharding.reshard(filled, leaf.sharding) if sharded else filled
 
-    due = _can_conclude(problem, extra) & (result.fun > -xp.inf)
-    at_top = xp.arange(len(result.nfev)) == state.settings.top
+    due = affordable & (result.fun > -xp.inf)
+    at_top = xp.arange(len(result.nfev)) == state.top
     nfev = result.nfev + (at_top & due & traits.keeps_aux).astype(xp.int32)
     aux, error = when(due, lambda _: report(), jax.tree.map(blank, jax.eval_shape(report)))
-    return dataclasses.replace(
+    result = dataclasses.replace(
         result,
         aux=aux,
         standard_error=error,
@@ -138,13 +151,14 @@ def conclude(evaluator: Evaluator, state: State, problem: Problem) -> Result:
         nfev=nfev,
         njev=nfev if state.settings.outputs.jac == "returned" else result.njev,
     )
+    return with_error_bars(result, evaluator, state, cached, problem.max_cost - result.cost)
 
 
 @cached_jit
 def solve(problem: Problem, objective: TracedObjective) -> Result:
     """A whole run, as a flat result."""
     evaluator, carry = begin(problem, objective)
-    return conclude(evaluator, run(evaluator, carry)[0], problem)
+    return conclude(evaluator, run(evaluator, carry), problem)
 
 
 def _can_conclude(problem: Problem, extra: float) -> Array:

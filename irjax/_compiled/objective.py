@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irjax._core.problem import MOST_SAMPLED_VARIABLES
 from irjax._core.state import Settings
 from irjax._inputs.call import Call, naming_untraceable
 from irjax._inputs.layout import Layout
@@ -26,21 +27,36 @@ from irjax_kernels.lanes import vary
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Traits:
-    """`closing_cost` is that of the auxiliary output and the standard error at the solution."""
+    """What the solver must know of the objective before it runs.
+
+    Attributes:
+        closing_costs: On each level, in its evaluations: that of the auxiliary output and the
+            standard error at the solution.
+        sizes: The number of samples on each level, if it has samples.
+        refines: Whether each level has more than samples over the one before, such as time steps.
+        measures_residuals: Whether the sampling error follows from a fit's residuals.
+    """
 
     batch_size: int | None
     keeps_aux: bool
-    closing_cost: float
+    closing_costs: tuple[float, ...]
     most_residuals: int
+    sizes: tuple[int, ...] | None
+    refines: tuple[bool, ...]
+    measures_residuals: bool
 
 
 class Sampling(NamedTuple):
-    """The further programs of a `SampledObjective`."""
+    """The further programs of a `SampledObjective`.
+
+    Without `x_error`, the last two have only that of full precision.
+    """
 
     empty_tally: Any
     extensions: tuple[Traced, ...]  # (arrays, index, flat, tally) -> (value or row, tally)
     negligible: Traced | None  # (arrays, tally) -> decrease
-    standard_error: Traced  # (arrays, flat) -> error
+    standard_errors: tuple[Traced, ...]  # (arrays, index, flat) -> error
+    departures: tuple[Traced, ...]  # (arrays, index, flats, count, (tally, known)) -> rows
 
 
 class TracedObjective(NamedTuple):
@@ -53,8 +69,12 @@ class TracedObjective(NamedTuple):
     arrays: list[Any]
     values: tuple[Traced, ...]  # (arrays, index, flat) -> (value or row, aux)
     gradients: tuple[Traced, ...]  # (arrays, index, flat) -> [value, *gradient]
-    derivatives: tuple[Traced, ...]  # (arrays, None, flat) -> row with its derivative
+    derivatives: tuple[Traced, ...]  # (arrays, index, flat) -> row with its derivative
     sampling: Sampling | None
+
+    @property
+    def has_error_bars(self) -> bool:
+        return bool(self.sampling and self.sampling.departures)
 
 
 def trace_objective(
@@ -67,36 +87,44 @@ def trace_objective(
     shared, index = ((None,), index) if levels.traced else (every, None)
     program = partial(trace, owners=(call, style.jac))
 
-    values = []
-    for level in shared:
-        values.append(program(partial(reader.value, level), call.arrays, index, flat))
-    gradients, derivatives, sampling = [], [], None
-    for level in shared if settings.method.needs_gradients else ():
-        gradients.append(program(partial(reader.gradient, level), call.arrays, index, flat))
-    on_request = settings.method._reads_rows and settings.outputs.jac in ("function", "autodiff")
-    for level in every if on_request else ():
-        derivatives.append(program(partial(reader.derivative, level), call.arrays, None, flat))
+    def each(function: Any, levels: tuple[int | None, ...], *more: Any) -> tuple[Traced, ...]:
+        programs = []
+        for level in levels:
+            programs.append(program(partial(function, level), call.arrays, index, *more))
+        return tuple(programs)
 
-    closing_cost = settings.outputs.least_price * style.keeps_aux
+    values, sampling = each(reader.value, shared, flat), None
+    gradients = each(reader.gradient, shared if settings.method.needs_gradients else (), flat)
+    on_request = settings.method._reads_rows and settings.outputs.jac in ("function", "autodiff")
+    derivatives = each(reader.derivative, every if on_request else (), flat)
+
+    closing_costs = [settings.outputs.least_price * style.keeps_aux] * len(levels)
+    sizes, refines, fits = None, (True,) * len(levels), style.fits and settings.method._reads_rows
     if sampled := reader.sampled(call.arrays):
-        closing_cost += sampled._standard_error_cost
+        sizes, steps = zip(*map(sampled._parts_of, levels.values), strict=True)
+        refines = tuple(a != b for a, b in zip(steps, steps[:1] + steps[:-1], strict=True))
+        fresh = (int(sampled._fresh_size(size)) / size for size in sizes)
+        closing_costs = [a + b for a, b in zip(closing_costs, fresh, strict=True)]
         shapes = jax.eval_shape(reader.empty_tally, call.arrays, flat)
         empty = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-        tally = vary(empty, flat)
-        extend = (partial(reader.extension, level) for level in shared)
+        flats = np.zeros((1 if fits else 2 * layout.size + 1, layout.size), layout.dtype)
+        tally, flats, count, known = vary((empty, flats, xp.int32(0), xp.false), flat)
+        ending = shared if settings.has_x_error else every[-1:]
+        measured = ending if fits or layout.size <= MOST_SAMPLED_VARIABLES else ()
         sampling = Sampling(
             empty,
-            tuple(program(each, call.arrays, index, flat, tally) for each in extend),
+            each(reader.extension, shared, flat, tally),
             program(reader.negligible, call.arrays, tally) if sampled._stops_early else None,
-            program(reader.standard_error, call.arrays, flat),
+            each(reader.standard_error, ending, flat),
+            each(reader.departures, measured, flats, count, (tally, known)),
         )
     most = 0
-    if style.fits and settings.method._reads_rows:
-        rows = (jax.eval_shape(each, call.arrays, index, flat)[0] for each in values)
+    if fits:
+        rows = (jax.eval_shape(value.__call__, call.arrays, index, flat)[0] for value in values)
         most = (max(row.size for row in rows) - HEADER) // settings.outputs.stride(layout.size)
-    traits = Traits(style.batch_size, style.keeps_aux, closing_cost, most)
-    parts = tuple(values), tuple(gradients), tuple(derivatives)
-    return TracedObjective(traits, call.arrays, *parts, sampling)
+    costs = tuple(closing_costs)
+    traits = Traits(style.batch_size, style.keeps_aux, costs, most, sizes, refines, fits)
+    return TracedObjective(traits, call.arrays, values, gradients, derivatives, sampling)
 
 
 def on_device(objective: TracedObjective) -> TracedObjective:
@@ -160,7 +188,7 @@ class Reader:
             result, gradient = jax.value_and_grad(value)(flat)
         return jnp.concatenate([result[None], gradient])
 
-    def derivative(self, level: int, arrays: list[Any], _: None, flat: Array) -> Array:
+    def derivative(self, level: int, arrays: list[Any], _: Any, flat: Array) -> Array:
         """The row with its derivative, from the user's `jac` or from autodiff."""
 
         def differentiated(flat: Array) -> tuple[Array, Reading]:
@@ -185,9 +213,18 @@ class Reader:
         fun, args = self._open(arrays)
         return fun._negligible(tally, *args)
 
-    def standard_error(self, arrays: list[Any], flat: Array) -> Any:
+    def standard_error(self, level: int | None, arrays: list[Any], index: Any, flat: Array) -> Any:
         fun, args = self._open(arrays)
-        return fun._standard_error(self._layout.unflatten(flat), *args)
+        return fun._standard_error(
+            self._layout.unflatten(flat), self._level(fun, level, index), *args
+        )
+
+    def departures(
+        self, level: int | None, arrays: list[Any], index: Any, flats: Array, *given: Any
+    ) -> Any:
+        (fun, args), (count, at_first) = self._open(arrays), given
+        xs, at = self._layout.unflatten(flats), self._level(fun, level, index)
+        return fun._departures(xs, count, at, at_first, *args).astype(flats.dtype)
 
     def _open(self, arrays: list[Any]) -> tuple[Any, Any]:
         fun, args = self._skeleton.fill(arrays)

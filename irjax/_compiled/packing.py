@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from irjax._compiled.error_bars import assess_if_due
 from irjax._compiled.evaluator import Evaluator
 from irjax._compiled.loop import Carry, keep_samples
 from irjax._compiled.objective import TracedObjective
@@ -107,7 +108,21 @@ class Round(NamedTuple):
             known = _by_lane(replay.known, replay.values)
             answer = answer._replace(values=jnp.where(known, replay.values, answer.values))
 
-        return self._tell(tell, carry, (query, answer, drawn), order, due), answer.values
+        carry = self._tell(tell, carry, (query, answer, drawn), order, due)
+        return self._assessed(carry) if tell is _take_step else carry, answer.values
+
+    def _assessed(self, carry: Carry) -> Carry:
+        """For `x_error`. Lanes take turns, since `vmap` would draw samples for all of them."""
+
+        def one(lane: tuple[Carry, list[Any]]) -> State:
+            (state, cached), own = lane
+            return assess_if_due(Evaluator.of(join(self.objective, own), state), state, cached)
+
+        state, cached = carry
+        if state.accuracy is None:
+            return carry
+        due = jnp.any(state.accuracy.due)
+        return lax.cond(due, lambda: lax.map(one, (carry, self.own)), lambda: state), cached
 
     def _tell(self, tell: Take, carry: Carry, given: Any, order: Array, due: Array) -> Carry:
         """Step the `due` lanes, which come first in `order`."""

@@ -124,10 +124,10 @@ def segment(lanes: Any, shared: Any, devices: Devices) -> tuple[loop.Carry, Any,
 
 @on_each_device
 def conclude(lanes: Any, shared: TracedObjective, _: Devices) -> Result:
-    def one(state: State, problem: Problem, own: list[Any]) -> Result:
-        return loop.conclude(Evaluator.of(join(shared, own), state), state, problem)
+    def one(carry: loop.Carry, problem: Problem, own: list[Any]) -> Result:
+        return loop.conclude(Evaluator.of(join(shared, own), carry[0]), carry, problem)
 
-    if shared.traits.closing_cost:
+    if shared.traits.closing_costs[-1]:
         # In turn, because `vmap` would evaluate the idle and the retired lanes too.
         return lax.map(lambda lane: one(*lane), lanes)
     return per_lane(one, *lanes)

@@ -12,7 +12,7 @@ from irjax_kernels import arrays as xp
 
 def restoration(state: State) -> Array:
     """The restored level: the next one up, for which h(yʳ) ≤ r h(y) by the choice of r."""
-    return xp.minimum(state.iterate.level + 1, state.settings.top)
+    return xp.minimum(state.iterate.level + 1, state.top)
 
 
 def penalty_update(state: State) -> Array:

@@ -36,7 +36,8 @@ def charge(state: State, query: Query, reused_level: Array | None) -> State:
 def can_pay(state: State, plan: Plan) -> Array:
     """A plan must leave room for one evaluation at full precision, so that `fun` is exact."""
     counts = state.nfev - state.reused + _at_level(state, plan.level, plan.count)
-    if (top := state.settings.top) > 0:
+    if state.settings.top > 0:
+        top = state.top
         reserve = _owes_full_precision(state) & (plan.level < top)
         counts = counts + _at_level(state, top, reserve.astype(xp.int32))
     return state.cost_of(counts, _njev_after(state, plan)) <= state.max_cost
@@ -53,20 +54,22 @@ def wind_up(state: State) -> State:
 
 def is_check_due(state: State) -> Array:
     """A step at full precision needs no check. Below it, the checks are spaced by their price."""
-    top = state.settings.top
-    if top == 0:
+    if state.settings.top == 0:
         return xp.true
     level = xp.where(state.at(Stage.FALLBACK), state.restored.level + 1, state.restored.level)
     work = _WORK_PER_CHECK * state.settings.outputs.least_price * xp.look_up(state.prices, level)
-    return (state.current.level == top) | (state.cost >= state.checked_cost + work)
+    return (state.current.level == state.top) | (state.cost >= state.checked_cost + work)
 
 
 def level_budget(state: State) -> Array:
     """The cost at which to leave a new level. Each affordable dearer one keeps a double share."""
     outputs, n = state.settings.outputs, len(state.origin)
-    left = state.max_cost - state.cost - outputs.least_price
+    price = 1 if state.accuracy is None else xp.look_up(state.prices, state.top)
+    left = state.max_cost - state.cost - outputs.least_price * price
     step = outputs.step_price() if state.settings.method._reads_rows else n + 1
     affordable = _LEAST_GRADIENTS * step * state.prices <= left
+    if state.accuracy is not None:
+        affordable &= xp.arange(len(affordable)) <= state.top
     above = xp.count(affordable & (xp.arange(len(affordable)) > state.current.level))
     return xp.where(above > 0, state.cost + left / (2 * above + 1).astype(left.dtype), xp.inf)
 
@@ -82,8 +85,9 @@ def _continued_level(state: State, query: Query) -> Array:
 
 
 def _owes_full_precision(state: State) -> Array:
-    affordable = state.max_cost >= state.settings.outputs.least_price
-    return (state.current.level < state.settings.top) & affordable
+    price = 1 if state.accuracy is None else xp.look_up(state.prices, state.top)
+    affordable = state.max_cost >= state.settings.outputs.least_price * price
+    return (state.current.level < state.top) & affordable
 
 
 def _njev_after(state: State, plan: Plan) -> Array:

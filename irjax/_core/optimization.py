@@ -8,6 +8,7 @@ several levels goes back up through each of them.
 
 from jax import Array
 
+from irjax._core.accuracy.top import note_end_of_level
 from irjax._core.algorithm import descent, merit
 from irjax._core.budget import is_check_due, level_budget
 from irjax._core.report import record_iteration
@@ -98,7 +99,7 @@ def is_below_sampling_error(state: State, negligible: Array) -> Array:
     The cheapest level does not count: it shows how far the start was, not what a level is worth.
     """
     point = state.current
-    between = (point.level > 0) & (point.level < state.settings.top)
+    between = (point.level > 0) & (point.level < state.top)
     return between & (state.entry_value - point.value < negligible.astype(point.value.dtype))
 
 
@@ -133,7 +134,7 @@ def _enter_level(state: State) -> State:
 def _confined(request: Request, state: State) -> Request:
     """The request with every row, wanted or not, finite and inside the bounds."""
     points = xp.where(xp.isfinite(request.points), request.points, state.current.x[None, :])
-    level = xp.clip(request.level, 0, state.settings.top)
+    level = xp.clip(request.level, 0, state.top)
     return Request(state.space.clip(points), request.wanted, level, request.derivative)
 
 
@@ -148,6 +149,7 @@ def _take_method_values(state: State, values: Array, negligible: Array | None) -
     done = active & is_done_with_level(state, step.verdict)
     exhausted = select(active, done, state.exhausted)
     state = state._replace(exhausted=exhausted, restarted=state.restarted | done)
+    state = note_end_of_level(state, done)
 
     def on_restored_level() -> State:
         ended = masked(done, lambda s: _end_level(s, step.verdict, negligible), state)
@@ -179,7 +181,7 @@ def _move(state: State, step: Step) -> State:
     point = Point(step.x, step.value, state.current.level)
     state = count_step(state, point) if may_come_down(state) else state
     if state.settings.constraints is not None:
-        better = (point.level == state.settings.top) & (point.value < state.best.value)
+        better = (point.level == state.top) & (point.value < state.best.value)
         state = state._replace(best=select(better, Incumbent(point.x, point.value), state.best))
     return state._replace(current=point)
 
@@ -189,7 +191,7 @@ def _end_level(state: State, verdict: Array | Verdict, negligible: Array | None)
     converged = xp.isin(verdict, Verdict.CONVERGED)
     status = xp.where(converged, Status.CONVERGED, Status.STALLED)
     status = xp.where(has_diverged(state), Status.UNBOUNDED, status)
-    status = xp.where(state.current.level == state.settings.top, status, Status.RUNNING)
+    status = xp.where(state.current.level == state.top, status, Status.RUNNING)
     if negligible is not None:
         early = converged & is_below_sampling_error(state, negligible)
         status = xp.where(early, Status.SAMPLING_ERROR, status)

@@ -14,11 +14,11 @@ from irjax._inputs.bounds import read_bounds
 from irjax._inputs.constraints import read_constraints
 from irjax._inputs.labels import by_label
 from irjax._inputs.layout import Layout, read_start
-from irjax._inputs.numbers import read_key, read_number, read_scale
+from irjax._inputs.numbers import read_key, read_number, read_scale, read_x_error
 from irjax._inputs.outputs import read_outputs, read_told_outputs
 from irjax._inputs.space import create_space
 from irjax._levels import as_levels
-from irjax._objectives.base import Objective
+from irjax._objectives.base import Objective, SampledObjective
 from irjax._outputs import Outputs
 from irjax._status import Status
 from irjax._warning import warn
@@ -31,6 +31,8 @@ _DEFAULT_TOL = {"float32": 1e-4, "float64": 1e-5}
 _DEFAULT_GRADIENTS = 500  # The default budget, in n + 1 evaluations.
 # With gradients n can be so large that a whole default history would outweigh the solver.
 _HISTORY_ENTRIES, _LEAST_HISTORY = 200_000, 5
+# A sampling error takes n² evaluations, which beyond this would leave too few samples for each.
+MOST_SAMPLED_VARIABLES = 100
 
 
 class Problem(NamedTuple):
@@ -47,6 +49,7 @@ class Problem(NamedTuple):
     max_cost: Any
     alpha: Any
     key: Any  # Its data.
+    x_error: Any = None
 
 
 def read_problem(
@@ -74,9 +77,11 @@ def read_problem(
     if outputs.jac and history == SolverOptions.history:
         history = min(history, max(_HISTORY_ENTRIES // n, _LEAST_HISTORY))
     bounded = options.bounds is not None
-    settings = Settings(
-        as_levels(levels), method, constraints, rule, int(history), outputs, bounded=bounded
-    )
+    x_error = read_x_error(by_label(getattr(options, "x_error", None), x0, "x_error"), layout)
+    given = as_levels(levels), method, constraints, rule, int(history), outputs
+    settings = Settings(*given, bounded=bounded, has_x_error=x_error is not None)
+    if x_error is not None:
+        _check_error_can_be_judged(settings, isinstance(fun, SampledObjective) and not on_host, n)
     lower, upper, log = read_bounds(options.bounds, layout, x0, outputs.fits)
     if log is not None and not is_traced((flat, lower, log)):
         _check_positive_start(np.maximum(flat, lower)[log])
@@ -92,6 +97,7 @@ def read_problem(
         max_cost=read_number(options.max_cost, "max_cost", _DEFAULT_GRADIENTS * (n + 1), dtype),
         alpha=read_number(options.alpha, "alpha", np.nan, dtype),
         key=read_key(options.key),
+        x_error=x_error,
     )
 
 
@@ -105,8 +111,9 @@ def start(p: Problem) -> State:
     space, x = create_space(p.layout, x0, box, p.log, p.scale)
     valid = xp.all(valid) & (p.max_cost > 0) & (p.tol >= 0)
     valid &= p.scale is None or xp.all(p.scale > 0)
+    valid &= p.x_error is None or xp.all(p.x_error > 0)
     key = xp.zeros_like(x, shape=2, dtype=xp.uint32) if p.key is None else p.key
-    state = initial_state(p.settings, space, x, p.tol, p.max_cost, p.alpha, key)
+    state = initial_state(p.settings, space, x, p.tol, p.max_cost, p.alpha, key, p.x_error)
     return masked(~valid, lambda s: s.finish(Status.INVALID_INPUT), state)
 
 
@@ -125,6 +132,19 @@ def _read_outputs(options: SolverOptions, n: int) -> Outputs:
         return Outputs()
     loss = getattr(options, "loss", None), getattr(options, "loss_scale", 1.0)
     return read_outputs(options.jac, options.gradient_cost, *loss, n)
+
+
+def _check_error_can_be_judged(settings: Settings, sampled: bool, n: int) -> None:
+    if not sampled and not settings.top:
+        raise ValueError(
+            "`x_error` is judged by how the minimum moves from level to level. Give at least two "
+            "`levels`, or a `MonteCarlo` with `jit=True`. For the solver's own error, use `tol`."
+        )
+    if sampled and n > MOST_SAMPLED_VARIABLES and not isinstance(settings.method, GaussNewton):
+        raise ValueError(
+            f"`x_error` needs a Hessian, and so takes at most {MOST_SAMPLED_VARIABLES} variables, "
+            f"but `x0` has {n}. Choose the last of `sizes` yourself."
+        )
 
 
 def _check_positive_start(start: np.ndarray) -> None:

@@ -89,7 +89,7 @@ def _plan_of_method(state: State) -> Plan:
 def _own_plan(state: State) -> Plan:
     count = state.at(Stage.RESTORE, Stage.ENTER, Stage.CHECK, Stage.FINAL).astype(xp.int32)
     level = xp.where(state.at(Stage.ENTER), state.trial_level, state.restored.level)
-    level = xp.where(state.at(Stage.FINAL), state.settings.top, level)
+    level = xp.where(state.at(Stage.FINAL), state.top, level)
     outputs = state.settings.outputs
     derivative = _opens_level(state) if outputs.jac and not outputs.fits else xp.false
     return Plan(xp.false, count, level, derivative, xp.false)

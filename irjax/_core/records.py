@@ -13,7 +13,7 @@ from irjax_kernels.lanes import masked, possibly, select
 
 def keep_best(state: State, query: Query, values: Array) -> State:
     """Keep the lowest point at full precision. Minus infinity there ends the run."""
-    at_top = state.running & (query.plan.level == state.settings.top)
+    at_top = state.running & (query.plan.level == state.top)
     if not possibly(at_top):
         return state
     values = values if values.ndim == 1 else values[:, VALUE]

@@ -1,6 +1,7 @@
 """What a run reports: the rows of its history, and its result."""
 
 import dataclasses
+from typing import Any
 
 from jax import Array
 
@@ -32,6 +33,7 @@ def record_iteration(state: State, end: Point, closing: Array) -> State:
         restored_f=restored.value,
         next_f=end.value,
         theta=state.theta,
+        top=state.accuracy and state.accuracy.top,
     )
     return state._replace(history=append(state.history, row, closing))
 
@@ -43,7 +45,7 @@ def flat_result(state: State, masked: int = 0) -> Result:
     """
     evaluated, settings = state.best.value < xp.inf, state.settings
     value = xp.where(evaluated, state.best.value, state.current.value)
-    known = (value < xp.inf) & (evaluated | (state.nfev[-1] == 0))
+    known = (value < xp.inf) & (evaluated | (state.nfev[state.top] == 0))
     blind = xp.isin(state.status, Status.CONVERGED) & has_outrun_unit(state)
     status = xp.where(blind, int(Status.STALLED), state.status)
     result = Result(
@@ -57,6 +59,9 @@ def flat_result(state: State, masked: int = 0) -> Result:
         _cause=calls.cause_of_stall(state.method_state),
         njev=state.njev,
     )
+    if (accuracy := state.accuracy) is not None:
+        reached: dict[str, Any] = {"_top": accuracy.top, "_shortfall": accuracy.shortfall}
+        result = dataclasses.replace(result, cost=state.cost + accuracy.cost, **reached)
     outputs = settings.outputs
     if outputs.jac:
         dropped = ~calls.uses_derivatives(state.method_state) & settings.method._reads_rows
@@ -77,11 +82,12 @@ def structured(result: Result, layout: Layout) -> Result:
     )
     x = layout.unflatten(result.x)
     result = dataclasses.replace(result, x=x, history=history, _labels=layout.labels)
-    if result.x_stderr is None:
+    if result.x_stderr is not None:
+        result = dataclasses.replace(result, x_stderr=layout.unflatten(result.x_stderr))
+    if result._outputs is None or not result._outputs.fits:
         return result
     residuals, aux = result.aux or (None, None)
-    errors = layout.unflatten(result.x_stderr)
-    return dataclasses.replace(result, residuals=residuals, aux=aux, x_stderr=errors)
+    return dataclasses.replace(result, residuals=residuals, aux=aux)
 
 
 def _history(state: State) -> History:
@@ -92,8 +98,10 @@ def _history(state: State) -> History:
     def index(level: Array) -> Array:
         return xp.where(unfilled, -1, level).astype(xp.int32)
 
+    top = None if rows.top is None else index(rows.top)
+
     def h(level: Array) -> Array:
-        return xp.where(unfilled, xp.nan, state.h(index(level)))
+        return xp.where(unfilled, xp.nan, state.h(index(level), top))
 
     return History(
         cost=rows.cost,
@@ -129,5 +137,5 @@ def _covariance(state: State, result: Result, masked: int) -> Array:
         return xp.full_like(x, xp.nan, shape=(len(x), len(x)))
     matrix = method.covariance(state.method_state, state.context(xp.true), masked)
     stretch = state.space.stretch(x[None])[0]
-    ended = xp.isin(result.status, Status.CONVERGED, Status.STALLED)
+    ended = xp.isin(result.status, Status.CONVERGED, Status.STALLED, Status.INACCURATE)
     return xp.where(ended, matrix * outer(stretch, stretch), xp.nan)

@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from irjax._core.accuracy.top import before_restoration
 from irjax._core.algorithm import restoration
 from irjax._core.feasibility import nearest_feasible
 from irjax._core.retries import point_to_restore, try_again
@@ -43,12 +44,13 @@ def _take_value(state: State, value: Array) -> State:
 
 def _raise_level(state: State) -> State:
     """At full precision there is nothing to restore. A check that let a step through is reused."""
+    state = before_restoration(state)
     iterate = state.iterate
     checked = iterate.level < state.restored.level
     checked &= restoration(state) == state.restored.level
     value = xp.where(checked, state.best_checked.value, iterate.value)
     restored = iterate._replace(value=value, level=restoration(state))
-    known = checked | (iterate.level == state.settings.top)
+    known = checked | (iterate.level == state.top)
     state = state._replace(restored=restored, attempts=xp.int32(0))
     return state.go_to(xp.where(known, Stage.OPEN, Stage.PREPARE))
 

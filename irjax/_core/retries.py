@@ -31,7 +31,7 @@ def point_to_restore(state: State) -> Array:
 def try_again(state: State) -> State:
     """Count a failure, and go a level up or give up if there have been too many."""
     level, attempts = state.restored.level, state.attempts + 1
-    climb = (level < state.settings.top) & (attempts == _NEAR_ATTEMPTS)
+    climb = (level < state.top) & (attempts == _NEAR_ATTEMPTS)
     again = state._replace(
         restored=state.restored._replace(level=level + climb.astype(xp.int32)),
         attempts=xp.where(climb, 0, attempts),

@@ -21,9 +21,10 @@ class Row(NamedTuple):
     restored_f: Array
     next_f: Array
     theta: Array
+    top: Array | None = None  # Where `x_error` changes it.
 
 
-_SCALARS = len(Row._fields) - 2
+_SCALARS = len(Row._fields) - 3
 
 
 class Ring(NamedTuple):
@@ -36,15 +37,16 @@ class Ring(NamedTuple):
     total: Array
 
 
-def empty_ring(size: int, x: Array) -> Ring:
-    return Ring(xp.full_like(x, xp.nan, shape=(size + 1, 2 * len(x) + _SCALARS)), xp.int32(0))
+def empty_ring(size: int, x: Array, has_top: bool) -> Ring:
+    shape = size + 1, 2 * len(x) + _SCALARS + has_top
+    return Ring(xp.full_like(x, xp.nan, shape=shape), xp.int32(0))
 
 
 def append(ring: Ring, row: Row, flag: Array) -> Ring:
     """Add `row` in the lanes where `flag` holds."""
     rows, size = ring.rows, len(ring.rows) - 1
     if size:
-        scalars = xp.vector([entry.astype(rows.dtype) for entry in row[2:]])
+        scalars = xp.vector([entry.astype(rows.dtype) for entry in row[2:] if entry is not None])
         index = xp.where(flag, ring.total % size, size)
         rows = xp.write_row(rows, index, xp.concatenate([row.x, row.next_x, scalars]))
     return Ring(rows, ring.total + flag.astype(xp.int32))
@@ -55,5 +57,5 @@ def unpack(ring: Ring) -> tuple[Row, Array]:
     rows, size = ring.rows, len(ring.rows) - 1
     length, n = xp.minimum(ring.total, size), (rows.shape[1] - _SCALARS) // 2
     rows = xp.take(rows, (xp.arange(size) + (ring.total - length)) % size) if size else rows[:0]
-    scalars = (rows[:, 2 * n + index] for index in range(_SCALARS))
+    scalars = (rows[:, 2 * n + index] for index in range(rows.shape[1] - 2 * n))
     return Row(rows[:, :n], rows[:, n : 2 * n], *scalars), length

@@ -24,7 +24,8 @@ class Stage(enum.IntEnum):
     DONE = 12
 
 
-# Besides these, any stage may repeat, and any may be followed by those of the end.
+# Besides these, any stage may repeat, and any may be followed by those of the end. A run that
+# `x_error` sends on from its end goes to `RAISE`.
 SUCCESSORS = {
     Stage.RAISE: {Stage.PREPARE, Stage.OPEN},
     Stage.PREPARE: {Stage.RESTORE},

@@ -1,7 +1,7 @@
 """The solver's state: one pytree that every phase and driver shares."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ from jax import Array
 from jax.core import Tracer
 from jax.tree_util import Partial
 
+from irjax._core.accuracy.state import Accuracy
 from irjax._core.ring import Ring, empty_ring
 from irjax._core.stages import Stage
 from irjax._inputs.constraints import Constraints, flat_constraints
@@ -63,6 +64,7 @@ class Settings:
     outputs: Outputs = Outputs()
     revision: Any = None  # What the user's functions among these compute now.
     bounded: bool = True  # Whether the call has `bounds`.
+    has_x_error: bool = False
 
     @cached_property
     def top(self) -> int:
@@ -165,11 +167,17 @@ class State(NamedTuple):
     walk: Walk
 
     history: Ring
+    accuracy: Accuracy | None = None
 
     @property
     def running(self) -> Array:
         """Whether the solver still wants values."""
         return self.stage != _DONE
+
+    @property
+    def top(self) -> Any:
+        """The level that counts as full precision."""
+        return self.settings.top if self.accuracy is None else self.accuracy.top
 
     @property
     def descending(self) -> Array:
@@ -198,13 +206,15 @@ class State(NamedTuple):
     def error_share(self, level: Array) -> Array:
         return xp.look_up(xp.asarray(self.settings.error_profile, self.tol.dtype), level)
 
-    def h(self, level: Array) -> Array:
+    def h(self, level: Array, top: Array | None = None) -> Array:
         """The imprecision of a level, in the units of f."""
-        return xp.where(level == self.settings.top, 0, self.h_unit * self.error_share(level))
+        return xp.where(
+            level == (self.top if top is None else top), 0, self.h_unit * self.error_share(level)
+        )
 
     def context(self, active: Array) -> Context:
         known = xp.isfinite(self.iterate.value)
-        return Context(
+        context = Context(
             *self.current,
             restarted=self.restarted,
             lower=self.space.lower,
@@ -224,6 +234,16 @@ class State(NamedTuple):
             least_size=self.space.least_size,
             _revision=self.settings.revision,
         )
+        if self.accuracy is None:
+            return context
+        prices = context.prices / xp.look_up(context.prices, self.top)
+        tol = self.accuracy.tolerance(
+            self.space,
+            calls.size_of(self.method_state, context),
+            context.x,
+            xp.look_up(prices, context.level),
+        )
+        return replace(context, tol=xp.maximum(self.tol, tol), prices=prices, _top=self.top)
 
     def move_to(self, point: Point) -> "State":
         """Put the method at `point`, and restart it if that is on another level.
@@ -258,6 +278,7 @@ def initial_state(
     max_cost: Array,
     alpha: Array,
     key: Array,
+    x_error: Array | None,
 ) -> State:
     """A state whose first query is empty."""
     zero, nan, infinity = (xp.asarray(a, x.dtype) for a in (0, xp.nan, xp.inf))
@@ -300,7 +321,8 @@ def initial_state(
         level_budget=infinity,
         entry_value=infinity,
         walk=Walk(last_gain=infinity, long_steps=xp.int32(0), patience=xp.int32(_LONG_STEPS)),
-        history=empty_ring(settings.history, x),
+        history=empty_ring(settings.history, x, settings.has_x_error),
+        accuracy=None if x_error is None else Accuracy.at_first(x_error, settings.top),
     )
     return state._replace(method_state=calls.init(settings.method, state.context(xp.true), key))
 

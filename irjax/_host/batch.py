@@ -49,8 +49,9 @@ class HostRun(Run):
 
     def __init__(self, lane: int) -> None:
         self.lane = lane
-        self._aux: dict[bytes, Any] = {}  # At full precision, of the points that may be the best.
-        self._replayed: set[bytes] = set()
+        # By level and point, for those that may be the answer.
+        self._aux: dict[tuple[int, bytes], Any] = {}
+        self._replayed: set[tuple[int, bytes]] = set()
 
     @abstractmethod
     def waits(self, ceiling: int) -> bool:
@@ -68,22 +69,23 @@ class HostRun(Run):
         """The flat result so far, which counts the finished part of an open request."""
 
     @abstractmethod
-    def _best_point(self) -> np.ndarray: ...
+    def _candidates(self) -> list[tuple[int, np.ndarray]]:
+        """The levels and points that may be the answer, the best first."""
 
     def lacks_aux(self) -> bool:
-        best = self._best_point().tobytes()
-        return best in self._replayed or best not in self._aux
+        level, x = self._candidates()[0]
+        return (level, x.tobytes()) in self._replayed or (level, x.tobytes()) not in self._aux
 
     def _keep_aux(self, done: Evaluation, replayed: bool) -> None:
-        point = done.x.tobytes()
-        self._aux[point] = done.aux
-        (self._replayed.add if replayed else self._replayed.discard)(point)
+        key = done.level, done.x.tobytes()
+        self._aux[key] = done.aux
+        (self._replayed.add if replayed else self._replayed.discard)(key)
 
-    def _drop_other_aux(self) -> None:
+    def _drop_other_aux(self, besides: Sequence[tuple[int, np.ndarray]] = ()) -> None:
         if self._aux:
-            best = self._best_point().tobytes()
-            self._aux = {best: self._aux[best]} if best in self._aux else {}
-            self._replayed &= {best}
+            kept = {(level, x.tobytes()) for level, x in (*self._candidates(), *besides)}
+            self._aux = {key: self._aux[key] for key in kept & self._aux.keys()}
+            self._replayed &= kept
 
 
 class HostBatch(Batch):

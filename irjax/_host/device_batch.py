@@ -137,7 +137,7 @@ class DeviceBatch(Batch):
     def results(self, closing: np.ndarray) -> Result:
         problem = self._problem
         problem = problem._replace(max_cost=problem.max_cost * self._to_slots(closing, False))
-        lanes = self._carry[0], problem, self._own
+        lanes = self._carry, problem, self._own
         results = segments.conclude(lanes, self._objective, self._devices)
         return take(jax.device_get(results), self._slots)
 

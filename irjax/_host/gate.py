@@ -90,7 +90,7 @@ class Gate:
         if outputs.fits and not self.masks.admit(asked, reading):
             return asked
         value, aux = float(reading.value), reading.aux
-        if asked.level < settings.top:
+        if asked.level < settings.top and not settings.has_x_error:
             aux = None
         elif has_aux:
             aux = (aux[0], copied(aux[1])) if outputs.fits else copied(aux)

@@ -169,7 +169,7 @@ class LaneInputs:
             if structure != jax.tree.structure(alike) or problem.settings.levels != levels:
                 raise ValueError(
                     f"Entry {entry} of the `Each` inputs does not fit entry 0. All lanes need the "
-                    "same levels and the same structure of `x0`, and `key`, `scale` and "
+                    "same levels and the same structure of `x0`, and `key`, `scale`, `x_error` and "
                     "`bounds.log` must be given for all lanes or none."
                 )
         return stack(problems)
@@ -177,7 +177,13 @@ class LaneInputs:
 
 def problem_arguments(arguments: MinimizeArguments) -> dict[str, Any]:
     """The arguments that say what to solve, by name."""
-    names = "fun", "x0", "args", *(field.name for field in dataclasses.fields(SolverOptions))
+    names = (
+        "fun",
+        "x0",
+        "args",
+        "x_error",
+        *(field.name for field in dataclasses.fields(SolverOptions)),
+    )
     return {name: getattr(arguments, name) for name in names}
 
 

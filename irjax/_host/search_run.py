@@ -89,7 +89,9 @@ class SearchRun(HostRun):
             "cost": np.float64(self._search.cost()),
             "nfev": np.bincount(levels, minlength=self._top + 1).astype(np.int32),
         }
-        return dataclasses.replace(self._blank, aux=self._aux.get(codes.tobytes()), **fields)
+        return dataclasses.replace(
+            self._blank, aux=self._aux.get((self._top, codes.tobytes())), **fields
+        )
 
     def table(self, space: SearchSpace) -> OrderedDict[str, np.ndarray]:
         rows = self._search.rows()
@@ -103,8 +105,8 @@ class SearchRun(HostRun):
             **space.columns(np.reshape([job.codes for job in jobs], (-1, space.size))),
         )
 
-    def _best_point(self) -> np.ndarray:
-        return self._best()[0]
+    def _candidates(self) -> list[tuple[int, np.ndarray]]:
+        return [(self._top, self._best()[0])]
 
     def _best(self) -> tuple[np.ndarray, float, int]:
         """The best point of the dearest level that has a finite value, that value and the level."""

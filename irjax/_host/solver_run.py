@@ -9,8 +9,10 @@ import numpy as np
 
 from irjax._checkpoints.record import Evaluation, Kind, Resumption
 from irjax._checkpoints.resuming import kind_of, must_resample, resume
+from irjax._compiled.error_bars import assess_if_due
 from irjax._compiled.loop import begin, conclude, keep_samples
 from irjax._compiled.objective import TracedObjective
+from irjax._core.accuracy.top import assess
 from irjax._core.iteration import Answer, advance
 from irjax._core.problem import Problem, start, with_capacity
 from irjax._core.queries import next_query
@@ -62,10 +64,16 @@ class SolverRun(HostRun):
     def _answer(self) -> None:
         """Give the solver the values of a request that is complete."""
 
+    def _assessed(self, state: State) -> State:
+        if state.accuracy is None or not state.accuracy.due:
+            return state
+        return assess(state, None, np.ones(len(state.nfev), bool))
+
     def _settle(self, state: State) -> None:
         """Go on from `state`, past the queries that want nothing."""
         self._taken: list[Evaluation]
         self._values: Any
+        state = self._assessed(state)
         self.state, self._taken, self._values = state, [], None
         self._query = next_query(state)
         self._rows = np.flatnonzero(self._query.wanted).tolist() if state.running else []
@@ -79,19 +87,24 @@ class SolverRun(HostRun):
             return np.broadcast_to(self.state.tol.dtype.type(np.inf), (width, *shape))
         return np.full((width, *shape), np.inf, self.state.tol.dtype)
 
-    def _best_point(self) -> np.ndarray:
-        return np.asarray(self.state.space.to_flat(self.state.best.x))
+    def _candidates(self) -> list[tuple[int, np.ndarray]]:
+        state = self.state
+        points = [(state.top, state.best.x)]
+        if state.accuracy is not None:  # Any level may yet become the top.
+            points += [(point.level, point.x) for point in (state.current, state.iterate)]
+            points += [(state.restored.level, state.best_checked.x)]
+        return [(int(level), np.asarray(state.space.to_flat(x))) for level, x in points]
 
     def _with_open_request(self, result: Result) -> Result:
         settings = self.state.settings
         for done in self._taken:
             value = result.cost.dtype.type(done.f)
-            first = result.nfev[-1] == 0 and self.state.best.value == np.inf
+            first = result.nfev[self.state.top] == 0 and self.state.best.value == np.inf
             here = np.arange(len(result.nfev)) == done.level
             derived = done.kind == Kind.DERIVATIVE or settings.outputs.jac == "returned"
             price = self.state.prices[done.level] * (settings.outputs.price if derived else 1)
             changes = {"nfev": result.nfev + here, "njev": result.njev + (here & derived)}
-            at_top = done.level == settings.top and settings.constraints is None
+            at_top = done.level == self.state.top and settings.constraints is None
             if at_top and np.isfinite(value) and (first or not result.fun <= value):
                 changes |= {"x": done.x, "fun": value}
             result = dataclasses.replace(result, cost=result.cost + price, **changes)
@@ -111,28 +124,25 @@ class PythonRun(SolverRun):
         if self._values is None:
             self._values = self._blank_values()
         done.write_to(self._values, self._rows[index])
-        if done.level == settings.top:
-            beaten = any(other.f < done.f for other in self._taken)
-            if settings.constraints is not None or not beaten:
-                self._keep_aux(done, replayed)
-            if settings.constraints is None and not beaten:
-                self._drop_aux_above(done.f)
+        if done.level == settings.top or (settings.has_x_error and done.aux is not None):
+            self._keep_aux(done, replayed)
+            # A fit's holds its residuals, so those of a whole stencil would fill a Jacobian.
+            if settings.constraints is None and len(self._aux) > 2:
+                request = [*self._taken, done]
+                least = min(one.f if one.f < np.inf else np.inf for one in request)
+                self._drop_other_aux([(one.level, one.x) for one in request if one.f <= least])
         super().take(index, done, replayed)
 
     def result(self, closing: bool) -> Result:
-        masked = self._gate.masks.count(self.lane, self.state.settings.top)
+        masked = self._gate.masks.count(self.lane, int(self.state.top))
         result = self._with_open_request(flat_result(self.state, masked))
-        return dataclasses.replace(result, aux=self._aux.get(result.x.tobytes()))
+        return dataclasses.replace(
+            result, aux=self._aux.get((int(self.state.top), result.x.tobytes()))
+        )
 
     def _answer(self) -> None:
         self._settle(advance(self.state, self._query, Answer(self._values), xp.true))
         self._drop_other_aux()
-
-    def _drop_aux_above(self, value: float) -> None:
-        """A fit's holds its residuals, so those of a whole stencil would fill a Jacobian."""
-        for other in self._taken if len(self._aux) > 2 else ():
-            if other.f > value and not np.array_equal(other.x, self._best_point()):
-                self._aux.pop(other.x.tobytes(), None)
 
     def _make_room(self, residuals: int) -> None:
         """Plain Python tells its number of residuals only when it is called."""
@@ -165,7 +175,9 @@ class CompiledRun(SolverRun):
 
     def result(self, closing: bool) -> Result:
         problem = self._problem._replace(max_cost=self._problem.max_cost * closing)
-        return self._with_open_request(conclude(self.evaluator, self.state, problem))
+        return self._with_open_request(
+            conclude(self.evaluator, (self.state, self._cached), problem)
+        )
 
     def lacks_aux(self) -> bool:
         return False
@@ -181,6 +193,9 @@ class CompiledRun(SolverRun):
         state = advance(self.state, self._query, answer, xp.true)
         state, self._cached = keep_samples((state, self._cached), drawn, xp.true)
         self._settle(state)
+
+    def _assessed(self, state: State) -> State:
+        return assess_if_due(self.evaluator, state, self._cached)
 
     def _evaluate(self, due: Any) -> Any:
         query = self._query

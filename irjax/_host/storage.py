@@ -70,9 +70,9 @@ class Storage:
             return
         results = self._results.flat
         for lane in lanes[np.isfinite(results.fun[lanes])].tolist():
-            if self._job.inputs.on_host and not results.nfev[lane, -1]:
+            top = results.nfev.shape[1] - 1 if results._top is None else int(results._top[lane])
+            if self._job.inputs.on_host and not results.nfev[lane, top]:
                 continue
-            top = results.nfev.shape[1] - 1
             aux = self._verifier.aux_at(Evaluation(lane, top, results.x[lane]))
             if isinstance(results.aux, np.ndarray) and results.aux.dtype.hasobject:
                 results.aux[lane] = aux

@@ -79,6 +79,7 @@ class MinimizeArguments(RunOptions, SolverOptions):
     args: Any = ()
     jac: Any = None
     gradient_cost: float | None = 3
+    x_error: Any = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -59,6 +59,21 @@ def read_scale(scale: Any, layout: Layout) -> Any:
     return flat
 
 
+def read_x_error(x_error: Any, layout: Layout) -> Any:
+    """Flat, and infinite for a variable whose error does not matter."""
+    if x_error is None:
+        return None
+    pairs = zip(layout.spread(x_error, "x_error"), layout.shapes, strict=True)
+    arrays = [np.full(shape, np.inf) if array is None else array for array, shape in pairs]
+    flat = layout.flatten([a.filled(np.inf) if np.ma.isMaskedArray(a) else a for a in arrays])
+    if not (is_traced(flat) or np.all(flat > 0)):
+        raise ValueError(
+            f"`x_error` must be positive, got {x_error!r}. Use None for a variable whose error "
+            "does not matter."
+        )
+    return flat
+
+
 def read_key(key: Any) -> Any:
     dtype, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
     if key is None:

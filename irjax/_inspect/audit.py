@@ -52,7 +52,7 @@ def audit(
     faults = []
     for lane in np.ndindex(lanes):
         own = skeleton.fill([array[lane] for array in arrays])
-        checks = _conditions(own, len(result.levels) - 1, beta)
+        checks = _conditions(own, len(result.levels) - 1 if result._top is None else None, beta)
         if fun is not None:
             checks |= _values(own, fun, read_args(fun, args, result.levels), result, has_aux)
         for name, holds in checks.items():
@@ -66,7 +66,8 @@ def audit(
     return int(np.sum(history.length))
 
 
-def _conditions(history: History, top: int, beta: float | None) -> dict[str, np.ndarray]:
+def _conditions(history: History, top: int | None, beta: float | None) -> dict[str, np.ndarray]:
+    """Without a `top`, `x_error` has moved it, and it is the level that restores to itself."""
     row = {name: np.asarray(getattr(history, name), float)[: history.length] for name in COLUMNS}
     f, restored_f, next_f = row["f"], row["restored_f"], row["next_f"]
     h, restored_h, next_h = row["h"], row["restored_h"], row["next_h"]
@@ -77,10 +78,11 @@ def _conditions(history: History, top: int, beta: float | None) -> dict[str, np.
         rounding = eps * (theta * np.abs(new_f - f) + h)
         return theta * (new_f - f) + (1 - theta) * (new_h - h) <= required + rounding
 
+    full = row["restored_level"] if top is None else top
     decrease = float(history.alpha) * row["step"] ** int(history.power)
     checks = {
         "restoration (h falls by the factor r)": restored_h <= r * h,
-        "h (zero at full precision only)": (h == 0) == (row["level"] == top),
+        "h (zero at full precision only)": (h == 0) == (row["level"] == full),
         "penalty range (0 < theta < 1)": (theta > 0) & (theta < 1),
         "penalty order (theta never rises)": np.diff(theta, prepend=1) <= 0,
         "penalty update": merit_falls(restored_f, restored_h),

@@ -50,11 +50,22 @@ class SampledObjective(Objective):
     def _negligible(self, tally: Any, *args: Any) -> Array:
         """The decrease that is not worth pursuing near the tally's point."""
 
-    @property
     @abstractmethod
-    def _standard_error_cost(self) -> float:
-        """The price of `_standard_error`, in full-precision evaluations."""
+    def _parts_of(self, level: Any) -> tuple[Any, tuple[int, ...]]:
+        """A level's number of samples, and whatever else it sets."""
 
     @abstractmethod
-    def _standard_error(self, x: Any, *args: Any) -> Array:
-        """The standard error of the full-precision value at `x`, from fresh samples."""
+    def _fresh_size(self, size: Any) -> Any:
+        """How many samples `_standard_error` draws on a level of that size."""
+
+    @abstractmethod
+    def _standard_error(self, x: Any, level: Any, *args: Any) -> Array:
+        """The standard error of the value at `x`, from fresh samples."""
+
+    @abstractmethod
+    def _departures(self, xs: Any, count: Array, level: Any, at_first: Any, *args: Any) -> Array:
+        """For each of `xs`, `chunked_mean.departures` of `level` from its first `count` samples.
+
+        `at_first` is a tally, and whether it is that of the first point. For a single point, they
+        are those of a fit's residuals.
+        """

@@ -1,5 +1,6 @@
 """What the objectives whose level counts samples or steps have in common."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -27,6 +28,25 @@ def counted_levels(counts: Any, name: str) -> Levels:
             f"(100, 400, 1600), got {counts!r}."
         )
     return Levels(map(int, values), traced=True)
+
+
+def sampled_levels(sizes: Any, name: str) -> Levels:
+    """`counted_levels`, or pairs `(paths, steps)` whose cost is their product."""
+    rows = sizes.tolist() if hasattr(sizes, "tolist") else sizes
+    rows = list(rows) if isinstance(rows, Iterable) and not isinstance(rows, str) else rows
+    if not (isinstance(rows, list) and any(np.ndim(row) for row in rows)):
+        return counted_levels(rows, name)
+    try:
+        pairs = [(paths, steps) for paths, steps in np.array(rows, float).tolist()]
+        whole = all(1 <= part <= _LARGEST_COUNT and not part % 1 for pair in pairs for part in pair)
+        if whole:
+            return Levels([(int(a), int(b)) for a, b in pairs], [a * b for a, b in pairs])
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"`{name}` must hold pairs (paths, steps) of whole numbers whose products increase, such "
+        f"as [(256, 8), (1024, 16)], got {sizes!r}."
+    )
 
 
 def as_key(key: Any) -> Array:

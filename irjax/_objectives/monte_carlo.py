@@ -13,14 +13,21 @@ import numpy as np
 from jax import Array
 
 from irjax._inputs.outputs import read_returned
-from irjax._inputs.trees import Static, replicated
+from irjax._inputs.trees import Static, replicated, split
 from irjax._levels import Levels
 from irjax._objectives.base import SampledObjective
-from irjax._objectives.counts import as_batchable, as_key, counted_levels, require_function
+from irjax._objectives.counts import (
+    as_batchable,
+    as_key,
+    counted_levels,
+    require_function,
+    sampled_levels,
+)
 from irjax._objectives.parameters import with_fewest_statics, with_non_arrays
 from irjax._objectives.sample_mean import Plan, Sampler, Tally, add_samples, empty_sums
 from irjax._outputs import Outputs
 from irjax._tracing.program import jit_afresh, trace
+from irjax_kernels import arrays as xp
 from irjax_kernels import chunked_mean
 from irjax_kernels.lanes import vary
 
@@ -28,6 +35,8 @@ from irjax_kernels.lanes import vary
 # along, and many for the reported figure, whose own relative error is then about 4%.
 _TALLY_GROUPS = 16
 _REPORT_GROUPS = 256
+# The few samples of an error bar come in chunks of one width, which compiles `sample` only once.
+_ERROR_CHUNK = 256
 
 
 @dataclass(frozen=True)
@@ -54,7 +63,9 @@ class MonteCarlo(SampledObjective):
     Args:
         sample: `sample(x, key, *args)` draws one sample in JAX: a scalar, or any pytree of arrays
             if `of_mean` is given. Booleans and integers are averaged as floats.
-        sizes: Increasing sample sizes, up to 2e9. The last is full precision.
+        sizes: Increasing sample sizes, up to 2e9. The last is full precision. Or pairs
+            `(paths, steps)`, whose cost is their product; `sample` then gets `steps`, a Python
+            integer, after the key.
         key: A JAX random key or an integer seed.
         of_mean: `of_mean(mean, *args)` turns the mean of the samples into the scalar to minimise,
             such as a misfit or a negative log-likelihood, or into the residuals for
@@ -75,7 +86,7 @@ class MonteCarlo(SampledObjective):
     def __init__(
         self,
         sample: Callable[..., Any],
-        sizes: Iterable[int],
+        sizes: Iterable[int] | Iterable[tuple[int, int]],
         *,
         key: Array | int,
         of_mean: Callable[..., Any] | None = None,
@@ -100,7 +111,7 @@ class MonteCarlo(SampledObjective):
                 )
             # Explicit axes would enter the type of every value, and so of the solver's state.
             mesh = jax.sharding.Mesh(mesh.devices, mesh.axis_names)
-        levels = counted_levels(sizes, "sizes")
+        levels = sampled_levels(sizes, "sizes")
         stop = bool(stop_at_sampling_error)
         self._recipe = _Recipe(sample, levels, of_mean, stop, chunk_size, mesh)
         self._key = as_key(key)
@@ -120,35 +131,53 @@ class MonteCarlo(SampledObjective):
 
     @property
     def levels(self) -> Levels:
-        """The sample sizes."""
+        """The sample sizes, or their pairs."""
         return self._recipe.levels
 
     def _as_solved(self, levels: Levels, outputs: Outputs) -> "MonteCarlo":
-        sizes, fit = counted_levels(levels.values, "levels"), outputs if outputs.fits else None
+        sizes, fit = sampled_levels(levels.values, "levels"), outputs if outputs.fits else None
         recipe = dataclasses.replace(self._recipe, levels=sizes, fit=fit)
         return self.tree_unflatten(recipe, (self._key,))
 
     def __call__(self, x: Any, level: Any, *args: Any) -> Array:
-        """The value of `x` on the first `level` samples."""
-        if isinstance(level, numbers.Real):
+        """The value of `x` on the first `level` samples, or at a pair `(paths, steps)`."""
+        size, steps = self._parts_of(level)
+        if isinstance(size, numbers.Real):
             # Loops of fixed length allow reverse-mode autodiff.
-            level = Static(counted_levels(level, "level").values[0])
-        return with_fewest_statics(lambda x: self._value(x, level, args), x)
+            size = Static(counted_levels(size, "level").values[0])
+        return with_fewest_statics(lambda x: self._value(x, size, Static(steps), args), x)
 
     @jit_afresh
-    def _value(self, x: Any, level: Any, args: tuple[Any, ...]) -> Array:
-        size = level.value if isinstance(level, Static) else jnp.asarray(level, jnp.int32)
-        sampler = self._sampler(x, args, size)
+    def _value(self, x: Any, size: Any, steps: Static, args: tuple[Any, ...]) -> Array:
+        size = size.value if isinstance(size, Static) else jnp.asarray(size, jnp.int32)
+        sampler = self._sampler(x, steps.value, args, size)
         sums = add_samples(empty_sums(sampler, 1), sampler, 0, size)
         return self._finish(chunked_mean.mean(sums, size), args)
 
+    def _parts_of(self, level: Any) -> tuple[Any, tuple[int, ...]]:
+        pairs = isinstance(self.levels.values[0], tuple)
+        if pairs != (np.shape(level) == (2,)):
+            wanted = "a pair (paths, steps)" if pairs else "a number of samples"
+            raise ValueError(f"`level` must be {wanted}, as `sizes` are, got {level!r}.")
+        return (level[0], (int(level[1]),)) if pairs else (level, ())
+
     def _empty_tally(self, x: Any, *args: Any) -> Tally:
+        def empty(steps: tuple[int, ...]) -> chunked_mean.Sums:
+            return empty_sums(self._sampler(x, steps, args), groups)
+
         groups = _TALLY_GROUPS if self._stops_early else 1
-        return Tally(empty_sums(self._sampler(x, args), groups), jnp.int32(0))
+        first, *others = map(empty, dict.fromkeys(self._parts_of(a)[1] for a in self.levels.values))
+        if any(jax.tree.map(jnp.shape, sums) != jax.tree.map(jnp.shape, first) for sums in others):
+            raise ValueError(
+                "`sample` must return the same shapes for any `steps`. Return the path at fixed "
+                "times, such as the expiries."
+            )
+        return Tally(first, jnp.int32(0))
 
     def _extend(self, tally: Tally, x: Any, level: Any, *args: Any) -> tuple[Array, Tally]:
-        size = jnp.asarray(level, jnp.int32) + jnp.zeros_like(tally.drawn)
-        sums = add_samples(tally.sums, self._sampler(x, args, size), tally.drawn, size)
+        size, steps = self._parts_of(level)
+        size = jnp.asarray(size, jnp.int32) + jnp.zeros_like(tally.drawn)
+        sums = add_samples(tally.sums, self._sampler(x, steps, args, size), tally.drawn, size)
         return self._finish(chunked_mean.mean(sums, size), args), Tally(sums, size)
 
     @property
@@ -156,40 +185,73 @@ class MonteCarlo(SampledObjective):
         return self._recipe.stop_at_sampling_error
 
     def _negligible(self, tally: Tally, *args: Any) -> Array:
-        error = self._error(tally.sums, tally.drawn, args)
+        size = self._parts_of(self.levels.values[-1])[0]
+        error = chunked_mean.standard_error(*tally, partial(self._read, args, "value"), size)
         return jnp.where(jnp.isfinite(error), error, 0)
 
-    @property
-    def _fresh_size(self) -> int:
-        """A sixteenth of full precision, or up to a quarter where that would be too few."""
-        full = self.levels.values[-1]
-        return max(full // 16, min(full // 4, _REPORT_GROUPS), 2)
+    def _fresh_size(self, size: Any) -> Any:
+        """A sixteenth of them, or up to a quarter where that would be too few."""
+        return xp.maximum(xp.maximum(size // 16, xp.minimum(size // 4, _REPORT_GROUPS)), 2)
 
-    @property
-    def _standard_error_cost(self) -> float:
-        return self._fresh_size / self.levels.values[-1]
+    def _standard_error(self, x: Any, level: Any, *args: Any) -> Array:
+        size, steps = self._parts_of(level)
+        count, last = self._fresh_size(size), max(self._sizes(steps))
+        sampler = self._sampler(x, steps, args, size, skip=last)
+        count = count.astype(jnp.int32) if isinstance(count, Array) else int(count)
+        groups = min(_REPORT_GROUPS, int(self._fresh_size(last)))
+        sums = add_samples(empty_sums(sampler, groups), self._for_errors(sampler, count), 0, count)
+        return chunked_mean.standard_error(sums, count, partial(self._read, args, "value"), size)
 
-    def _standard_error(self, x: Any, *args: Any) -> Array:
-        sampler, size = self._sampler(x, args, skip=self.levels.values[-1]), self._fresh_size
-        sums = add_samples(empty_sums(sampler, min(_REPORT_GROUPS, size)), sampler, 0, size)
-        return self._error(sums, size, args)
+    def _departures(self, xs: Any, count: Array, level: Any, at_first: Any, *args: Any) -> Array:
+        size, steps = self._parts_of(level)
+        arrays, skeleton = split(xs)
 
-    def _error(self, sums: chunked_mean.Sums, count: Any, args: tuple[Any, ...]) -> Array:
-        def finish(mean: Any) -> Array:
-            output, fit = self._finish(mean, args), self._recipe.fit
-            dtype = jax.tree.leaves(mean)[0].real.dtype
-            return read_returned(output, fit or Outputs(), False, dtype).value
+        def sums_at(arrays: list[Array]) -> chunked_mean.Sums:
+            sampler = self._for_errors(
+                self._sampler(skeleton.fill(arrays), steps, args, count), count
+            )
+            return add_samples(empty_sums(sampler, chunked_mean.GROUPS), sampler, 0, count)
 
-        return chunked_mean.standard_error(sums, count, finish, self.levels.values[-1])
+        sums, (tally, known) = jax.vmap(sums_at)(arrays), at_first
+        means = jax.vmap(chunked_mean.mean, (0, None))(sums, count)
+        if self._recipe.of_mean is not None:
+            # A misfit curves otherwise where a few samples put its means, so all move to the
+            # level's own.
+            def moved(rough: Array, fine: Array) -> Array:
+                return rough + jnp.where(known & (tally.drawn > count), fine - rough[0], 0)[None]
 
-    def _sampler(self, x: Any, args: tuple[Any, ...], size: Any = None, skip: int = 0) -> Sampler:
+            means = jax.tree.map(moved, means, chunked_mean.mean(*tally))
+        read = partial(self._read, args, "residuals" if len(arrays[0]) == 1 else "value")
+        return jax.vmap(lambda a, b: chunked_mean.departures(a, count, b, read, size))(sums, means)
+
+    def _read(self, args: tuple[Any, ...], field: str, mean: Any) -> Array:
+        """The value of a mean, or the flat residuals."""
+        dtype, outputs = jax.tree.leaves(mean)[0].real.dtype, self._recipe.fit or Outputs()
+        return getattr(read_returned(self._finish(mean, args), outputs, False, dtype), field)
+
+    def _sizes(self, steps: tuple[int, ...]) -> tuple[int, ...]:
+        """Those of the levels with that many steps, or else of all."""
+        parts = [self._parts_of(level) for level in self.levels.values]
+        alike = [size for size, own in parts if own == steps]
+        return tuple(alike or sorted(size for size, _ in parts))
+
+    def _sampler(
+        self, x: Any, steps: tuple[int, ...], args: tuple[Any, ...], size: Any = None, skip: int = 0
+    ) -> Sampler:
         """The samples at `x`. All the loops that draw them share this one trace."""
         recipe, zero = self._recipe, vary(np.int32(0), (x, args, size, self._key))
         args = args if recipe.mesh is None else jax.tree.map(replicated, args)
-        draw: Any = partial(self._sample, x, args, skip)
+        draw: Any = partial(self._sample, x, (*steps, *args), skip)
         if recipe.mesh is None:  # A jaxpr runs only under the mesh of its trace.
             draw = trace(draw, zero, owners=(self, args), differentiable=True)
-        return Sampler(draw, zero, Plan(recipe.levels.values, recipe.chunk_size, recipe.mesh))
+        return Sampler(draw, zero, Plan(self._sizes(steps), recipe.chunk_size, recipe.mesh))
+
+    def _for_errors(self, sampler: Sampler, count: Any) -> Sampler:
+        if isinstance(count, int):
+            return sampler
+        devices = 1 if sampler.plan.mesh is None else sampler.plan.mesh.size
+        chunk = min(_ERROR_CHUNK * devices, sampler.plan.sizes[-1])
+        return sampler._replace(plan=dataclasses.replace(sampler.plan, sizes=(chunk,)))
 
     def _sample(self, x: Any, args: tuple[Any, ...], skip: int, index: Array) -> Any:
         key = jax.random.fold_in(as_batchable(self._key), index + skip)

@@ -42,6 +42,13 @@ def uses_derivatives(state: Any) -> Array:
     return xp.false if check is None else ~check.failed
 
 
+def size_of(state: Any, context: Context) -> Array:
+    """What the method's `tol` is relative to, or at most."""
+    if isinstance(state, EngineState):
+        return state.sized(context).size
+    return xp.maximum(context.size, 1 / context.scale)
+
+
 def cause_of_stall(state: Any) -> Array:
     if isinstance(state, EngineState):
         return xp.asarray(likely_cause(state), xp.int32)

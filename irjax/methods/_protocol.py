@@ -75,13 +75,18 @@ class Context:
     lowest: tuple[Array, Array] | None = None
     bounded: bool = field(default=True, metadata={"static": True})
     least_size: Array | None = None
+    _top: Array | None = None  # With `x_error`, the level that counts as full precision.
     # What the user's own code computes now, so that no compilation of it goes stale.
     _revision: Any = field(default=None, metadata={"static": True})
 
     @property
     def full_precision(self) -> Array:
-        """Whether `level` is the last."""
-        return self.level == len(self.prices) - 1
+        """Whether `level` is the last, or the first that gives the run's `x_error`."""
+        return self.level == self._last
+
+    @property
+    def _last(self) -> Any:
+        return len(self.prices) - 1 if self._top is None else self._top
 
     def _at(self, x: Array, size: Array) -> "Context":
         return replace(self, x=x, size=size)

@@ -20,6 +20,8 @@ Count = int | Array
 # CPU's cache and gain nothing.
 _CHUNK_ENTRIES = 2**20
 _WIDEST_CHUNK = 2**16
+# A standard error from this many groups is right to a tenth, and its 95% interval covers 94.6%.
+GROUPS = 64
 
 
 class Sums(NamedTuple):
@@ -115,25 +117,48 @@ def mean(sums: Sums, count: Count) -> Any:
     return jax.tree.map(lambda total, lost: (total + lost).sum(0) / _like(count, total), *sums)
 
 
-def standard_error(sums: Sums, count: Count, function: Callable[[Any], Array], size: int) -> Array:
+def standard_error(
+    sums: Sums, count: Count, function: Callable[[Any], Array], size: Count
+) -> Array:
     """The standard error of `function` of a mean of `size` samples, from sums of `count` samples.
 
     Each group's departure from the mean is shrunk to what `size` samples would show, and passed
     through `function`. That is the delta method with secants in place of derivatives.
     """
-    groups = _groups(sums)
+    values, filled = replicas(sums, count, mean(sums, count), function, size)
+    return jnp.std(values, ddof=1, where=filled)
+
+
+def departures(
+    sums: Sums, count: Count, centre: Any, function: Callable[[Any], Array], size: Count
+) -> Array:
+    """`function(centre)`, and along a last axis each group's part in its standard error.
+
+    The products of two such rows sum to the covariance of their values.
+    """
+    values, filled = replicas(sums, count, centre, function, size)
+    value, groups = function(centre), _like(jnp.sum(filled), values)
+    gaps = jnp.where(filled, jnp.moveaxis(values, 0, -1) - value[..., None], 0)
+    gaps = jnp.where(filled, gaps - jnp.sum(gaps, axis=-1, keepdims=True) / groups, 0)
+    return jnp.concatenate([value[..., None], gaps / jnp.sqrt(groups - 1)], axis=-1)
+
+
+def replicas(
+    sums: Sums, count: Count, centre: Any, function: Callable[[Any], Array], size: Count
+) -> tuple[Array, Array]:
+    """What `function` might give for other means of `size` samples, and which groups have any."""
+    groups, own = _groups(sums), mean(sums, count)
     members = (jnp.asarray(count, jnp.int32) + jnp.arange(groups, dtype=jnp.int32)[::-1]) // groups
-    centre = mean(sums, count)
 
     def value(group: Sums, members: Array) -> Array:
-        def replica(centre: Array, total: Array, lost: Array) -> Array:
+        def replica(centre: Array, own: Array, total: Array, lost: Array) -> Array:
             weight = _like(members, total)
-            departure = (total + lost) / jnp.maximum(weight, 1) - centre
-            return centre + departure * jnp.sqrt(weight / size)
+            departure = (total + lost) / _like(jnp.maximum(members, 1), total) - own
+            return centre + departure * jnp.sqrt(weight / _like(size, total))
 
-        return function(jax.tree.map(replica, centre, *group))
+        return function(jax.tree.map(replica, centre, own, *group))
 
-    return jnp.std(jax.vmap(value)(sums, members), ddof=1, where=members > 0)
+    return jax.vmap(value)(sums, members), members > 0
 
 
 def _add_chunks(

@@ -145,8 +145,8 @@ def test_a_failure_beyond_the_level_is_not_seen():
 def test_standard_error_of_a_mean():
     # (x - Z)² has variance 2 + 4x².
     objective = irjax.MonteCarlo(square, (100, 10**5), key=KEY)
-    assert objective._standard_error(1.0) == pytest.approx(np.sqrt(6 / 10**5), rel=0.15)
-    assert objective._standard_error_cost == 1 / 16
+    assert objective._standard_error(1.0, 10**5) == pytest.approx(np.sqrt(6 / 10**5), rel=0.15)
+    assert objective._fresh_size(10**5) == 10**5 / 16
 
 
 def test_standard_error_uses_none_of_the_fitted_samples():
@@ -155,7 +155,7 @@ def test_standard_error_uses_none_of_the_fitted_samples():
     def sample(x, key):
         return jnp.where((key == fitted).any(), jnp.nan, square(x, key))
 
-    assert irjax.MonteCarlo(sample, [64], key=KEY)._standard_error(1.0) > 0
+    assert irjax.MonteCarlo(sample, [64], key=KEY)._standard_error(1.0, 64) > 0
 
 
 def test_standard_error_of_a_function_that_has_no_derivative_in_jax():
@@ -165,7 +165,7 @@ def test_standard_error_of_a_function_that_has_no_derivative_in_jax():
     # The gradient in the mean is (15, 15), and both entries have unit variance.
     objective = irjax.MonteCarlo(shifted, [10**5], key=KEY, of_mean=of_mean)
     expected = 15 * np.sqrt(2 / 10**5)
-    assert objective._standard_error(3.0, 5.0) == pytest.approx(expected, rel=0.15)
+    assert objective._standard_error(3.0, 10**5, 5.0) == pytest.approx(expected, rel=0.15)
 
 
 def test_negligible_progress_is_the_error_at_full_precision():

@@ -24,7 +24,7 @@ def everything(objective, x):
         value, tally = objective._extend(tally, x, size, 2.0)
         values.append(value)
     stencil = jax.vmap(lambda x: objective(x, jnp.int32(50), 2.0))(x + jnp.eye(2))
-    errors = objective._negligible(tally, 2.0), objective._standard_error(x, 2.0)
+    errors = objective._negligible(tally, 2.0), objective._standard_error(x, size, 2.0)
     return jnp.array([*values, *stencil, *errors])
 
 

@@ -23,6 +23,8 @@ _CLOSE, _FAST = 0.01, 0.1
 _FOR_VERDICT = 2
 # A price is negligible below this share of a gradient at full precision.
 _NEGLIGIBLE = 0.02
+# A better Hessian is worth this many times less where it cannot spare a gradient.
+_FOR_ONE_STEP = 4
 
 
 def first_credit(n: int) -> int:
@@ -86,7 +88,11 @@ def is_owed(state: EngineState, design: Design, context: Context) -> Array:
         return xp.false
     price = design.local.prices(state)[1] * xp.look_up(context.prices, context.level)
     missing = (state.hessians == 0) | (state.source < context.level)
-    return missing & (price <= design.local.worth_of_hessian(state))
+    worth = design.local.worth_of_hessian(state)
+    if context._top is not None:
+        # With `x_error` the top takes one step anyway, so only a stale Hessian is worth as much.
+        missing &= (state.drift > _STALE) | (_FOR_ONE_STEP * price <= worth)
+    return missing & (price <= worth)
 
 
 def _dearest_within(

@@ -173,7 +173,7 @@ class FromValues:
             share *= xp.look_up(context.prices, context.level)
             share *= xp.look_up(1 / context.prices, state.source)
             share = xp.where(state.kinked, _OVER_KINKS**2 * share, share)
-            cheap = state.measures(Depth.HESSIAN) & (state.source < len(context.prices) - 1)
+            cheap = state.measures(Depth.HESSIAN) & (state.source < context._last)
             least = xp.where(cheap, share * xp.maximum(state.gain, state.expected), least)
         wide = xp.maximum(xp.maximum(_CURVED**2 / 2 * noise, _WIDE**2 * state.expected), least)
         return xp.where(state.measures(Depth.FORWARD), narrow, wide)
