@@ -68,6 +68,7 @@ nav:
       - Choosing a method: methods.md
       - Constraints: constraints.md
       - Monte Carlo and training: objectives.md
+      - Error bars: error-bars.md
       - Outside simulators: simulators.md
       - Inside JAX programs: jax.md
       - Studies and devices: studies.md

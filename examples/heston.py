@@ -1,7 +1,8 @@
 """Calibrate Heston's model of stochastic volatility to option prices, by Monte Carlo.
 
 The quotes are made up: they come from the model's characteristic function at known parameters, so
-the fit can be checked. Run with `python -m examples.heston`.
+the fit and its error bars can be checked. All is in float32. Run with
+`python -m examples.heston`.
 """
 
 import jax
@@ -10,10 +11,9 @@ import numpy as np
 
 import irjax
 
-PATHS = (512, 2048, 8192, 32768)
+LEVELS = (512, 16), (2048, 32), (8192, 64), (32768, 64)  # Paths, and time steps.
 STRIKES = np.linspace(0.8, 1.2, 9)  # The spot price is 1 and the interest rate 0.
 EXPIRIES = np.array([0.25, 0.5, 0.75, 1.0])
-STEPS_PER_EXPIRY = 16
 REVERSION = 2.0
 
 TRUE = {"variance": 0.03, "long_variance": 0.06, "vol_of_vol": 0.4, "correlation": -0.7}
@@ -22,22 +22,24 @@ LOWER = {"variance": 0.001, "long_variance": 0.001, "vol_of_vol": 0.01, "correla
 UPPER = {"variance": 0.5, "long_variance": 0.5, "vol_of_vol": 1.5, "correlation": 0.99}
 
 
-def payoffs(x, key, quotes):
+def payoffs(x, key, steps, quotes):
     """One path's payoffs of the out-of-the-money options: puts below the spot, calls above."""
-    dt = EXPIRIES[0] / STEPS_PER_EXPIRY
+    dt = EXPIRIES[-1] / steps
 
     def step(state, shocks):
         log_price, variance = state
-        positive = jnp.maximum(variance, 0)
-        spread = jnp.sqrt(positive * dt)
+        spread = jnp.sqrt(variance * dt)
         shock = x["correlation"] * shocks[0] + jnp.sqrt(1 - x["correlation"] ** 2) * shocks[1]
-        log_price += spread * shock - positive * dt / 2
-        variance += REVERSION * (x["long_variance"] - positive) * dt
-        return (log_price, variance + x["vol_of_vol"] * spread * shocks[0]), log_price
+        log_price += spread * shock - variance * dt / 2
+        # A lognormal step of the same mean and spread. Euler's would need cutting off at 0, where
+        # the root makes the prices rough in the parameters.
+        mean = variance + REVERSION * (x["long_variance"] - variance) * dt
+        width = jnp.sqrt(jnp.log1p((x["vol_of_vol"] * spread / mean) ** 2))
+        return (log_price, mean * jnp.exp(width * shocks[0] - width**2 / 2)), log_price
 
-    shocks = jax.random.normal(key, (len(EXPIRIES) * STEPS_PER_EXPIRY, 2))
+    shocks = jax.random.normal(key, (steps, 2))
     _, path = jax.lax.scan(step, (0.0, x["variance"]), shocks)
-    prices = jnp.exp(path[STEPS_PER_EXPIRY - 1 :: STEPS_PER_EXPIRY, None])
+    prices = jnp.exp(path.reshape(len(EXPIRIES), -1)[:, -1:])
     return jnp.maximum(jnp.where(STRIKES < 1, STRIKES - prices, prices - STRIKES), 0)
 
 
@@ -60,13 +62,13 @@ def exact_prices(x) -> np.ndarray:
     return np.minimum(STRIKES, 1) - np.sqrt(STRIKES) / np.pi * np.trapezoid(integrand, u)
 
 
-def main(paths=PATHS):
-    objective = irjax.MonteCarlo(payoffs, paths, key=0, of_mean=errors)
-    bounds = irjax.Bounds(LOWER, UPPER)
-    result = irjax.least_squares(objective, START, args=(exact_prices(TRUE),), bounds=bounds)
-    print(result, f"\n\n{'':<14}{'fitted':>8}{'true':>8}")
-    for name in TRUE:
-        print(f"{name:<14}{result.x[name]:>8.4f}{TRUE[name]:>8.4f}")
+def main(levels=LEVELS):
+    objective = irjax.MonteCarlo(payoffs, levels, key=0, of_mean=errors)
+    options = {"args": (exact_prices(TRUE),), "bounds": irjax.Bounds(LOWER, UPPER)}
+    result = irjax.least_squares(objective, START, **options)
+    print(result, f"\n\n{'':<14}{'true':>8}{'standard errors off':>22}")
+    for name, value in TRUE.items():
+        print(f"{name:<14}{value:>8.4f}{(result.x[name] - value) / result.x_stderr[name]:>22.1f}")
     return result
 
 

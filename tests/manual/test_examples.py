@@ -16,11 +16,13 @@ def test_mixed_logit_agrees_with_autodiff():
     assert plots.draw_mixed_logit(result, exact, value).axes[0].lines
 
 
-def test_heston_recovers_the_parameters_behind_the_quotes(optimised):
-    result = heston.main(paths=(1024, 4096))
+def test_heston_recovers_the_parameters_behind_the_quotes_within_its_errors(jax_defaults):
+    result = heston.main(levels=[(1024, 16), (4096, 64)])
     tolerance = {"variance": 0.01, "long_variance": 0.015, "vol_of_vol": 0.2, "correlation": 0.2}
+    assert result.fun.dtype == np.float32
     for name, value in heston.TRUE.items():
-        assert result.x[name] == pytest.approx(value, abs=tolerance[name])
+        assert abs(result.x[name] - value) < min(tolerance[name], 3 * result.x_stderr[name])
+        assert result.x_stderr[name] < tolerance[name]
     assert plots.draw_heston(result).axes[0].lines
 
 
