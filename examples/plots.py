@@ -42,7 +42,7 @@ def draw_mixed_logit(result, exact, value) -> Figure:
 
 def draw_heston(result) -> Figure:
     figure, (left, right) = panels(1, 2)
-    draw_progress(left, result, "paths", "mean square error, in bp²")
+    draw_progress(left, result, "paths and steps", "mean square error, in bp²")
     quotes = heston.exact_prices(heston.TRUE)
     fitted = heston.exact_prices({name: float(value) for name, value in result.x.items()})
     for index, expiry in enumerate(heston.EXPIRIES):
