@@ -5,13 +5,15 @@ zero whatever the parameters, and differentiating that identity gives the deriva
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from irjax._compiled.kinks import Box, curvature_over_kinks, widths_over_kinks
 from irjax._compiled.loop import solve
 from irjax._compiled.objective import Reader, TracedObjective, trace_objective
 from irjax._core.problem import Problem
@@ -20,7 +22,10 @@ from irjax._inputs.outputs import CallStyle
 from irjax._result import Result
 from irjax._tracing.program import trace
 from irjax_kernels.lanes import is_traced, vary
-from irjax_kernels.linalg import matvec, restrict, solve_positive
+from irjax_kernels.linalg import identity, matvec, restrict, solve_positive
+
+# A Newton step beyond this share of the width is from one great kink, which holds x.
+_AMONG_KINKS = 0.1
 
 
 def differentiable_solve(problem: Problem, call: Call, style: CallStyle) -> Result:
@@ -91,47 +96,110 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
     low = (x <= problem.lower) & ((gradient > 0) | (fixed & (gradient == 0)))
     high = (x >= problem.upper) & (gradient < 0)
     free = ~(low | high)
+
+    box, constants, size = lax.stop_gradient(
+        (Box(x, problem.lower, problem.upper), values, jnp.maximum(abs(x), result.history.scale))
+    )
+    scanned = free & result.success
+    widths, measured = widths_over_kinks(lambda y: output(y, constants)[0], box, size, scanned)
+    kinked = widths > 0
+    some_kinked = jnp.any(kinked)
+    if may_be_kinked := is_traced(some_kinked) or bool(some_kinked):
+        hessian, steady = curvature_over_kinks(
+            lambda y: gradient_at(y, values), hessian, box, widths, free
+        )
+        hessian, measured = _final(hessian, some_kinked), measured & steady
     system = jnp.where(free[:, None] | ~jnp.eye(len(x), dtype=bool), restrict(hessian, free), 1)
-    newton_step = solve_positive(system, jnp.where(free, gradient, 0))
-    poison = _refuse_unless_smooth(problem, result, newton_step)
+
+    def divide(sides: Array) -> Array:
+        exact = solve_positive(jnp.where(some_kinked, identity(x), system), sides)
+        if not may_be_kinked:
+            return exact
+        wide = jnp.linalg.solve(jnp.where(some_kinked, system, identity(x)), sides)
+        return jnp.where(some_kinked, wide, exact)
+
+    stationary = _is_stationary(problem, result, divide, jnp.where(free, gradient, 0), widths)
+    valid = result.success & stationary & (measured | ~some_kinked)
+    if not is_traced(valid) and not valid:
+        raise _no_derivative(result, bool(some_kinked & ~measured))
 
     held = jnp.where(low, _dense(tangents[2].lower), jnp.where(high, _dense(tangents[2].upper), 0))
-    pull = jax.jvp(lambda values: gradient_at(x, values), (values,), (changes,))[1]
-    pull = jnp.where(free, pull + matvec(hessian, held), 0)
     # Tied to every input, so that reverse mode gives NaN also where the objective is flat.
-    refusal = poison * sum(jnp.sum(change).astype(x.dtype) for change in [held, *changes])
-    moved = held - solve_positive(system, pull) + refusal
+    tie = sum(jnp.sum(change).real.astype(x.dtype) for change in [held, *changes])
+    # In reverse mode this keeps a failed lane's NaN from the inputs that it shares with others.
+    held, *changes = (jnp.where(valid, change, 0) for change in [held, *changes])
+
+    def direct(y: Array) -> Array:
+        change: Array = jax.jvp(lambda values: output(y, values)[0], (values,), (changes,))[1]
+        return change
+
+    pull = jax.jvp(lambda values: gradient_at(x, values), (values,), (changes,))[1]
+    if may_be_kinked:
+        pull = jnp.where(kinked, box.differences(direct, widths), pull)
+    moved = held - divide(jnp.where(free, pull + matvec(hessian, held), 0))
     # The gradient in the free variables is zero but for the solver's error, so it is left out.
-    direct = jax.jvp(lambda values: output(x, values)[0], (values,), (changes,))[1]
-    tangent = dataclasses.replace(
-        zero_from_primal(result, symbolic_zeros=True),
-        x=moved,
-        fun=direct + jnp.sum(gradient * held) + refusal,
-    )
+    found = {"x": moved, "fun": direct(x) + jnp.sum(gradient * held)}
     if result.aux is not None:
-        aux = jax.jvp(lambda y, values: output(y, values)[1], (x, values), (moved, changes))[1]
-        tangent = dataclasses.replace(tangent, aux=aux)
-    return result, tangent
+        found["aux"] = jax.jvp(lambda *at: output(*at)[1], (x, values), (moved, changes))[1]
+    found = jax.tree.map(lambda change: _nan_unless(valid, change, tie), found)
+    return result, dataclasses.replace(zero_from_primal(result, symbolic_zeros=True), **found)
 
 
 _solve.defjvp(_solve_jvp, symbolic_zeros=True)
 
 
-def _refuse_unless_smooth(problem: Problem, result: Result, newton_step: Array) -> Array:
-    """0 at a smooth strict minimum. Elsewhere an error, or NaN where values cannot be seen.
-
-    A kink leaves a gradient that the curvature cannot explain, and a flat spot has no curvature.
-    """
+def _is_stationary(
+    problem: Problem,
+    result: Result,
+    divide: Callable[[Array], Array],
+    gradient: Array,
+    widths: Array,
+) -> Array:
+    """A kink leaves a gradient that the curvature cannot explain, and a flat spot has none."""
     limit = jnp.maximum(100 * problem.tol, 30 * jnp.finfo(result.x.dtype).eps.item() ** 0.5)
     size = jnp.maximum(jnp.abs(result.x), jnp.minimum(result.history.scale, 1))
-    smooth = result.success & jnp.all(jnp.abs(newton_step) <= limit * size)
-    if not is_traced(smooth) and not smooth:
-        reason = "it is at a kink or flat in some direction" if result.success else result.message
-        raise ValueError(
-            f"The result of `minimize` has no derivative here: {reason.rstrip('.')}. "
-            "That needs a converged run and an objective with positive curvature at its minimum."
-        )
-    return jnp.where(smooth, 0, jnp.nan).astype(result.x.dtype)
+    # One of many kinks leaves a gradient too, which may move the other variables with its own.
+    smooth_step, step = divide(jnp.where(widths > 0, 0, gradient)), divide(gradient)
+    near = jnp.abs(step) <= _AMONG_KINKS * widths
+    return jnp.all(jnp.where(widths > 0, near, jnp.abs(smooth_step) <= limit * size))
+
+
+def _no_derivative(result: Result, too_few_kinks: bool) -> ValueError:
+    reason = "it is at a kink or flat in some direction" if result.success else result.message
+    if too_few_kinks:
+        reason = "its kinks are too few to show a curvature, so use more samples or smooth them"
+    return ValueError(
+        f"The result of `minimize` has no derivative here: {reason.rstrip('.')}. "
+        "That needs a converged run and an objective with positive curvature at its minimum."
+    )
+
+
+def _nan_unless(valid: Array, change: Array, tie: Array) -> Array:
+    """`change` or NaN. In reverse mode `tie` gets the NaN, and only from an output that is used.
+
+    No linear map does that, and a linear solve is JAX's way to give one a transpose of one's own.
+    """
+    if not jnp.issubdtype(change.dtype, jnp.inexact):
+        return change
+
+    def forward(_: Any, side: Array) -> Array:
+        return jnp.where(valid, jnp.zeros_like(side), jnp.nan)
+
+    def backward(_: Any, side: Array) -> Array:
+        return jnp.where(valid | (side == 0), jnp.zeros_like(side), jnp.nan)
+
+    side = vary(jnp.broadcast_to(tie, change.shape).astype(change.dtype), (valid, change))
+    refusal: Array = lax.custom_linear_solve(lambda side: side, side, forward, backward)
+    return change + refusal
+
+
+@jax.custom_jvp
+def _final(curvature: Array, over_kinks: Array) -> Array:
+    """The derivative of a difference over kinks would miss their density again, so it is NaN."""
+    return curvature
+
+
+_final.defjvps(lambda change, _, __, over_kinks: change * jnp.where(over_kinks, jnp.nan, 1), None)
 
 
 def _dense(tangent: Any) -> Array:
