@@ -125,7 +125,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
 
     held = jnp.where(low, _dense(tangents[2].lower), jnp.where(high, _dense(tangents[2].upper), 0))
     # Tied to every input, so that reverse mode gives NaN also where the objective is flat.
-    tie = sum(jnp.sum(change).real.astype(x.dtype) for change in [held, *changes])
+    tie = sum((jnp.sum(change).real.astype(x.dtype) for change in changes), jnp.sum(held))
     # In reverse mode this keeps a failed lane's NaN from the inputs that it shares with others.
     held, *changes = (jnp.where(valid, change, 0) for change in [held, *changes])
 

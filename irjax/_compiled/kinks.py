@@ -27,9 +27,15 @@ _EXPLAINED = 1e-3
 _CLEAR = 4
 # From one width to the next it falls by `_SHRINK`, give or take this factor for a small sample.
 _SCATTER = 2.5
+# After a fall by this factor no kink is left, for a third of so many would hardly be one.
+_COLLAPSE = 30
 # Fewer kinks than the first count are the objective's own shape, whose exact derivative stands.
 # The second gives their density to a fifth.
 _MANY, _ENOUGH = 10, 25
+# These give it to 3%, and to 10%, which still beats an interval that a bound makes lopsided.
+_PLENTY, _PLENTY_AT_BOUND = 1000, 100
+# Curvatures that agree to this share have too little bias to be worth more noise.
+_LEVEL = 0.05
 # The share by which the curvatures over two widths may differ, in any direction.
 _PLATEAU = 0.3
 
@@ -113,16 +119,25 @@ def _best_widths(
     # Two kinks can pass for many once, but not twice in a row.
     twice = shrinks[:-1] & shrinks[1:]
     spread = jnp.pad(twice, ((0, 1), (0, 0))) | jnp.pad(twice, ((1, 0), (0, 0)))
-    # The least hidden change is about that of one kink.
-    counts = (jnp.abs(hidden) / jnp.nanmin(jnp.abs(hidden), axis=0, keepdims=True))[:-1]
+    counts = (jnp.abs(hidden) / _one_kink(hidden)[None])[:-1]
     many = jnp.any(spread & (counts >= _MANY), axis=0)
     usable = spread & (counts >= _ENOUGH * (hidden / changes)[:-1] ** 2)
+    # Far from x, a difference can be level by chance. A narrower one is safer if it has the kinks.
+    plenty = jnp.where(lengths[:-1] < (1 + _ROOM) * widths[:-1], _PLENTY_AT_BOUND, _PLENTY)
+    usable &= ~jnp.pad(usable[1:] & (counts[1:] >= plenty[:-1]), ((0, 1), (0, 0)))
     curvatures = changes / lengths
     gaps = jnp.where(usable, jnp.abs(curvatures[1:] / curvatures[:-1] - 1), jnp.inf)
     following = jnp.pad(gaps[1:], ((0, 1), (0, 0)), constant_values=jnp.inf)
-    best = jnp.argmax(usable & (gaps <= following), axis=0)
+    best = jnp.argmax(usable & (gaps <= jnp.maximum(following, _LEVEL)), axis=0)
     between = jnp.take_along_axis(widths, best[None], 0)[0] / _SHRINK**0.5
     return jnp.where(many, between, 0), jnp.all(jnp.any(usable, axis=0) | ~many)
+
+
+def _one_kink(hidden: Array) -> Array:
+    """About the change of slope at one kink: the least seen before only rounding is left."""
+    least = lax.cummin(jnp.where(jnp.isnan(hidden), jnp.inf, jnp.abs(hidden)), axis=0)
+    collapsed = (_COLLAPSE * least[1:] < least[:-1]) & (least[:-1] < jnp.inf)
+    return jnp.min(jnp.where(jnp.cumsum(collapsed, axis=0) > 0, jnp.inf, least[1:]), axis=0)
 
 
 def curvature_over_kinks(

@@ -63,12 +63,12 @@ def test_a_lack_of_rank_leaves_infinite_errors(model, dtype):
 
 @pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
 def test_robust_errors_are_the_spread_over_data_sets(loss):
-    data = 1 + 2 * STEPS + np.random.default_rng(2).normal(0, 0.1, (60, 40))
+    data = 1 + 2 * STEPS + np.random.default_rng(2).normal(0, 0.1, (100, 40))
     data[:, [3, 20]] += [1000, -30]
     options = {"loss": loss, "loss_scale": 0.15, "tol": 1e-4}
     fits = [fit(lambda p, y: p[0] + p[1] * STEPS - y, [1, 2], args=(y,), **options) for y in data]
     errors = np.mean([each.x_stderr for each in fits], axis=0)
-    # The spread of 60 estimates is itself known to 9%.
+    # The spread of 100 estimates is itself known to 7%.
     np.testing.assert_allclose(errors, np.std([each.x for each in fits], axis=0), rtol=0.25)
 
 
