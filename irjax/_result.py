@@ -36,7 +36,8 @@ class Result:
         njev: How many of the evaluations at each level gave a derivative.
         residuals: For a fit, the residuals at `x`.
         covariance: That of the flat variables. For a `MonteCarlo` it is their sampling error. For
-            a fit it is as SciPy's `curve_fit` defines it, and for a fit of a `MonteCarlo` the sum.
+            a fit it is as SciPy's `curve_fit` defines it, or Huber's with a robust `loss`. For a
+            fit of a `MonteCarlo` it is the sum.
         x_stderr: The standard errors, in the structure of `x0`. One is NaN if its variable is on
             a bound, and infinite if the objective does not determine it.
     """

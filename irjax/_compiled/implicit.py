@@ -6,6 +6,7 @@ zero whatever the parameters, and differentiating that identity gives the deriva
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -38,16 +39,26 @@ def differentiable_solve(problem: Problem, call: Call, style: CallStyle) -> Resu
         traced = trace_objective(call, settings, layout, style, like=(problem, closed_over))
     reader = Reader(call.skeleton, settings, layout, style)
 
-    def at_top(flat: Array, arrays: list[Any]) -> tuple[Array, Any]:
-        reading = reader.read(settings.top, arrays, None, flat)
+    def at_level(level: int, flat: Array, arrays: list[Any]) -> tuple[Array, Any]:
+        reading = reader.read(level, arrays, None, flat)
         return reading.value, reading.aux
+
+    def at_top(flat: Array, arrays: list[Any], top: Array | None) -> tuple[Array, Any]:
+        """`top` is the level at which `x_error` ended the run."""
+        if top is None:
+            return at_level(settings.top, flat, arrays)
+        every = [partial(at_level, level, arrays=arrays) for level in range(settings.top + 1)]
+        output: tuple[Array, Any] = lax.switch(top, every, flat)
+        return output
 
     run: Any = jax.tree_util.Partial(solve)
     if settings.revision and settings.revision.closes_over_tracers:
         run = trace(solve.function, problem, traced)
     objective: Any = jax.tree_util.Partial(at_top)
     if closed_over:
-        objective = trace(at_top, vary(problem.x0, (problem, traced)), call.arrays)
+        top = jnp.int32(0) if settings.has_x_error else None
+        flat, top = vary((problem.x0, top), (problem, traced))
+        objective = trace(at_top, flat, call.arrays, top)
     if not is_traced((problem, traced, run)):
         return solve(problem, traced)
     return _solve(run, objective, problem, traced)
@@ -80,7 +91,7 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
     def output(y: Array, values: list[Array]) -> tuple[Array, Any]:
         given = dict(zip(varied, values, strict=True))
         function, arrays = tree.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)])
-        value, aux = function(y, arrays)
+        value, aux = function(y, arrays, result._top)
         return value, aux
 
     gradient_at = jax.jacfwd(lambda y, values: output(y, values)[0])
@@ -158,10 +169,13 @@ def _is_stationary(
     """A kink leaves a gradient that the curvature cannot explain, and a flat spot has none."""
     limit = jnp.maximum(100 * problem.tol, 30 * jnp.finfo(result.x.dtype).eps.item() ** 0.5)
     size = jnp.maximum(jnp.abs(result.x), jnp.minimum(result.history.scale, 1))
+    allowed = limit * size
+    if problem.x_error is not None:
+        allowed = jnp.maximum(allowed, problem.x_error)
     # One of many kinks leaves a gradient too, which may move the other variables with its own.
     smooth_step, step = divide(jnp.where(widths > 0, 0, gradient)), divide(gradient)
     near = jnp.abs(step) <= _AMONG_KINKS * widths
-    return jnp.all(jnp.where(widths > 0, near, jnp.abs(smooth_step) <= limit * size))
+    return jnp.all(jnp.where(widths > 0, near, jnp.abs(smooth_step) <= allowed))
 
 
 def _no_derivative(result: Result, too_few_kinks: bool) -> ValueError:

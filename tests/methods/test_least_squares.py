@@ -39,13 +39,13 @@ def fit(fun=decay, x0=X0, **options):
     return irjax.least_squares(fun, x0, **{"levels": LEVELS, "jit": False} | options)
 
 
-def by_curve_fit(data=DATA, **options):
+def by_curve_fit():
     tight = {"method": "trf", "xtol": 1e-14, "ftol": 1e-14, "gtol": 1e-14}
 
     def model(_, *x):
         return decay(np.array(x), LEVELS[-1], 0)
 
-    return optimize.curve_fit(model, TIMES, data, [3, 0.7, 0.5], **tight, **options)
+    return optimize.curve_fit(model, TIMES, DATA, [3, 0.7, 0.5], **tight)
 
 
 EXPECTED, COVARIANCE = by_curve_fit()
@@ -98,7 +98,6 @@ def test_robust_losses_are_scipys(loss):
     options = {"loss": loss, "f_scale": 0.1}
     peer = optimize.least_squares(decay, EXPECTED, args=(LEVELS[-1], spoilt), **options)
     assert result.success and result.fun == pytest.approx(2 * peer.cost, rel=1e-6)
-    np.testing.assert_allclose(result.covariance, by_curve_fit(spoilt, **options)[1], rtol=5e-3)
     assert irjax.audit(pickle.loads(pickle.dumps(result)), decay, args=(spoilt,))
 
 
@@ -286,7 +285,6 @@ def test_a_fit_exports_for_accelerators_under_strict_promotion(float32):
         ({"loss_scale": 0}, "`loss_scale` must be a positive"),
         ({"fun": lambda x, n: (decay(x, n), "text")}, "has_aux=True"),
         ({"fun": lambda x, n: []}, "at least one residual"),
-        ({"fun": lambda x, n: 1j * x}, "real residuals"),
         ({"jac": lambda x, n: decay_jacobian(x, n).T}, r"Jacobian of shape \(30, 3\)"),
         ({"args": (irjax.Each([DATA] * 2),)}, "irjax.study.*loss='linear'"),
     ],

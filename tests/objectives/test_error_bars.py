@@ -237,3 +237,14 @@ def test_levels_may_be_pairs_of_paths_and_steps():
 def test_bad_pairs_are_named(sizes, level, cure):
     with pytest.raises(ValueError, match=cure):
         MonteCarlo(euler_path, sizes, key=0)(0.0, level, 0.2)
+
+
+def test_a_solution_to_an_accuracy_has_the_derivative_of_the_level_that_gave_it():
+    def solution(shift):
+        def misfit(x, cells):
+            return jnp.cosh(x - shift * (1 + 1 / cells**2))
+
+        return irjax.minimize(misfit, 0.0, levels=(2, 4, 8, 16, 32, 64), x_error=0.06).x
+
+    x, slope = jax.jvp(solution, (1.0,), (1.0,))
+    assert slope == pytest.approx(1 + 1 / 8**2, rel=1e-4) and abs(x - 1) < 0.06
