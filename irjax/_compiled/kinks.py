@@ -68,10 +68,10 @@ class Box(NamedTuple):
 
 
 class _Scan(NamedTuple):
-    index: Array
+    rung: Array
     begun: Array
-    explained: Array  # On the last width. After two in a row, a variable is
-    done: Array
+    explained: Array  # On the last width.
+    done: Array  # Explained on two widths in a row.
     table: Array  # For each width: the hidden change of slope, the whole one, and the length.
 
 
@@ -87,7 +87,7 @@ def widths_over_kinks(
         return jax.jvp(lambda y: jax.jvp(value, (y,), (axis,))[1], (y,), (axis,))
 
     def measure(scan: _Scan) -> _Scan:
-        low, high = box.ends(jnp.where(scan.done, 0, widths[scan.index]))
+        low, high = box.ends(jnp.where(scan.done, 0, widths[scan.rung]))
         places = jnp.stack([low, (low + high) / 2, high])
         slopes, bends = box.along_axes(slope_and_bend, places, vary(axes, box))
         change, correction = slopes[2] - slopes[0], (bends[0] - 2 * bends[1] + bends[2]) / 6
@@ -97,16 +97,16 @@ def widths_over_kinks(
         row = jnp.stack([jnp.where(clear, hidden, jnp.nan), change, high - low])
         widens = ~scan.begun & jnp.any(clear)
         return _Scan(
-            index=jnp.where(widens, 0, scan.index + 1),
+            rung=jnp.where(widens, 0, scan.rung + 1),
             begun=scan.begun | True,
             explained=explained,
-            done=scan.done | (explained & scan.explained & (scan.index > _FIRST)),
-            table=scan.table.at[scan.index].set(row),
+            done=scan.done | (explained & scan.explained & (scan.rung > _FIRST)),
+            table=scan.table.at[scan.rung].set(row),
         )
 
     table = jnp.full((_WIDTHS, 3, len(free)), jnp.nan, size.dtype)
     start = vary(_Scan(jnp.int32(_FIRST), jnp.bool_(False), ~free, ~free, table), (box, free))
-    end = lax.while_loop(lambda scan: (scan.index < _WIDTHS) & ~jnp.all(scan.done), measure, start)
+    end = lax.while_loop(lambda scan: (scan.rung < _WIDTHS) & ~jnp.all(scan.done), measure, start)
     return _best_widths(widths, *jnp.unstack(end.table, axis=1))
 
 

@@ -22,7 +22,9 @@ def chain(x, steps):
 
 
 def kernels(solve):
-    return jax.jit(solve).lower(jnp.zeros(10)).compile().as_text().count(" fusion(")
+    # Users have the emitters that the suite turns off, and the count depends on them.
+    options = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else None
+    return jax.jit(solve).lower(jnp.zeros(10)).compile(options).as_text().count(" fusion(")
 
 
 # These limits may be lowered, and never raised. The second is for JAX 0.10, which fuses otherwise.
