@@ -16,16 +16,21 @@ _SCALE = 0.25  # Of each variable, as a share of its range.
 
 
 class Refinement:
-    """One solve from `codes`, in positions. Integers and choices stay as they are."""
+    """One solve from `codes`, in positions. Integers and choices stay as they are.
 
-    def __init__(self, space: SearchSpace, levels: Levels, codes: np.ndarray, cost: float) -> None:
+    It uses no level below `lowest`.
+    """
+
+    def __init__(
+        self, space: SearchSpace, levels: Levels, lowest: int, codes: np.ndarray, cost: float
+    ) -> None:
         self._space, self._codes, self._free = space, codes, space.is_real & space.is_free
         self._positions = space.positions(codes[None])
         self._x0 = self._positions[0, self._free].astype(space.dtype)
         # The solver may come down a level at a point, and a continued run cannot go back.
-        self._lowest = len(levels) - 1 if levels.incremental else 0
+        self._lowest = len(levels) - 1 if levels.incremental else lowest
         options = SolverOptions(
-            levels=None if self._lowest else levels,
+            levels=_from_level(levels, self._lowest),
             bounds=Bounds(0, 1),
             scale=_SCALE,
             max_cost=cost,
@@ -61,3 +66,10 @@ class Refinement:
             answer[wanted] = values
             self._state = advance(self._state, self._query, Answer(answer), xp.true)
             self._query = next_query(self._state)
+
+
+def _from_level(levels: Levels, lowest: int) -> Levels | None:
+    if lowest == len(levels) - 1:
+        return None
+    error = levels.error and levels.error[lowest:]
+    return Levels(levels.values[lowest:], levels.cost[lowest:], error, levels.traced)

@@ -12,6 +12,8 @@ _MOST_ROWS = 256
 _RESOLUTION = 0.3
 # Tuned. Above this quantile all gaps are alike, and so are failures.
 _HOPELESS = 0.9
+# A level ranks backwards if chance would explain that only at this many standard deviations.
+_BEYOND_CHANCE = 2
 
 
 def sample_of(trials: Trials, space: SearchSpace) -> Sample:
@@ -50,6 +52,26 @@ def log_gaps(values: np.ndarray) -> np.ndarray:
     low, high = np.quantile(sizes, [0.25, _HOPELESS]) if sizes.size else (1.0, 1.0)
     scores = np.logaddexp(np.log(np.minimum(gaps, high)), np.log(low) + np.log(_RESOLUTION))
     return scores - scores.mean()
+
+
+def lowest_useful_level(trials: Trials) -> int:
+    """The level above the dearest one that has ranked the trials against full precision."""
+    numbers = {trial for trial, job, _ in trials.rows if job.phase != "refine"}
+    ended = [trials.values[trial] for trial in numbers if trials.top in trials.values[trial]]
+    for level in reversed(range(trials.top)):
+        pairs = [(values[level], values[trials.top]) for values in ended if level in values]
+        if _ranks_backwards(np.array(pairs).reshape(-1, 2)):
+            return level + 1
+    return 0
+
+
+def _ranks_backwards(pairs: np.ndarray) -> bool:
+    """Kendall's test, of the rows of `pairs` in which neither value has failed."""
+    pairs = pairs[np.isfinite(pairs).all(axis=1)][-_MOST_ROWS:]
+    count, orders = len(pairs), np.sign(pairs[:, None] - pairs[None, :])
+    agreement = np.sum(orders.prod(axis=2)) / 2
+    deviation = np.sqrt(count * (count - 1) * (2 * count + 5) / 18)
+    return bool(agreement < -_BEYOND_CHANCE * deviation)
 
 
 def _most_telling(levels: np.ndarray, scores: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from irjax._levels import Levels
 from irjax._search.cohorts import Stage, cost_of, next_cohort
 from irjax._search.proposals import Proposer
 from irjax._search.refinement import Refinement
+from irjax._search.scores import lowest_useful_level
 from irjax._search.trials import Job, Release, Trials
 
 # Tuned. The local solver gets this share of the cost, once that pays for this many gradients.
@@ -164,7 +165,8 @@ class Search:
         value, best = trials.best()
         if self._refinement is None and self._local_cost and value < self._settled:
             cost = float(min(self._local_cost, self._free()))
-            self._refinement = Refinement(self._space, self._levels, trials.codes[best], cost)
+            lowest, codes = lowest_useful_level(trials), trials.codes[best]
+            self._refinement = Refinement(self._space, self._levels, lowest, codes, cost)
         while self._refinement and self._refinement.running:
             points, level = self._refinement.ask()
             missing = {x.tobytes(): x for x in points if level not in trials.known(x)}

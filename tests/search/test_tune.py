@@ -38,11 +38,20 @@ def test_it_finds_the_deepest_of_many_basins():
     np.testing.assert_allclose(found, np.roots([2, 0, -16, 2.5 + 1 / 27]).min(), atol=0.02)
 
 
-def test_cheap_levels_that_rank_backwards_do_not_hide_the_minimum():
-    def fun(x, level):
-        return ((x[0] - 0.8) ** 2 + (x[1] - 0.3) ** 2) * (1 if level == 27 else -1)
+def backwards_below(least):
+    return lambda x, level: ((x[0] - 0.8) ** 2 + (x[1] - 0.3) ** 2) * (1 if level >= least else -1)
 
-    assert search(fun, [Real(0, 1)] * 2, max_cost=60).x == pytest.approx([0.8, 0.3], abs=0.02)
+
+@pytest.mark.parametrize("key", range(3))
+def test_cheap_levels_that_rank_backwards_do_not_hide_the_minimum(key):
+    result = search(backwards_below(27), [Real(0, 1)] * 2, max_cost=40, key=key)
+    assert result.x == pytest.approx([0.8, 0.3], abs=0.02)
+
+
+@pytest.mark.parametrize("least", [1, 9, 27])
+def test_the_local_solver_uses_the_levels_that_do_not_rank_backwards(least):
+    table = search(backwards_below(least), [Real(0, 1)] * 2, max_cost=40).table()
+    assert table["level"][table["phase"] == "refine"].min() == least
 
 
 def test_the_end_reads_as_no_failure_and_claims_no_minimum(plain):
