@@ -6,7 +6,7 @@ from jax import Array
 
 from irjax._core import budget, optimization, records, restoration
 from irjax._core.algorithm import penalty_update
-from irjax._core.queries import Query, next_plan
+from irjax._core.queries import Query, next_plan, with_plan
 from irjax._core.residual_unit import choose_unit, from_user_value, in_unit
 from irjax._core.stages import Stage
 from irjax._core.state import State
@@ -61,23 +61,23 @@ def take_step(state: State, query: Query, answer: Answer, served: Array) -> Stat
     """`advance` for a query that may move the point, which is any but a survey."""
     waiting, state = state.stage, _set_aside(state, ~served)
     state = choose_unit(state, answer.values[0])
-    values = _in_solver_units(state, query.points, answer.values)
+    values = _in_solver_units(state, query, answer.values)
     negligible = None if answer.negligible is None else from_user_value(state, answer.negligible)
     state = _book(records.keep_lowest(state, query, values), query, values, answer.reused)
     state = masked(state.at(Stage.FINAL), lambda s: s.go_to(Stage.DONE), state)
     state = masked(state.at(Stage.OVER_BUDGET), budget.wind_up, state)
-    state = iterate(state, _or_infinity(values, query.wanted), negligible)
-    return _keep_to_budget(optimization.prompt_method(state)).go_to_where(~served, waiting)
+    state = iterate(state, _or_infinity(values), negligible)
+    return _plan_within_budget(optimization.prompt_method(state)).go_to_where(~served, waiting)
 
 
 def take_survey(state: State, query: Query, answer: Answer, served: Array) -> State:
     """`advance` for a survey, of which the iteration notes only the cost and the best point."""
     waiting, state = state.stage, _set_aside(state, ~served)
-    values = _in_solver_units(state, query.points, answer.values)
-    state, values = _book(state, query, values, answer.reused), _or_infinity(values, query.wanted)
+    values = _in_solver_units(state, query, answer.values)
+    state, values = _book(state, query, values, answer.reused), _or_infinity(values)
     take, context = state.settings.stepper._take_survey, state.context(served)
     own = masked(served, lambda s: take(s, context, values), state.method_state)
-    return _keep_to_budget(state._replace(method_state=own)).go_to_where(~served, waiting)
+    return _plan_within_budget(state._replace(method_state=own)).go_to_where(~served, waiting)
 
 
 def _set_aside(state: State, lanes: Array) -> State:
@@ -89,23 +89,26 @@ def _book(state: State, query: Query, values: Array, reused: Array | None) -> St
     return records.keep_best(budget.charge(state, query, reused), query, values)
 
 
-def _or_infinity(values: Array, wanted: Array) -> Array:
-    """The phases take infinity for what has failed or was not wanted."""
-    wanted = wanted if values.ndim == 1 else wanted[:, None]
-    return xp.where(wanted & xp.isfinite(values), values, xp.inf)
+def _or_infinity(values: Array) -> Array:
+    """The phases take infinity for what has failed."""
+    return xp.where(xp.isfinite(values), values, xp.inf)
 
 
-def _keep_to_budget(state: State) -> State:
+def _plan_within_budget(state: State) -> State:
     if not possibly(state.running):
         return state
+    state = with_plan(state)
     over = state.running & ~budget.can_pay(state, next_plan(state))
     return state.go_to_where(over, Stage.OVER_BUDGET)
 
 
-def _in_solver_units(state: State, points: Array, rows: Array) -> Array:
-    outputs, (width, n), rows = state.settings.outputs, points.shape, in_unit(state, rows)
+def _in_solver_units(state: State, query: Query, rows: Array) -> Array:
+    """A row that was not wanted counts as failed."""
+    outputs, points, rows = state.settings.outputs, query.points, in_unit(state, rows)
+    rows = xp.where(query.wanted if rows.ndim == 1 else query.wanted[:, None], rows, xp.inf)
     if not (outputs.jac and state.settings.method._reads_rows):
         return rows
+    width, n = points.shape
     stretch, body = state.space.stretch(points), rows[:, HEADER:]
     if outputs.fits:
         factors = xp.concatenate([xp.ones_like(stretch[:, :1]), stretch], axis=1)

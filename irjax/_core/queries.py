@@ -1,7 +1,7 @@
 """What the solver wants next: the method's points, or the one point that the iteration needs.
 
-A query is derived from the state. Only a method that asks through the protocol has its request
-stored, since asking changes its state.
+A query is derived from the state. A method that asks through the protocol has its request stored,
+since asking changes its state. A stepper has only its plan stored, which drivers read often.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from irjax._core.state import State
 from irjax.methods import _calls as calls
 from irjax.methods._stepper import Plan
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import choose, possibly
+from irjax_kernels.lanes import choose, masked, possibly
 
 
 class Query(NamedTuple):
@@ -26,6 +26,17 @@ class Query(NamedTuple):
 
 def next_plan(state: State) -> Plan:
     return choose(state.descending, lambda: _plan_of_method(state), lambda: _own_plan(state))
+
+
+def with_plan(state: State) -> State:
+    """After a stepper's state has changed."""
+
+    def plan(_: Plan | None) -> Plan:
+        return state.settings.stepper._plan(state.method_state, state.context(state.descending))
+
+    if state.plan is None:
+        return state
+    return state._replace(plan=masked(state.descending, plan, state.plan))
 
 
 def next_query(state: State) -> Query:
@@ -78,9 +89,10 @@ def request_query(state: State, plan: Plan) -> Query:
 
 
 def _plan_of_method(state: State) -> Plan:
+    if state.plan is not None:
+        return state.plan
     request = state.request
-    if request is None:
-        return state.settings.stepper._plan(state.method_state, state.context(state.descending))
+    assert request is not None
     # Whole batches count as rare, so that the lanes gather for them.
     count = xp.count(request.wanted)
     return Plan(xp.false, count, request.level, request.derivative, count == len(request.wanted))

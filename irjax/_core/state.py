@@ -21,7 +21,7 @@ from irjax._status import Status
 from irjax.methods import _calls as calls
 from irjax.methods._protocol import Context, Method, Request, single_request
 from irjax.methods._registry import is_built_in
-from irjax.methods._stepper import Stepper
+from irjax.methods._stepper import Plan, Stepper
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import once, possibly
 
@@ -156,6 +156,7 @@ class State(NamedTuple):
 
     method_state: Any
     request: Request | None  # The method's last, unless it is driven as a `Stepper`.
+    plan: Plan | None  # A `Stepper`'s next.
     restarted: Array  # Whether the method must drop its work in progress.
     exhausted: Array  # Whether it has finished with its level.
     attempts: Array  # Failed evaluations in this restoration.
@@ -292,6 +293,7 @@ def initial_state(
         unit=zero + 1 if settings.outputs.fits and settings.method._reads_rows else None,
         method_state=None,
         request=None if settings.stepwise else single_request(x, level, width),
+        plan=Plan(xp.false, xp.int32(0), level, xp.false, xp.false) if settings.stepwise else None,
         restarted=xp.true,
         exhausted=xp.false,
         attempts=xp.int32(0),

@@ -29,7 +29,7 @@ class Plan(NamedTuple):
 
 
 class Stepper(Method):
-    """Its requests follow from its state, so the iteration stores none.
+    """Its requests follow from its state, so the iteration stores no points.
 
     Only `take_point` moves or gives a verdict. Points are finite and inside the bounds.
     """

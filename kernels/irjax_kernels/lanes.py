@@ -15,6 +15,7 @@ from jax.core import Tracer
 from jax.custom_batching import custom_vmap
 
 from irjax_kernels import arrays as xp
+from irjax_kernels.bits import as_bits, read_bits
 
 T = TypeVar("T")
 
@@ -71,6 +72,16 @@ def once(decision: T) -> T:
     depend on, the copies take longer to compile than all the rest.
     """
     return lax.optimization_barrier(decision) if is_traced(decision) else decision
+
+
+def flags_once(flags: T) -> T:
+    """`once` for up to 31 truth values, which as the bits of an integer share one kernel."""
+    if not is_traced(flags):
+        return flags
+    leaves, structure = jax.tree.flatten(flags)
+    bits = once(as_bits(leaves))
+    unpacked: T = jax.tree.unflatten(structure, read_bits(bits, len(leaves)))
+    return unpacked
 
 
 def select(flag: Any, new: T, old: T) -> T:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.core import Tracer
 
 from irjax_kernels import lanes
+from irjax_kernels.bits import MOST_BITS, as_bits, read_bits
 
 T = TypeVar("T")
 
@@ -23,14 +24,15 @@ _MOST_ROWS = 14
 
 
 class _Stack(NamedTuple):
-    members: tuple[int, ...]  # The indices of its leaves. A single one is stored as it is.
+    # A row is the index of a leaf, or those of the truth values that are its bits. A single row is
+    # stored as it is.
+    rows: tuple[int | tuple[int, ...], ...]
     dtype: np.dtype
 
 
 class _Form(NamedTuple):
     structure: Any
     stacks: tuple[_Stack, ...]
-    flags: frozenset[int]  # The leaves that are truth values, and are stored among the integers.
 
 
 @jax.tree_util.register_pytree_node_class
@@ -49,10 +51,7 @@ class Packed(Generic[T]):
         if self._tree is None:
             return self._arrays, self._form
         leaves = self._form.structure.flatten_up_to(self._tree)
-        stacks = self._form.stacks
-        return [
-            _stack([leaves[i] for i in members], dtype) for members, dtype in stacks
-        ], self._form
+        return [_stack(leaves, stack) for stack in self._form.stacks], self._form
 
     @classmethod
     def tree_unflatten(cls, form: _Form, arrays: Any) -> "Packed[Any]":
@@ -72,14 +71,18 @@ class Packed(Generic[T]):
             if not lanes.is_traced((new, self._arrays)):
                 return self._holding(tree)
 
-            def updated(array: Any, members: tuple[int, ...], dtype: np.dtype) -> Any:
-                if len(members) == 1:
-                    return _stack([new[members[0]]], dtype)
-                rows = {row: new[i] for row, i in enumerate(members) if new[i] is not old[i]}
+            def updated(array: Any, stack: _Stack) -> Any:
+                if len(stack.rows) == 1:
+                    return _stack(new, stack)
+                rows = {
+                    place: _row(new, row)
+                    for place, row in enumerate(stack.rows)
+                    if any(new[i] is not old[i] for i in np.atleast_1d(row))
+                }
                 return _with_rows(array, rows)
 
             pairs = zip(self._arrays, form.stacks, strict=True)
-            return Packed(form, [updated(array, *stack) for array, stack in pairs])
+            return Packed(form, [updated(array, stack) for array, stack in pairs])
 
         return form.structure.unflatten(old), close
 
@@ -97,9 +100,13 @@ class Packed(Generic[T]):
 
     def _leaves(self) -> list[Any]:
         leaves: list[Any] = [None] * self._form.structure.num_leaves
-        for array, (members, _) in zip(self._arrays, self._form.stacks, strict=True):
-            for i, row in zip(members, _rows(array) if len(members) > 1 else [array], strict=True):
-                leaves[i] = row != 0 if i in self._form.flags else row
+        for array, (rows, _) in zip(self._arrays, self._form.stacks, strict=True):
+            for row, value in zip(rows, _rows(array) if len(rows) > 1 else [array], strict=True):
+                if isinstance(row, int):
+                    leaves[row] = value
+                    continue
+                for i, flag in zip(row, read_bits(value, len(row)), strict=True):
+                    leaves[i] = flag
         return leaves
 
 
@@ -109,22 +116,38 @@ def pack(tree: T, vectors: bool = True) -> Packed[T]:
     A stack of `vectors` is slower than they are apart, so it suits only a state that seldom moves.
     """
     leaves, structure = jax.tree.flatten(tree)
-    flags = frozenset(i for i, leaf in enumerate(leaves) if leaf.dtype == bool and not leaf.ndim)
-    kinds: dict[tuple[Any, np.dtype], list[int]] = {}
+    flags: list[int] = []
+    kinds: dict[tuple[Any, np.dtype], list[int | tuple[int, ...]]] = {}
     for i, leaf in enumerate(leaves):
+        if leaf.dtype == bool and not leaf.ndim:
+            flags.append(i)
+            continue
         # A matrix is dearer to copy than to give a kernel.
         kind = leaf.shape if leaf.ndim < 1 + vectors else i
-        kinds.setdefault((kind, np.dtype(np.int32) if i in flags else leaf.dtype), []).append(i)
+        kinds.setdefault((kind, leaf.dtype), []).append(i)
+    for word in _evenly(flags, MOST_BITS):
+        kinds.setdefault(((), np.dtype(np.int32)), []).append(word)
     stacks = tuple(
-        _Stack(tuple(members[first : first + _MOST_ROWS]), dtype)
-        for (_, dtype), members in kinds.items()
-        for first in range(0, len(members), _MOST_ROWS)
+        _Stack(part, dtype)
+        for (_, dtype), rows in kinds.items()
+        for part in _evenly(rows, _MOST_ROWS)
     )
-    held = Packed(_Form(structure, stacks, flags), tree=tree)
+    held = Packed(_Form(structure, stacks), tree=tree)
     return Packed(held._form, held.tree_flatten()[0]) if lanes.is_traced(leaves) else held
 
 
-def _stack(leaves: list[Any], dtype: np.dtype) -> Any:
+def _evenly(items: list[T], most: int) -> list[tuple[T, ...]]:
+    """In as few parts as can be, none longer than it must be."""
+    count, parts = len(items), -(-len(items) // most)
+    return [tuple(items[count * i // parts : count * (i + 1) // parts]) for i in range(parts)]
+
+
+def _row(leaves: list[Any], row: int | tuple[int, ...]) -> Any:
+    return leaves[row] if isinstance(row, int) else as_bits([leaves[i] for i in row])
+
+
+def _stack(every_leaf: list[Any], stack: _Stack) -> Any:
+    leaves, dtype = [_row(every_leaf, row) for row in stack.rows], stack.dtype
     if len(leaves) == 1:
         return lanes.namespace(leaves).asarray(leaves[0], dtype)
     known = [np.zeros(leaf.shape) if isinstance(leaf, Tracer) else leaf for leaf in leaves]

@@ -13,6 +13,7 @@ from irjax_kernels.packed import pack
 def tree(scale=1):
     return {
         "flag": np.True_,
+        "flags": [np.bool_(i % 3 == 0) for i in range(40)],
         "count": np.int32(3),
         "values": (np.float32(scale), np.float32(np.nan), np.float32(-np.inf)),
         "vectors": (np.float32([1, 2]), np.float32([3, 4]), np.uint32([5, 6])),
@@ -22,7 +23,8 @@ def tree(scale=1):
 
 def update(old):
     (a, b, c), (u, v, w) = old["values"], old["vectors"]
-    return old | {"flag": ~old["flag"], "values": (2 * a, c, b), "vectors": (u, a * u + v, w)}
+    flags = {"flag": ~old["flag"], "flags": old["flags"][:20] + old["flags"][:19:-1]}
+    return old | flags | {"values": (2 * a, c, b), "vectors": (u, a * u + v, w)}
 
 
 def step(packed, flag):
@@ -34,9 +36,9 @@ def assert_same(actual, expected):
     chex.assert_trees_all_equal(actual, expected)
 
 
-def test_scalars_and_vectors_are_stacked_and_matrices_are_not():
+def test_flags_become_bits_scalars_and_vectors_are_stacked_and_matrices_are_not():
     shapes = sorted(leaf.shape for leaf in jax.tree.leaves(pack(tree())))
-    assert shapes == [(2,), (2,), (2, 2), (2, 2), (2, 2), (3,)]
+    assert shapes == [(2,), (2, 2), (2, 2), (2, 2), (3,), (3,)]
 
 
 @pytest.mark.parametrize("flag", [np.True_, np.False_])
