@@ -1,14 +1,10 @@
-"""Leaps along a narrow curved valley, in which a method's own steps must stay tiny.
-
-A straight step soon climbs the valley's wall. So when the method crawls, the point leaps on along
-its recent path, uphill, and the method brings it back to the floor further down. This is the ravine
-method of Gelfand and Tsetlin (1961).
-"""
+"""When a nonsmooth method leaps along a valley, as `irjax.methods._leaps` describes."""
 
 from typing import NamedTuple
 
 from jax import Array
 
+from irjax.methods._leaps import CRAWL, LONGEST, STEPS, along_path, farthest
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select
@@ -16,16 +12,8 @@ from irjax_kernels.linalg import dot
 from irjax_kernels.stencil import three_point
 
 # All the thresholds here are tuned.
-# A stretch of the path has this many moves, and one more for each variable.
-_MOVES = 5
 # Two stretches show a crawl if their cosine, and the ratio of their lengths, are above these.
 _ALIGNED, _STEADY = 0.9, 0.5
-# Relative lengths: a stretch below the first is a crawl, and no leap is longer than the second.
-_CRAWL, _LONGEST = 0.1, 0.5
-# A leap is this many times the last stretch.
-_REACH = 3.0
-# A variable that has changed by less than this factor is taken to change geometrically.
-_GEOMETRIC = 30
 _MOST_MISSES = 2
 
 
@@ -53,7 +41,7 @@ def begin_path(x: Array, value: Array) -> Path:
 
 
 def is_stretch_over(path: Path, patience: int) -> Array:
-    return path.moves >= patience * (_MOVES + len(path.start))
+    return path.moves >= patience * (STEPS + len(path.start))
 
 
 def is_crawling(path: Path, x: Array, size: Array) -> Array:
@@ -61,29 +49,23 @@ def is_crawling(path: Path, x: Array, size: Array) -> Array:
     new, old = (x - path.start) / size, path.last / size
     new_length, old_length = xp.sqrt(dot(new, new)), xp.sqrt(dot(old, old))
     aligned = dot(new, old) > _ALIGNED * new_length * old_length
-    return aligned & (new_length > _STEADY * old_length) & (xp.max(xp.abs(new)) < _CRAWL)
+    return aligned & (new_length > _STEADY * old_length) & (xp.max(xp.abs(new)) < CRAWL)
 
 
 def is_worth_leaping(path: Path, x: Array, target: Array, context: Context) -> Array:
     """A valley joins points that are a little way apart. The last of it is left to the method."""
     stretch, leap = (xp.max(xp.abs(x - end) / context.size) for end in (path.start, target))
     aimed = xp.minimum(leap, xp.max(xp.abs(target - path.start) / context.size))
-    return (aimed > context.tol**0.75) & (stretch < 2 * _LONGEST) & (path.misses < _MOST_MISSES)
+    return (aimed > context.tol**0.75) & (stretch < 2 * LONGEST) & (path.misses < _MOST_MISSES)
 
 
 def leap_target(path: Path, x: Array, value: Array, size: Array, interpolate: Array) -> Array:
-    """Where the floor is lowest by the parabola through the ends of the two stretches.
-
-    The way there is straight in the logarithms, which follows a variable across decades.
-    """
+    """Where the floor is lowest by the parabola through the ends of the two stretches."""
     stretch, rise = (x - path.start) / size, value - path.start_value
     earlier = -dot(path.last / size, stretch) / dot(stretch, stretch)
     slope, bend = three_point(earlier, path.last_decrease, xp.ones_like(rise), rise)
-    farthest = 1 + xp.minimum(_REACH, _LONGEST / xp.max(xp.abs(stretch)))
+    most = farthest(xp.max(xp.abs(stretch)))
     lowest = -slope / bend
     convex = interpolate & (bend > 0) & xp.isfinite(lowest)
-    multiple = xp.where(convex, xp.clip(lowest, -1, farthest), xp.where(rise < 0, farthest, -1))
-    ratio = x / path.start
-    geometric = (ratio > 1 / _GEOMETRIC) & (ratio < _GEOMETRIC)
-    along = path.start * xp.where(geometric, ratio, 1) ** multiple
-    return xp.where(geometric, along, path.start + multiple * stretch * size)
+    multiple = xp.where(convex, xp.clip(lowest, -1, most), xp.where(rise < 0, most, -1))
+    return along_path(path.start, x, multiple)

@@ -1,9 +1,4 @@
-"""Leaps along a narrow curved valley, in which Newton's steps must stay tiny.
-
-A straight step soon climbs the valley's wall. So when the descent crawls, x leaps on along its
-recent path, uphill, and descends to the floor further down. This is the ravine method of Gelfand
-and Tsetlin (1961).
-"""
+"""When a descent leaps along a valley, as `irjax.methods._leaps` describes."""
 
 from jax import Array
 
@@ -17,26 +12,19 @@ from irjax.methods._engine.state import (
     length_of,
     quietly,
 )
+from irjax.methods._leaps import CRAWL, LONGEST, STEPS, along_path, farthest
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import masked, select
 
-# A stretch of the path has this many steps, and one more for each variable.
-_STEPS = 5
-# A stretch below the first length is a crawl, and no leap is longer than the second.
-_CRAWL, _LONGEST = 0.1, 0.5
 # A descent that converges gains less than this share of a stretch in its last step.
 _SLOWING = 1 / 150
-# A leap is this many times the last stretch.
-_REACH = 3
-# It is straight in the logarithm of a variable that has changed by less than this factor.
-_GEOMETRIC = 30
 
 
 def count_step(state: EngineState, free: Array, context: Context) -> EngineState:
     """Note a step. If the descent is `free` of other business, it may end a stretch."""
     state = state._replace(steps=state.steps + 1)
-    over = free & (state.steps >= _STEPS + len(state.x))
+    over = free & (state.steps >= STEPS + len(state.x))
     return masked(over, lambda s: _end_stretch(s, context), state)
 
 
@@ -52,13 +40,10 @@ def _end_stretch(state: EngineState, context: Context) -> EngineState:
     """It began at `home`. Leap on, go back, or begin another."""
     x, home = state.x, state.home
     stretch, lower = length_of(x - home, context.size), state.value < state.home_value
-    crawling = (state.expected > _SLOWING * (state.home_value - state.value)) & (stretch < _CRAWL)
+    crawling = (state.expected > _SLOWING * (state.home_value - state.value)) & (stretch < CRAWL)
     onwards = lower & (state.leaping | crawling)
-    onwards &= (stretch > 30 * context.tol) & (stretch < 2 * _LONGEST)
-    # Straight in the logarithms, a leap follows a variable across decades.
-    reach, ratio = xp.minimum(_REACH, _LONGEST / stretch), x / home
-    geometric = (ratio > 1 / _GEOMETRIC) & (ratio < _GEOMETRIC)
-    step = xp.where(geometric, x * xp.where(geometric, ratio, 1) ** reach - x, reach * (x - home))
+    onwards &= (stretch > 30 * context.tol) & (stretch < 2 * LONGEST)
+    step = along_path(home, x, farthest(stretch)) - x
     following = state._replace(
         steps=xp.int32(0),
         home=xp.where(lower, x, home),

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from irjax.methods._engine.curvature.axes import AlongAxes
 from irjax.methods._engine.state import Line, length_of
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
@@ -17,18 +18,19 @@ _NEAR_BOUND = 1e-3
 _STRAIGHT, _PRETENDED = 0.01, 0.1
 
 
-class Limited(NamedTuple):
-    rows: Array  # The step along each axis over which the curvature is 1.
+class _Parts(NamedTuple):
+    rows: Array
     gradient: Array
     direction: Array
     inverse: LimitedInverse
 
+
+class Limited(_Parts, AlongAxes):
+    __slots__ = ()
+
     @classmethod
     def of(cls, spacing: Array) -> "Limited":
         return cls(spacing, 0 * spacing, 0 * spacing, LimitedInverse.of(spacing * spacing))
-
-    def basis(self, widths: Array, context: Context) -> Array:
-        return self.rows
 
     def reset(self, spacing: Array, gradient: Array, forget: Array) -> "Limited":
         return select(forget, self.of(spacing), self)._replace(gradient=gradient)
@@ -56,12 +58,3 @@ class Limited(NamedTuple):
         direction = xp.clip(cut * step, context.lower - x, context.upper - x)
         linear = -dot(gradient, direction)
         return self._replace(direction=direction), Line(direction, linear, linear * (1 - cut / 2))
-
-    def stiffest(self, spacing: Array) -> Array:
-        return xp.max(spacing / self.rows)
-
-    def reach(self) -> Array:
-        return self.rows
-
-    def is_weak_along(self, way: Array, size: Array) -> Array:
-        return xp.any(way != 0)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from irjax._inputs.trees import Static
+from irjax.methods._engine.curvature.axes import AlongAxes
 from irjax.methods._engine.curvature.frame import Hessian
 from irjax.methods._engine.state import Line, length_of
 from irjax.methods._needs_jax import needs_jax
@@ -37,22 +38,21 @@ class _Surrogate:
     function: Static
 
 
-class Signed(NamedTuple):
-    """Its stencil lies along the axes."""
-
+class _Parts(NamedTuple):
     surrogate: _Surrogate
-    rows: Array  # The step along each axis over which the curvature is about 1.
+    rows: Array
     gradient: Array
     direction: Array
     remainder: Array  # The Hessian less the surrogate's.
+
+
+class Signed(_Parts, AlongAxes):
+    __slots__ = ()
 
     @classmethod
     def of(cls, spacing: Array, surrogate: Any) -> "Signed":
         zeros = 0 * spacing
         return cls(_Surrogate(Static(surrogate)), spacing, zeros, zeros, outer(zeros, zeros))
-
-    def basis(self, widths: Array, context: Context) -> Array:
-        return self.rows
 
     def reset(self, spacing: Array, gradient: Array, forget: Array) -> "Signed":
         return self._replace(rows=xp.where(forget, spacing, self.rows), gradient=gradient)
@@ -84,15 +84,6 @@ class Signed(NamedTuple):
     def propose(self, radius: Array, context: Context) -> tuple["Signed", Line]:
         line = _step(self.remainder, self.gradient, radius, self.surrogate, context)
         return self._replace(direction=line.direction), line
-
-    def stiffest(self, spacing: Array) -> Array:
-        return xp.max(spacing / self.rows)
-
-    def reach(self) -> Array:
-        return self.rows
-
-    def is_weak_along(self, way: Array, size: Array) -> Array:
-        return xp.any(way != 0)
 
 
 @needs_jax
