@@ -29,9 +29,9 @@ def kernels(solve):
 @pytest.mark.parametrize(
     ("solve", "limits"),
     [
-        pytest.param(partial(irjax.minimize, chain), (300, 291), id="minimize"),
-        pytest.param(partial(irjax.least_squares, residuals), (349, 350), id="least_squares"),
-        pytest.param(partial(irjax.minimize, chain, jac="autodiff"), (341, 402), id="jac"),
+        pytest.param(partial(irjax.minimize, chain), (297, 287), id="minimize"),
+        pytest.param(partial(irjax.least_squares, residuals), (344, 338), id="least_squares"),
+        pytest.param(partial(irjax.minimize, chain, jac="autodiff"), (335, 331), id="jac"),
     ],
 )
 def test_a_whole_solve_compiles_to_few_kernels(jax_defaults, solve, limits):

@@ -59,6 +59,9 @@ def test_a_variable_without_effect_spoils_nothing(kind):
     [
         ("values", traps.two_decays, 16),  # Its terms cancel, and round far worse than their sum.
         ("values", traps.crossing_decades, 30),  # Its valley bends within a long bracket.
+        ("values", traps.crossing_decades, 13),  # Its bend is a parabola on the bracket's scale.
+        ("values", traps.crossing_decades, 3),  # Its noise is a thousandth of f,
+        ("fit", traps.crossing_decades, 40),  # and a bracket climbs out of the valley.
         ("jac", traps.crossing_decades, 5),  # An amplitude falls far below its size.
         ("fit", traps.crossing_decades, 9),  # The Jacobian misses the slope of the floor.
     ],

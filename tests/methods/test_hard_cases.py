@@ -6,7 +6,8 @@ from scipy import optimize
 
 import irjax
 from benchmarks.cost import trust
-from benchmarks.problems import plateaus
+from benchmarks.harness.case import Case
+from benchmarks.problems import dynamics, kinks, plateaus, valleys
 from benchmarks.problems.traps import Trap
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # Trial points overflow.
@@ -123,3 +124,28 @@ def test_a_richards_growth_curve_from_a_far_start(x0):
     result = fit(lambda x: growth(x, t) - y, x0, float)
     np.testing.assert_allclose(result.x, exact_fit(growth, t, y, truth), rtol=1e-3)
     assert result.success
+
+
+def in_float32(build, seed, directory, monkeypatch):
+    monkeypatch.setenv("IRJAX_BENCH_CACHE", str(directory))
+    return Case(build, seed).run_irjax(np.float32)[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cheap_level_is_not_left_beside_a_saddle(seed, tmp_path, monkeypatch):
+    run = in_float32(valleys.rosenbrock, seed, tmp_path, monkeypatch)
+    assert run.status == "converged" and run.total < 40
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounding_that_builds_up_is_measured_before_it_spoils_the_model(
+    seed, tmp_path, monkeypatch
+):
+    run = in_float32(dynamics.predator_prey, seed, tmp_path, monkeypatch)
+    assert run.status == "converged" and run.total < 80
+
+
+@pytest.mark.parametrize("problem", kinks.CLASSICAL[2:], ids=lambda problem: problem.name)
+def test_the_default_method_follows_a_kink(problem):
+    result = irjax.minimize(problem.fun, problem.x0, max_cost=2500, jit=False)
+    assert result.fun - problem.least < 1e-4 * (problem.fun(problem.x0) - problem.least)

@@ -170,9 +170,10 @@ def test_a_stall_names_its_cause(fun, x0, method, words):
 
 
 @pytest.mark.parametrize("start", [1, 1.05, 1.07])
-def test_the_default_gives_up_on_a_kinked_valley_and_says_why(start):
+def test_the_default_follows_a_kinked_valley_to_its_minimum(start):
     result = solve(kinked_valley, np.full(4, start))
-    assert result.status == Status.STALLED and "has a kink" in result.message
+    assert np.max(abs(result.x)) < 1e-4
+    assert result.success or "has a kink" in result.message
 
 
 @pytest.mark.parametrize("family", traps.FAMILIES, ids=lambda family: family.__name__)

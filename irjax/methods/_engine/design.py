@@ -58,9 +58,14 @@ class Design:
         return self.is_dense and affordable and not self.local.always_curved
 
     @cached_property
+    def is_curved(self) -> bool:
+        """Whether any survey gives a Hessian."""
+        return self.pairs or self.local.always_curved
+
+    @cached_property
     def brackets(self) -> bool:
         """Whether a Hessian can vouch for a minimum."""
-        return (self.pairs or self.local.always_curved) and not self.is_general
+        return self.is_curved and not self.is_general
 
     @cached_property
     def has_hessians(self) -> bool:

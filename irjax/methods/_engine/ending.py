@@ -65,10 +65,10 @@ def decide(state: EngineState, event: Array, design: Design, context: Context) -
 
     def bracket(_: EngineState) -> EngineState:
         side = xp.where(xp.isin(event, Event.SIDE_HOLDS), state.tries + 1, 0)
-        return verdict.bracket(state, side, noise, context)
+        return verdict.bracket(state, side, design.local.noise_for_bracket(state), context)
 
     following = masked(xp.isin(action, Action.KICK), kick, state)
-    if design.pairs or design.local.always_curved:
+    if design.is_curved:
         following = masked(xp.isin(action, Action.MEASURE), measure, following)
     if design.brackets:
         following = masked(xp.isin(action, Action.BRACKET), bracket, following)

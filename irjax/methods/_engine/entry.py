@@ -27,13 +27,12 @@ def initial_state(design: Design, context: Context) -> EngineState:
     x, none, zero = context.x, xp.int32(0), xp.zeros_like(context.tol)
     turns = hessian_turns(design.n) if design.pairs else 2
     extrapolates = design.levels > 2 and design.local.extrapolates and not design.is_general
-    odd_start = sizing.is_start_odd(context) if design.local.has_jac else xp.false
     return EngineState(
         phase=xp.int32(Phase.SURVEY),
         x=x,
         value=zero + xp.inf,
         origin=x,
-        odd_start=odd_start if design.local.has_rows else None,
+        odd_start=sizing.is_start_odd(context) if design.local.has_jac else None,
         sizes=0 * x,
         curvature=design.curvature(xp.ones_like(x)),
         local=design.local.init(context),
@@ -45,6 +44,8 @@ def initial_state(design: Design, context: Context) -> EngineState:
         multiple=zero,
         taken=zero,
         decrease=zero,
+        missed=zero,
+        missed_by=zero,
         tries=none,
         radius=zero + FIRST_RADIUS,
         expected=zero,
@@ -57,7 +58,7 @@ def initial_state(design: Design, context: Context) -> EngineState:
         kinked=xp.false,
         source=none,
         least_source=none,
-        centre=design.local.blank_row(context) if design.goes_down else None,
+        centre=zero if design.goes_down else None,
         drift=zero + xp.inf,
         gradients=xp.int32(hessians.first_credit(design.n)),
         hessians=none,

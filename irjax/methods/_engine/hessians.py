@@ -82,7 +82,7 @@ def level_for_verdict(state: EngineState, design: Design, context: Context) -> A
 
 def is_owed(state: EngineState, design: Design, context: Context) -> Array:
     """A cheap level is left with a Hessian at its minimum, for the dearer ones to step by."""
-    if not (design.borrows and (design.pairs or design.local.always_curved)):
+    if not (design.borrows and design.is_curved):
         return xp.false
     price = design.local.prices(state)[1] * xp.look_up(context.prices, context.level)
     missing = (state.hessians == 0) | (state.source < context.level)

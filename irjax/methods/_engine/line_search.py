@@ -17,6 +17,11 @@ HIDDEN, CLEAR = 2, 30
 _PATIENCE, _MOST_TRIES = 3, 12
 # A trial has met a wall if it rises this many times as far as it should have fallen.
 _WALL = 10
+# Two failed trials show a kink if the second bends this many times as sharply as the first, and if
+# there is a lower point beyond this share of the second.
+_SHARPER, _LEAST_SHARE = 2, 1e-3
+# The next trial lies past the kink by this share of the way back up to f(x), and patience grows.
+_PAST, _PATIENCE_AT_KINK = 0.25, 5
 # A change of f is negligible below the first multiple of `tol` squared, and at most below the
 # second, relative to its scale.
 _NEGLIGIBLE, _MOST_NEGLIGIBLE = 100, 1e-6
@@ -74,12 +79,18 @@ def take_trial(
     def retreat() -> tuple[EngineState, Array]:
         known = xp.isfinite(trial.value)
         factor = xp.where(known, xp.clip(ideal, *_BACKTRACK), 2 * _BACKTRACK[0])
-        patience = xp.where(-fall > _WALL * reach * linear, _MOST_TRIES, _PATIENCE)
+        patience, failed = xp.int32(_PATIENCE), counted
+        if straight:
+            share, kink = _past_kink(state, -fall, noise)
+            factor = xp.where(kink, share, factor)
+            patience = xp.where(kink, _PATIENCE_AT_KINK, patience)
+            failed = _after_miss(counted, -fall, kink)
+        patience = xp.where(-fall > _WALL * reach * linear, _MOST_TRIES, patience)
         again = (state.taken == 0) & (state.multiple != 0) & (counted.tries < patience)
         again &= (factor * reach * linear > HIDDEN * noise) & (promise > negligible(state, context))
         again &= ~local.is_stale(state, context)
         if straight:
-            return counted._replace(multiple=factor * reach), ~again
+            return failed._replace(multiple=factor * reach), ~again
         # The model proposes again. One that has learnt from the failure may first try as far.
         radius = length * xp.where(local.is_bent(state), 1, factor)
         asked = state.surveying(Depth.NOTHING)._replace(tries=counted.tries, radius=radius)
@@ -87,3 +98,29 @@ def take_trial(
 
     following, over = choose(trial.accepted, advance, retreat)
     return following, once(over)
+
+
+def _past_kink(state: EngineState, rise: Array, noise: Array) -> tuple[Array, Array]:
+    """The share of a failed trial that lands just past a kink, and whether it has met one.
+
+    Parabolas stop short of a kink, time after time. Past it, BFGS learns of the other side, and the
+    next step runs along it.
+    """
+    near, far, linear = state.multiple, state.missed, state.line.linear
+    # Between the trials, f rises by `wall` on the far side and would fall by `slope` on this one.
+    wall, slope = state.missed_by - rise, linear * (far - near)
+    foot = 1 - rise * (far - near) / (wall * near)
+    share = foot * (wall + _PAST * slope) / (wall + slope)
+    bend, last_bend = (near * linear + rise) * far**2, (far * linear + state.missed_by) * near**2
+    kink = (state.tries > 0) & (state.taken == 0) & (rise > CLEAR * noise) & (wall > 0)
+    return share, kink & (bend > _SHARPER * last_bend) & (share > _LEAST_SHARE)
+
+
+def _after_miss(state: EngineState, rise: Array, kink: Array) -> EngineState:
+    """A Hessian would erase what BFGS knows of a kink, and a leap would lose it. So both wait."""
+    return state._replace(
+        missed=state.multiple,
+        missed_by=rise,
+        gradients=xp.where(kink, xp.minimum(state.gradients, 1), state.gradients),
+        steps=xp.where(kink & ~state.leaping, 0, state.steps),
+    )

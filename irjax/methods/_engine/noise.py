@@ -21,6 +21,10 @@ _WEIGHTS = difference_weights(_OFFSETS, order=3)
 POINTS = len(_OFFSETS)
 # A probe is this many roundings of x long at first, and this many times longer if values repeat.
 _ROUNDINGS, _LONGER = 300, 100
+# It is also lengthened once if its first point changes f by less than this share. An integration
+# rounds nearby points alike, and shows its noise only at the distance of a difference. But a probe
+# that climbs far above f would measure the noise up there.
+_LOW = 1e-4
 
 
 def slip(state: EngineState, context: Context) -> Array:
@@ -67,7 +71,9 @@ def take_probe(state: EngineState, rise: Array) -> EngineState:
     sizes = xp.abs(xp.sum(xp.where(weights != 0, weights * rises[None, :], 0), axis=1))
     # The largest of a few overlapping differences is near one deviation, and errs on the safe side.
     noise = xp.maximum(xp.max(xp.where(xp.isfinite(sizes), sizes, 0)), state.noise)
-    longer = repeats & (state.multiple < 1)
+    short = state.multiple < _LONGER / 2 * _ROUNDINGS * xp.epsilon(rise) / WIDEST
+    low = short & (state.tries == 0) & (xp.abs(rise) < _LOW * state.unit)
+    longer = (repeats | low) & (state.multiple < 1)
     following = state._replace(
         probe=rises,
         tries=xp.where(longer, 0, state.tries + 1),

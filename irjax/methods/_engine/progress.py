@@ -11,7 +11,7 @@ from irjax.methods._engine.noise import begin_probe
 from irjax.methods._engine.state import Depth, EngineState, Event, Outcome, length_of
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import masked, once
+from irjax_kernels.lanes import flags_once, masked, once
 
 # With an error of the model below this, Newton's steps at least halve.
 _CONTRACTING = 0.5
@@ -39,6 +39,8 @@ _ELSEWHERE = 0.9
 _FAINT = 10
 # A search that fails even after the noise has been probed may promise this many times more.
 _EXCUSE = 100
+# A long computation can be this many times noisier than one rounding.
+_ACCUMULATED = 3000
 # After this many failures, the noise and the curvature have both been measured in vain.
 STUCK = 3
 
@@ -48,13 +50,14 @@ class Judgement(NamedTuple):
     hidden: Array  # Noise hides what is left to gain.
     spent: Array  # What is left on a cheap level is not worth its price.
     failed: Array
+    doubtful: Array  # Noise that has not been probed could explain the model's error.
     good: Array  # The step did about as well as predicted, or better.
 
 
 def conclude(state: EngineState, design: Design, context: Context) -> Outcome:
     """End the descent, or choose the next survey."""
     before, span = state, state.taken * length_of(state.line.direction, context.size)
-    state, (short, hidden, spent, failed, good) = _judge(state, span, design, context)
+    state, (short, hidden, spent, failed, doubtful, good) = _judge(state, span, design, context)
     stale, stopped = design.local.is_stale(state, context), short | hidden
     away, home = state.kicks > 0, verdict.is_home(state, context)
     returned = away & (verdict.is_level_with_home(state) | (home & stopped))
@@ -84,9 +87,10 @@ def conclude(state: EngineState, design: Design, context: Context) -> Outcome:
         state = masked(
             usual & (level >= 0), lambda s: hessians.begin(s, level)._replace(hessians=first), state
         )
-    state = masked(troubled & (failures == 1), lambda s: begin_probe(s, context), state)
+    probing = (troubled & (failures == 1)) | (doubtful & ~ended)
+    state = masked(probing, lambda s: begin_probe(s, context), state)
     if not design.is_general:
-        state = ravine.count_step(state, usual, context)
+        state = ravine.count_step(state, usual & ~probing, context)
     return state, xp.where(returned, Event.RETURN, xp.where(ended, Event.END, Event.NONE))
 
 
@@ -99,7 +103,7 @@ def _next_depth(state: EngineState, going_well: Array, troubled: Array, design: 
         # A Hessian takes the bias out of forward differences, which can then be long.
         faint = state.expected < _FAINT * design.n * design.local.noise(state)
         usual = xp.where(faint & xp.isinf(state.drift), Depth.CENTRAL, Depth.FORWARD)
-    curved = design.is_small and (design.pairs or design.local.always_curved)
+    curved = design.is_small and design.is_curved
     closer = xp.where((state.failures > 1) & curved, Depth.HESSIAN, Depth.CENTRAL)
     return xp.where(troubled, closer, usual)
 
@@ -134,11 +138,15 @@ def _judge(
     failed = ~(short | hidden | stale) & (state.taken < _CRAWL)
     price = xp.look_up(context.prices * xp.sqrt(context.prices), context.level)
     spent = (left < _LEFT_BEHIND * price * gain) & (span < _LAST_STEP) & ~context.full_precision
+    # While gains grow, as beside a saddle, the last one says nothing of what is left.
+    spent &= (state.gain == 0) | (decrease <= state.expected)
+    doubtful = tried & ~(stale | short | hidden) & (error > _CONTRACTING) & (state.noise == 0)
+    doubtful &= (promise < _ACCUMULATED * noise) & context.full_precision
     good = (ratio > _GOOD) & (decrease > CLEAR * noise)
-    judgement = once(Judgement(short, hidden, spent, failed, good))
-    short, hidden, _, failed, good = judgement
+    judgement = flags_once(Judgement(short, hidden, spent, failed, doubtful, good))
+    short, hidden, _, failed, doubtful, good = judgement
 
-    refuted = tried & ~stale & ~rough & (error > _CONTRACTING)
+    refuted = tried & ~(stale | rough | doubtful) & (error > _CONTRACTING)
     refuted &= xp.maximum(promise, decrease) > 100 * noise
     refuted &= (ratio > 1) | (promise > _TELLING * state.unit)
     if design.local.bends_steps:

@@ -87,6 +87,8 @@ class EngineState(NamedTuple):
     multiple: Array  # Of the direction, from x to the next point; 0 if none is wanted.
     taken: Array  # How much of the direction x has moved since the last gradient,
     decrease: Array  # and with what result.
+    missed: Array  # The multiple of the last trial that failed,
+    missed_by: Array  # and how far f rose there.
     tries: Array  # Points of this line, or rounds of sizing.
     radius: Array
 
@@ -103,7 +105,7 @@ class EngineState(NamedTuple):
     # The last Hessian.
     source: Array  # Its level.
     least_source: Array  # Cheaper levels have proved misleading.
-    centre: Array | None  # The row of x on that level; NaN until it is known.
+    centre: Array | None  # The value of x on that level; NaN until it is known.
     drift: Array  # From where it was measured; infinite if it cannot vouch for a minimum.
     gradients: Array  # Taken since.
     hessians: Array  # Measured on this level, near x.

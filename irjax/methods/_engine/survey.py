@@ -22,7 +22,7 @@ def fetch_centre(state: EngineState, design: Design, context: Context) -> Engine
     """Before a survey that needs more of x than its value on this level."""
     lacking = design.local.lacks_centre(state)
     if state.centre is not None:
-        lacking |= state.borrowing(context) & xp.isnan(design.local.value(state.centre))
+        lacking |= state.borrowing(context) & xp.isnan(state.centre)
     fetching = state._replace(phase=xp.int32(Phase.CENTRE), multiple=xp.zeros_like(state.multiple))
     return select(state.at(Phase.SURVEY) & lacking, fetching, state)
 
@@ -32,7 +32,7 @@ def take_centre(state: EngineState, trial: Trial, design: Design, context: Conte
 
     def below() -> Outcome:
         depth = xp.where(known, Depth.HESSIAN, Depth.FORWARD)
-        return quietly(state.surveying(depth)._replace(centre=trial.row))
+        return quietly(state.surveying(depth)._replace(centre=trial.value))
 
     def own() -> Outcome:
         failures = state.failures + (~known).astype(xp.int32)
@@ -48,7 +48,7 @@ def take_centre(state: EngineState, trial: Trial, design: Design, context: Conte
 def turns(state: EngineState, design: Design, context: Context) -> Array:
     """With `jac`, sizing by differences must be cheap or called for."""
     local = design.local
-    if state.odd_start is None or not local.has_jac:
+    if state.odd_start is None:
         return local.turns(state)
     cheap = xp.look_up(context.prices, context.level) <= local.sizing_price(design.n)
     worth = (cheap | state.odd_start | ((state.kicks > 0) & design.is_small)) & design.is_dense
@@ -113,7 +113,7 @@ def _with_turn(state: EngineState, values: Array, design: Design, context: Conte
     turn, part = design.place(state.turn)
     centre = state.value
     if state.centre is not None:
-        centre = xp.where(state.borrowing(context), design.local.value(state.centre), centre)
+        centre = xp.where(state.borrowing(context), state.centre, centre)
     rises, mine = values - centre, (xp.arange(len(state.rises)) == turn)[:, None]
     if design.parts > 1:
         position = xp.arange(design.n) - part * design.width
@@ -147,7 +147,7 @@ def _finish(
         state = sizing.take(state, made, evaluated, design, replace(context, active=sizes))
     ready = context.active & state.at(Phase.SURVEY) & ~state.measures(Depth.SIZES)
     context = state.sized(context)
-    if design.pairs or local.always_curved:
+    if design.is_curved:
         curved = ready & (hessians.is_under_way(state) | local.always_curved)
         state = _take_hessian(state, made, rows, curved, design, context)
         if design.pairs and design.levels > 1:

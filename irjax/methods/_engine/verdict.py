@@ -34,6 +34,9 @@ from irjax_kernels.stencil import room_along
 # A Hessian vouches within this distance; further if it is from a cheaper level, since the run has
 # then come by way of that level's minimum.
 _NEAR, _NEAR_IF_BORROWED = 0.05, 0.5
+# None does in noise above this share of f, unless f is all noise. A bracket would have to climb a
+# hundredth of f, and that high up the bend of a valley passes for curvature.
+_COARSE = 1e-4
 # A bracket is at least this many times `tol` long, and rises this many times the noise.
 _TOLERANCES, _ABOVE_NOISE = 10, 100
 # Where searches have failed, f may curve only at tiny kinks. It is then longer by the first factor,
@@ -66,7 +69,9 @@ _GOLDEN_ANGLE = 2.4
 
 def is_vouched_for(state: EngineState, context: Context) -> Array:
     borrowed = (state.source != context.level) & (state.drift <= _NEAR_IF_BORROWED)
-    return borrowed | (state.drift <= _NEAR)
+    height = xp.abs(state.value)
+    coarse = (state.noise > _COARSE * height) & (CLEAR * state.noise < height)
+    return (borrowed | (state.drift <= _NEAR)) & ~coarse
 
 
 def is_clearly_lower(decrease: Array, noise: Array) -> Array:
@@ -200,7 +205,8 @@ def is_home(state: EngineState, context: Context) -> Array:
 
 def is_level_with_home(state: EngineState) -> Array:
     """Along a line of exact solutions f is all rounding, so no two values are the same."""
-    most = _VANISHED * state.grain
+    # At an exact 0 the model has had only rounding to learn from, and may have lost its stiffness.
+    most = _VANISHED * xp.maximum(state.grain, xp.where(state.home_value == 0, state.slip, 0))
     # A valley's floor can lie within a few roundings, but not also that far below the start.
     least = _VANISHED * xp.epsilon(most) ** 2 * state.fall
     least = xp.clip(least, _MEAN_SQUARE * state.grain, _VANISHED_AT_HOME * state.grain)

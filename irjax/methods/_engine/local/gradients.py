@@ -29,6 +29,7 @@ class Gradient(NamedTuple):
     gradient: Array
     known: Array  # Whether it is that of x, on this level.
     last: Array  # Whether the step under way is likely to be the level's last.
+    centre: Array | None  # That of x on the level of the last Hessian, if there are cheaper ones.
     check: Check
 
 
@@ -37,16 +38,22 @@ class FromGradients(FromRows):
     extrapolates: ClassVar[bool] = False
 
     def init(self, context: Context) -> Gradient:
-        return Gradient(0 * context.x, xp.false, xp.false, no_check(context))
+        zeros = 0 * context.x
+        centre = zeros if len(context.prices) > 1 else None
+        return Gradient(zeros, xp.false, xp.false, centre, no_check(context))
 
     def enter(self, state: EngineState, context: Context) -> EngineState:
-        check = state.local.check._replace(done=xp.false)
-        return state._replace(local=_read(*self.row_at_entry(context), check))
+        local = state.local._replace(check=state.local.check._replace(done=xp.false))
+        return state._replace(local=_read(local, *self.row_at_entry(context, derived=True)))
 
     def take_point(
         self, state: EngineState, row: Array, step: Array, arrives: Array, context: Context
     ) -> Gradient:
-        return select(arrives, _read(row, xp.true, state.local.check), state.local)
+        local: Gradient = state.local
+        if local.centre is not None:
+            centre = xp.where(state.at(Phase.CENTRE), row[HEADER:], local.centre)
+            local = local._replace(centre=centre)
+        return select(arrives, _read(local, row, row[DERIVED] == 1), local)
 
     def lacks_centre(self, state: EngineState) -> Array:
         return self.has_derivatives(state) & ~state.local.known
@@ -103,7 +110,7 @@ class FromGradients(FromRows):
         def exact() -> Hessian:
             centre = state.local.gradient
             if state.centre is not None:
-                centre = xp.where(state.borrowing(context), state.centre[HEADER:], centre)
+                centre = xp.where(state.borrowing(context), state.local.centre, centre)
             slopes, changes = made.along(state.local.gradient), rows[:, HEADER:] - centre[None, :]
             axes = made.rows.ndim == 1
             changes = changes * made.rows[None, :] if axes else matmul(changes, made.rows.T)
@@ -121,7 +128,7 @@ class FromGradients(FromRows):
         return choose(self.has_derivatives(state), exact, lambda: plain(state, made, rows, context))
 
 
-def _read(row: Array, known: Array, check: Check) -> Gradient:
-    gradient, known = row[HEADER:], known & (row[DERIVED] == 1)
+def _read(local: Gradient, row: Array, known: Array) -> Gradient:
+    gradient, check = row[HEADER:], local.check
     failed = check.failed | (known & ~xp.all(xp.isfinite(gradient)))
-    return Gradient(gradient, known, xp.false, check._replace(failed=failed))
+    return Gradient(gradient, known, xp.false, local.centre, check._replace(failed=failed))

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from jax import Array
 
-from irjax._outputs import VALUE, Outputs
+from irjax._outputs import DERIVED, VALUE, Outputs
 from irjax.methods._engine.local.values import FromValues
 from irjax.methods._engine.state import EngineState, Phase
 from irjax.methods._protocol import Context
@@ -22,20 +22,20 @@ class FromRows(FromValues):
     def has_jac(self) -> bool:
         return self.outputs.jac is not None
 
-    def blank_row(self, context: Context) -> Array:
-        return xp.zeros_like(context.x, shape=self.outputs.columns(len(context.x)))
-
     def value(self, row: Array) -> Array:
         return row[VALUE]
 
     def values(self, rows: Array) -> Array:
         return rows[:, VALUE]
 
-    def row_at_entry(self, context: Context) -> tuple[Array, Array]:
-        """The iteration's own evaluation of its point, and whether it has made one."""
+    def row_at_entry(self, context: Context, derived: bool = False) -> tuple[Array, Array]:
+        """The iteration's own evaluation of its point, and whether it has made one.
+
+        If it must be `derived`, one without a derivative does not count.
+        """
         assert context.lowest is not None
         x, row = (table[context.level] for table in context.lowest)
-        return row, xp.all(x == context.x) & xp.isfinite(row[VALUE])
+        return row, xp.all((x == context.x) & ((row[DERIVED] == 1) | (not derived)))
 
     def has_derivatives(self, state: EngineState) -> Array:
         return ~state.local.check.failed if self.has_jac else xp.false

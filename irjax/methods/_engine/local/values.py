@@ -24,6 +24,11 @@ from irjax_kernels.linalg import identity, outer
 # A forward difference is this many times the root of the noise, a little above the optimum of 2,
 # and any other is long enough to show curvature to a thousandth.
 _FORWARD, _CURVED = 7, 70
+# In noise beyond rounding, a hundredth must do: a wider stencil would span changes of curvature.
+_CURVED_IN_NOISE = 20
+# From the first multiple of the rounding, that stencil rises about as far as a bracket would. The
+# bracket then rises by the second factor more.
+_NARROWED, _BEYOND_STENCIL = 2.5, 20
 # A stencil that measures curvature spans this share of the expected step.
 _WIDE = 0.03
 # It rises by at least the first multiple of f times the root of eps, and the second of the noise
@@ -57,9 +62,6 @@ class FromValues:
 
     def init(self, context: Context) -> Any:
         return None
-
-    def blank_row(self, context: Context) -> Array:
-        return xp.zeros_like(context.tol)
 
     def value(self, row: Array) -> Array:
         return row
@@ -160,9 +162,10 @@ class FromValues:
         """Of the model at the points of a stencil."""
         noise, eps = self.noise(state), xp.epsilon(state.x)
         narrow = xp.maximum(_FORWARD**2 * noise, eps**0.5 * state.expected) / 2
+        rounding = self.rounding(state)
         if state.centre is not None:
-            rounded = 2 * eps * xp.abs(self.value(state.centre))
-            noise = xp.where(state.borrowing(context), xp.maximum(noise, rounded), noise)
+            rounded = 2 * eps * xp.abs(state.centre)
+            rounding = xp.where(state.borrowing(context), xp.maximum(rounding, rounded), rounding)
         # Terms that cancel, as in a sum of squares near 0, round far worse than f itself.
         cancelled = _OVER_CANCELLED * xp.sqrt(state.slip * state.unit)
         least = xp.maximum(_LEAST_RISE * eps**0.5 * state.unit, cancelled)
@@ -175,8 +178,15 @@ class FromValues:
             share = xp.where(state.kinked, _OVER_KINKS**2 * share, share)
             cheap = state.measures(Depth.HESSIAN) & (state.source < len(context.prices) - 1)
             least = xp.where(cheap, share * xp.maximum(state.gain, state.expected), least)
-        wide = xp.maximum(xp.maximum(_CURVED**2 / 2 * noise, _WIDE**2 * state.expected), least)
+        curved = xp.maximum(_CURVED**2 * rounding, _CURVED_IN_NOISE**2 * noise) / 2
+        wide = xp.maximum(xp.maximum(curved, _WIDE**2 * state.expected), least)
         return xp.where(state.measures(Depth.FORWARD), narrow, wide)
+
+    def noise_for_bracket(self, state: EngineState) -> Array:
+        """A bracket on the scale of the Hessian's stencil could not refute it, so it is longer."""
+        noise = self.noise(state)
+        narrowed = state.noise > _NARROWED * self.rounding(state)
+        return xp.where(narrowed & (not self.always_curved), _BEYOND_STENCIL * noise, noise)
 
     def record(self, state: EngineState, made: Stencil, rows: Array) -> Any:
         """`state.local` after a turn."""
