@@ -91,7 +91,12 @@ def _book(state: State, query: Query, values: Array, reused: Array | None) -> St
 
 def _or_infinity(values: Array) -> Array:
     """The phases take infinity for what has failed."""
-    return xp.where(xp.isfinite(values), values, xp.inf)
+    return _infinite_unless(xp.isfinite(values), values)
+
+
+def _infinite_unless(kept: Array, rows: Array) -> Array:
+    """The host makes no needless copy, since a large fit's rows are as large as its Jacobian."""
+    return xp.where(kept, rows, xp.inf) if possibly(~xp.all(kept)) else rows
 
 
 def _plan_within_budget(state: State) -> State:
@@ -105,7 +110,7 @@ def _plan_within_budget(state: State) -> State:
 def _in_solver_units(state: State, query: Query, rows: Array) -> Array:
     """A row that was not wanted counts as failed."""
     outputs, points, rows = state.settings.outputs, query.points, in_unit(state, rows)
-    rows = xp.where(query.wanted if rows.ndim == 1 else query.wanted[:, None], rows, xp.inf)
+    rows = _infinite_unless(query.wanted if rows.ndim == 1 else query.wanted[:, None], rows)
     if not (outputs.jac and state.settings.method._reads_rows):
         return rows
     width, n = points.shape

@@ -244,9 +244,13 @@ def test_the_standard_error_is_the_spread_of_the_value_between_keys(solves):
     assert np.std(solves.fun) == pytest.approx(np.mean(solves.standard_error), rel=0.25)
 
 
-def test_restorations_pay_only_for_new_samples(solves):
-    without_reuse = solves.nfev @ (np.array(solves.levels.values) / 4096) + 1 / 16
-    assert np.all(solves.cost < without_reuse - 1 / 128)
+def test_restorations_pay_only_for_new_samples(monkeypatch):
+    monkeypatch.setattr("irjax._compiled.objective.MOST_SAMPLED_VARIABLES", 0)  # No error bars.
+    sizes = (64, 256, 1024, 4096)
+    objective = irjax.MonteCarlo(square, sizes, key=KEY, chunk_size=64)
+    result = irjax.minimize(objective, 3.0, method=Compass(), tol=1e-3)
+    without_reuse = result.nfev @ (np.array(sizes) / 4096) + 1 / 16
+    assert result.cost < without_reuse - 1 / 128
 
 
 def shifted_normal(x, key):
