@@ -73,8 +73,12 @@ def take_step(state: State, query: Query, answer: Answer, served: Array) -> Stat
 def take_survey(state: State, query: Query, answer: Answer, served: Array) -> State:
     """`advance` for a survey, of which the iteration notes only the cost and the best point."""
     waiting, state = state.stage, _set_aside(state, ~served)
-    values = _in_solver_units(state, query, answer.values)
-    state, values = _book(state, query, values, answer.reused), _or_infinity(values)
+    # A survey that wants no point has only infinities, which the host does not store.
+    values, evaluated = answer.values, possibly(query.plan.count > 0)
+    if evaluated:
+        values = _in_solver_units(state, query, values)
+    state = _book(state, query, values, answer.reused)
+    values = _or_infinity(values) if evaluated else values
     take, context = state.settings.stepper._take_survey, state.context(served)
     own = masked(served, lambda s: take(s, context, values), state.method_state)
     return _plan_within_budget(state._replace(method_state=own)).go_to_where(~served, waiting)
