@@ -4,6 +4,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -28,5 +29,7 @@ def peak_mib() -> float:
     """The most memory used so far: that of the accelerator, or else of the whole process."""
     if statistics := jax.devices()[0].memory_stats():
         return statistics["peak_bytes_in_use"] / 2**20
+    if sys.platform == "linux":  # There `ru_maxrss` starts from the peak of the parent process.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 2**20

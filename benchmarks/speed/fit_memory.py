@@ -58,7 +58,7 @@ def _growth(name: str, count: int) -> float:
     _fit(name, 1000)
     before = peak_mib()
     assert _fit(name, count).success
-    return max(peak_mib() - before, 1.0)
+    return max(peak_mib() - before, 1.0)  # A small fit may not raise the peak.
 
 
 def _checkpoint_bytes(count: int = 10_000) -> float:

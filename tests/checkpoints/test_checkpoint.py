@@ -7,6 +7,7 @@ import signal
 import time
 import zlib
 from contextlib import contextmanager
+from unittest import mock
 
 import jax
 import numpy as np
@@ -306,9 +307,10 @@ def test_a_monte_carlo_solve_resumes_with_its_nested_samples(path):
         return irjax.minimize(objective, X0, method=Compass(), tol=1e-3, **options)
 
     whole = run(checkpoint=path.with_suffix(".whole"))
-    assert whole.cost < whole.nfev @ np.array([0.25, 1]) + 0.25  # Some samples were reused.
     run(checkpoint=path, callback=lambda result: result.nfev[-1] > 3)
     assert_same(run(checkpoint=path), whole)
+    with mock.patch("irjax._compiled.objective.MOST_SAMPLED_VARIABLES", 0):  # No error bars.
+        assert run().cost < whole.nfev @ np.array([0.25, 1]) + 0.25  # Some samples were reused.
     assert_same(run(checkpoint=path), whole)
     with pytest.raises(ValueError, match="differs in `fun`"):
         run(key=1, checkpoint=path)

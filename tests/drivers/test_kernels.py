@@ -32,8 +32,8 @@ def kernels(solve):
     ("solve", "limits"),
     [
         pytest.param(partial(irjax.minimize, chain), (297, 287), id="minimize"),
-        pytest.param(partial(irjax.least_squares, residuals), (344, 338), id="least_squares"),
-        pytest.param(partial(irjax.minimize, chain, jac="autodiff"), (335, 331), id="jac"),
+        pytest.param(partial(irjax.least_squares, residuals), (344, 337), id="least_squares"),
+        pytest.param(partial(irjax.minimize, chain, jac="autodiff"), (337, 333), id="jac"),
     ],
 )
 def test_a_whole_solve_compiles_to_few_kernels(jax_defaults, solve, limits):

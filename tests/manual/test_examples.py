@@ -17,7 +17,7 @@ def test_mixed_logit_agrees_with_autodiff():
 
 
 def test_heston_recovers_the_parameters_behind_the_quotes_within_its_errors(jax_defaults):
-    result = heston.main(levels=[(1024, 16), (4096, 64)])
+    result = heston.main(levels=heston.LEVELS[:3])
     tolerance = {"variance": 0.01, "long_variance": 0.015, "vol_of_vol": 0.2, "correlation": 0.2}
     assert result.fun.dtype == np.float32
     for name, value in heston.TRUE.items():

@@ -211,8 +211,7 @@ def test_under_vmap_a_lane_with_a_wrong_gradient_goes_on_alone():
         return valley(honest * x + (1 - honest) * jax.lax.stop_gradient(x), level)
 
     def lane(honest):
-        options = {"levels": LEVELS[3:], "jac": "autodiff", "method": "simplex-gradient"}
-        return irjax.minimize(fun, X0, args=(honest,), **options)
+        return irjax.minimize(fun, X0, args=(honest,), levels=LEVELS[3:], jac="autodiff")
 
     with jax.numpy_dtype_promotion("strict"), warnings.catch_warnings(action="error"):
         results = jax.vmap(lane)(jnp.array([1.0, 0.0]))
