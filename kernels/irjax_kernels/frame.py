@@ -21,7 +21,7 @@ _LEAST_NEGATIVE = 0.03
 
 def lengths(rows: Array, size: Array) -> Array:
     """Of each row, relative to the `size` of each variable."""
-    return xp.max(xp.abs(rows) / size[None, :], axis=1)
+    return linalg.row_maxima(xp.abs(rows) / size[None, :])
 
 
 def bfgs(rows: Array, slopes: Array, step: Array, change: Array) -> tuple[Array, Array]:

@@ -46,6 +46,26 @@ def row_norms(matrix: Array) -> Array:
     return xp.sqrt(xp.sum(matrix * matrix, axis=1, keepdims=True))
 
 
+def row_maxima(matrix: Array) -> Array:
+    """Of entries that are not negative. A NaN wins."""
+    if xp.namespace(matrix) is np:
+        return xp.max(matrix, axis=1)
+    return _reduce_rows(matrix, lambda a, b: lax.select((a > b) | (a != a), a, b))
+
+
+def row_sums(matrix: Array) -> Array:
+    if xp.namespace(matrix) is np:
+        return xp.sum(matrix, axis=1)
+    return _reduce_rows(matrix, lambda a, b: a - lax.neg(b))
+
+
+def _reduce_rows(matrix: Array, combine: Callable[[Array, Array], Array]) -> Array:
+    """XLA's CPU back end hands a batch of plain sums or maxima to a threaded library, where short
+    rows take ten times longer. A reduction that is spelt otherwise stays in its own kernel.
+    """
+    return lax.reduce(matrix, matrix.dtype.type(0), combine, (1,))
+
+
 def identity(like: Array, dtype: Any = None) -> Array:
     """The identity matrix with as many rows as `like`, by default in its dtype."""
     if xp.namespace(like) is np and len(like) <= _KEPT_UP_TO:

@@ -8,6 +8,7 @@ from scipy import optimize
 
 from irjax.methods._rows import collect, next_rows
 from irjax_kernels.box_step import box_step
+from irjax_kernels.linalg import row_maxima, row_sums
 from irjax_kernels.noise import line_noise
 from irjax_kernels.secant import LimitedInverse
 
@@ -20,6 +21,13 @@ def test_box_step_agrees_with_bounded_least_squares(seed):
     expected = optimize.lsq_linear(matrix, target, (lower, upper), method="bvls").x
     step = jax.jit(box_step)(-matrix.T @ target, matrix.T @ matrix, lower, upper)
     np.testing.assert_allclose(step, expected, atol=1e-9)
+
+
+def test_reductions_of_rows_agree_with_numpy():
+    batch = np.random.default_rng(0).uniform(size=(2, 4, 5))
+    batch[0, 0], batch[0, 1, 0], batch[0, 2, 4], batch[0, 3, 2] = 0, np.nan, np.nan, np.inf
+    np.testing.assert_array_equal(jax.jit(jax.vmap(row_maxima))(batch), batch.max(axis=2))
+    np.testing.assert_allclose(jax.jit(jax.vmap(row_sums))(batch - 0.5), (batch - 0.5).sum(axis=2))
 
 
 def test_line_noise_sees_noise_and_not_a_cubic():

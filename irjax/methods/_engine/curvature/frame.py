@@ -99,8 +99,8 @@ class Frame(NamedTuple):
         steady &= xp.abs(slopes) * xp.max(lengths) ** 2 <= _ON_THE_FLOOR * lengths
         finite = xp.all(xp.isfinite(rows))
         following = select(finite, self._replace(rows=rows, slopes=slopes), self)
-        drift = xp.where(xp.all(steady), 0, xp.ones_like(context.tol))
-        return following, xp.where(xp.all(sound[:, None] & known) & finite, drift, xp.inf)
+        drifts = xp.where(sound[:, None] & known, (~steady[:, None]).astype(rows.dtype), xp.inf)
+        return following, xp.where(finite, xp.max(drifts), xp.inf)
 
     def propose(self, radius: Array, context: Context) -> tuple["Frame", Line]:
         """Newton's step, with the rows damped, longest first, until it fits the radius."""
@@ -139,8 +139,10 @@ class Frame(NamedTuple):
 
     def is_weak_along(self, way: Array, size: Array) -> Array:
         """Whether a good part of `way` lies along the weakest direction."""
-        overlaps = xp.sum(self.rows / size[None, :] * (way / size)[None, :], axis=1)
-        return xp.any(xp.abs(overlaps) > xp.max(frame.lengths(self.rows, size)) / 4)
+        overlaps = linalg.row_sums(self.rows / size[None, :] * (way / size)[None, :])
+        # One reduction is one kernel.
+        overlap, longest = xp.max(xp.stack([xp.abs(overlaps), frame.lengths(self.rows, size)]), 1)
+        return overlap > longest / 4
 
     def unit_step(self, weakest: Array, x: Array, context: Context) -> Array:
         """A step of curvature 1: along the weakest direction, or with a share of every row."""
@@ -159,4 +161,4 @@ class Frame(NamedTuple):
         if context.bounded:
             held = (x <= context.lower) | (x >= context.upper)
             rows, shares = when(context.active & xp.any(held), pin, (rows, shares))
-        return xp.sum(shares[:, None] * rows, axis=0) / xp.sqrt(dot(shares, shares))
+        return linalg.row_sums(rows.T * shares[None, :]) / xp.sqrt(dot(shares, shares))
