@@ -71,10 +71,10 @@ def prompt_method(state: State) -> State:
     return masked(entering, enter, state) if state.settings.stepwise else when(active, ask, state)
 
 
-def is_done_with_level(state: State, verdict: Array | Verdict) -> Array:
+def is_done_with_level(state: State, verdict: Array | Verdict, diverged: Array) -> Array:
     """A level ends with the method's verdict, a runaway point, or its share of the budget."""
     concluded = xp.isin(verdict, Verdict.CONVERGED, Verdict.STALLED)
-    return concluded | has_diverged(state) | (state.cost > state.level_budget)
+    return concluded | diverged | (state.cost > state.level_budget)
 
 
 def is_confirmed(state: State, value: Array) -> Array:
@@ -146,13 +146,14 @@ def _take_method_values(state: State, values: Array, negligible: Array | None) -
     state, step = _tell_method(state, values, active)
     moved = step.value < state.current.value
     state = masked(moved, lambda s: _move(s, step), state)
-    done = active & is_done_with_level(state, step.verdict)
+    diverged = has_diverged(state)
+    done = active & is_done_with_level(state, step.verdict, diverged)
     exhausted = select(active, done, state.exhausted)
     state = state._replace(exhausted=exhausted, restarted=state.restarted | done)
     state = note_end_of_level(state, done)
 
     def on_restored_level() -> State:
-        ended = masked(done, lambda s: _end_level(s, step.verdict, negligible), state)
+        ended = masked(done, lambda s: _end_level(s, step.verdict, diverged, negligible), state)
         return ended.go_to_where(done | descent(state), Stage.CLOSE)
 
     def on_trial_level() -> State:
@@ -186,11 +187,13 @@ def _move(state: State, step: Step) -> State:
     return state._replace(current=point)
 
 
-def _end_level(state: State, verdict: Array | Verdict, negligible: Array | None) -> State:
+def _end_level(
+    state: State, verdict: Array | Verdict, diverged: Array, negligible: Array | None
+) -> State:
     """Set the status if the end of the restored level is the end of the run."""
     converged = xp.isin(verdict, Verdict.CONVERGED)
     status = xp.where(converged, Status.CONVERGED, Status.STALLED)
-    status = xp.where(has_diverged(state), Status.UNBOUNDED, status)
+    status = xp.where(diverged, Status.UNBOUNDED, status)
     status = xp.where(state.current.level == state.top, status, Status.RUNNING)
     if negligible is not None:
         early = converged & is_below_sampling_error(state, negligible)

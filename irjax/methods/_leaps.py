@@ -26,7 +26,7 @@ def farthest(stretch: Array) -> Array:
 
 def along_path(start: Array, end: Array, multiple: Array) -> Array:
     """Straight in the logarithms, which follows a variable across decades."""
-    ratio = end / start
-    geometric = (ratio > 1 / _GEOMETRIC) & (ratio < _GEOMETRIC)
-    along = start * xp.where(geometric, ratio, 1) ** multiple
+    before, after = xp.abs(start), xp.sign(start) * end
+    geometric = (_GEOMETRIC * after > before) & (after < _GEOMETRIC * before)
+    along = start * xp.where(geometric, end / start, 1) ** multiple
     return xp.where(geometric, along, start + multiple * (end - start))

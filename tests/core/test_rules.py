@@ -57,7 +57,7 @@ def test_merit_lets_a_cheap_level_through_only_for_enough_decrease():
 
 def test_is_done_with_level():
     def done(state, verdict=Verdict.WORKING):
-        return optimization.is_done_with_level(state, verdict)
+        return optimization.is_done_with_level(state, verdict, optimization.has_diverged(state))
 
     assert done(STATE, Verdict.CONVERGED) and done(STATE, Verdict.STALLED)
     check_rule(done, STATE, {"level_budget": 3, "cost": 4}, {"cost": 3})

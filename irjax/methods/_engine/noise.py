@@ -52,7 +52,8 @@ def oblique(state: EngineState, context: Context) -> Array:
 def begin_probe(state: EngineState, context: Context) -> EngineState:
     """The survey that was due follows it."""
     eps = xp.epsilon(state.x)
-    first = _ROUNDINGS * eps / WIDEST * xp.maximum(length_of(context.x, context.size), 1)
+    magnitude = length_of(xp.maximum(xp.abs(context.x), context.size), context.size)
+    first = _ROUNDINGS * eps / WIDEST * magnitude
     begun = state.along(Phase.PROBE, oblique(state, context), xp.minimum(first, 1))
     return begun._replace(noise=xp.maximum(state.noise, xp.finfo(state.x.dtype).tiny))
 
