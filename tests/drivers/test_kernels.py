@@ -31,9 +31,9 @@ def kernels(solve):
 @pytest.mark.parametrize(
     ("solve", "limits"),
     [
-        pytest.param(partial(irjax.minimize, chain), (297, 287), id="minimize"),
+        pytest.param(partial(irjax.minimize, chain), (295, 285), id="minimize"),
         pytest.param(partial(irjax.least_squares, residuals), (344, 337), id="least_squares"),
-        pytest.param(partial(irjax.minimize, chain, jac="autodiff"), (337, 333), id="jac"),
+        pytest.param(partial(irjax.minimize, chain, jac="autodiff"), (335, 331), id="jac"),
     ],
 )
 def test_a_whole_solve_compiles_to_few_kernels(jax_defaults, solve, limits):

@@ -81,6 +81,19 @@ def test_an_ill_conditioned_linear_fit_in_float32_is_right_or_no_success(first, 
     assert misfit < 1.1 * least or not result.success
 
 
+@pytest.mark.parametrize(("first", "spacing"), [(1.7e9, 3600), (1.7e9, 600), (2.46e6, 1)])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_quadratic_in_time_stamps_is_right_or_no_success(first, spacing, seed):
+    rng, centred = np.random.default_rng(seed), np.linspace(-1, 1, 30)
+    y = np.polyval(rng.normal(size=3), centred) + rng.normal(0, 0.05, 30)
+    least = np.linalg.lstsq(np.vander(centred, 3), y)[1][0]
+    t = first + spacing * np.arange(30.0)
+    result = irjax.least_squares(
+        lambda x: x[0] + x[1] * t + x[2] * t * t - y, np.ones(3), jit=False
+    )
+    assert result.fun < 1.1 * least or not result.success
+
+
 @pytest.mark.parametrize(("centre", "width"), [(120, 0.25), (656.3, 0.8), (50, 0.1)])
 def test_a_narrow_peak_far_from_zero_in_float32(centre, width):
     def peak(x, t):

@@ -180,7 +180,8 @@ def _test(home: Array, state: EngineState, design: Design, context: Context) -> 
     length = _KICK_IN_DOUBT if design.has_hessians else _KICK
     length = xp.clip(3 * _TOLERANCES * context.tol, length, _LONGEST_KICK)
     length *= xp.look_up(xp.asarray(np.array([1, -1, 0.1]), home.dtype), state.tests)
-    return turned_inwards(length * side * (0.3 + 0.7 * xp.abs(turn)) * context.size, home, context)
+    size = design.local.size_for_kick(state, context)
+    return turned_inwards(length * side * (0.3 + 0.7 * xp.abs(turn)) * size, home, context)
 
 
 def take_kick(state: EngineState, trial: Trial, design: Design, context: Context) -> Outcome:

@@ -34,6 +34,8 @@ _DAMPING = 3
 _TOO_HIGH = 1e4
 # A cheap level's Jacobian is worth this many full evaluations.
 _WORTH = 0.2
+# A variable is collinear with others if they let it move this many times as far as it could alone.
+_COLLINEAR = 30
 
 
 class Fit(NamedTuple):
@@ -182,6 +184,18 @@ class FromResiduals(FromRows):
     def without_unused(self, state: EngineState, direction: Array) -> Array:
         return xp.where(state.local.norms > 0, direction, 0)
 
+    def size_for_kick(self, state: EngineState, context: Context) -> Array:
+        """Variables that stand in for each other are moved to equal effect.
+
+        Otherwise one that is near 0, such as the intercept of a polynomial in dates, would hold
+        the others to a stretch of their valley that is too short to show its slope.
+        """
+        size, norms = context.size, state.local.norms
+        if state.curvature.rows.ndim == 1:
+            return size
+        collinear = state.curvature.reach() * norms > _COLLINEAR
+        return xp.where(collinear, xp.max(xp.where(collinear, norms * size, 0)) / norms, size)
+
     # Derivatives.
 
     def exact_gradient(self, state: EngineState) -> Array:
@@ -212,8 +226,8 @@ class FromResiduals(FromRows):
     def _residual_noise(self, state: EngineState) -> Array:
         """The length of the residuals' errors."""
         count, root = state.local.length, xp.sqrt(state.value)
-        scatter = state.noise / (root + xp.sqrt(state.value + count * state.noise))
-        return xp.fmax(self._slip(state), xp.sqrt(count) * scatter)
+        spread = root + xp.sqrt(state.value + count * state.noise)
+        return xp.fmax(self._slip(state), xp.sqrt(count) * state.noise / spread)
 
     def errors(self, state: EngineState) -> Array:
         """The length of the error in each row of the Jacobian."""
@@ -223,8 +237,8 @@ class FromResiduals(FromRows):
 
     def truncation(self, state: EngineState, size: Array) -> Array:
         """The relative error of each row from the length of its difference."""
-        share = state.local.steps / size
-        return xp.where(state.local.central, share * share, share)
+        order = 1 + state.local.central.astype(size.dtype)
+        return (state.local.steps / size) ** order
 
     # Surveys.
 

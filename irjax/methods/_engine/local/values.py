@@ -94,6 +94,9 @@ class FromValues:
         """Whether the trial that has just failed has taught it a better direction."""
         return xp.false
 
+    def size_for_kick(self, state: EngineState, context: Context) -> Array:
+        return context.size
+
     # Derivatives.
 
     def has_derivatives(self, state: EngineState) -> Array:
