@@ -49,7 +49,8 @@ def decide(state: EngineState, event: Array, design: Design, context: Context) -
     in_doubt = context.full_precision & (state.hessians >= _MOST_HESSIANS)
     in_doubt &= ~verdict.is_vouched_for(state, context)
     way, ran_off = verdict.way_off_plateau(state, in_doubt, design, context)
-    ran_off &= home
+    # A model that was learnt elsewhere can hide a plateau, which the sizes after a kick then show.
+    ran_off = xp.where(home, ran_off, state.flat & ~state.revived)
     beaten = home & context.full_precision & verdict.is_beaten(state, noise, context)
     action, level = once(_choose(state, event, ran_off, beaten, design, context))
 
@@ -133,6 +134,7 @@ def _choose(
         action = xp.where(state.tests >= verdict.MOST_KICKS, Action.STALL, action)
         action = xp.where(confirmed, xp.where(on_plateau, Action.STALL, Action.CONVERGE), action)
         harmless = verdict.is_noise_harmless(state, design.local.rounding(state))
+        action = xp.where(on_plateau & ran_off, Action.KICK, action)
         action = xp.where(beaten, Action.KICK, xp.where(harmless, action, Action.STALL))
         hopeless = (state.dead_ends > _MOST_DEAD_ENDS) & (state.failures >= STUCK)
         return xp.where(hopeless, Action.STALL, action), level

@@ -119,7 +119,8 @@ def take(
     sizes, curvature, escape, packed = when(context.active, read, idle)
     found = packed.open()
     # The first round is the one that spans no more than the usual difference.
-    flat = state.flat & (found.flat | (state.tests == 0) | (state.tries > 0))
+    suspect = state.flat | (~state.revived & (design.levels > 1 and not design.constrained))
+    flat = xp.where((state.tests > 0) & (state.tries == 0), found.flat & suspect, state.flat)
     before, state = state, state._replace(sizes=sizes, curvature=curvature, flat=flat)
     repeating = state._replace(turn=xp.int32(0), tries=state.tries + 1)
     done = state.surveying(Depth.CENTRAL)._replace(

@@ -115,7 +115,7 @@ class EngineState(NamedTuple):
     home_value: Array
     kicks: Array  # Since a point was last found clearly below home.
     revived: Array  # Whether the first of them was a way off a plateau, and so no test.
-    flat: Array  # Whether that way was taken, and every test has still landed on the plateau.
+    flat: Array  # Whether the tests land on a plateau, and still do if a way off it was taken.
     returns: Array
     slack: Array  # A value this close to `home_value` is the same.
     grain: Array  # The least `slip` that has been seen there, or along the axes beside it.

@@ -157,8 +157,6 @@ def kick(
         home_value=state.value,
         slack=slack(state, noise, context),
         grain=doubt * design.local.rounding(state),
-        revived=revives,
-        flat=revives,
     )
     step = xp.where(revives, way, _test(home, state, design, context))
     if context.best is not None:
@@ -167,7 +165,14 @@ def kick(
         here = context._at(home, context.size)
         step = when(context.active, lambda step: feasible_kick(step, here), step)
     state = select(first, leaving, state)
-    state = state._replace(x=home, value=state.home_value, home=home, kicks=state.kicks + 1)
+    state = state._replace(
+        x=home,
+        value=state.home_value,
+        home=home,
+        kicks=xp.where(revives, 1, state.kicks + 1),
+        revived=revives | (state.revived & ~first),
+        flat=xp.where(first, revives, state.flat & ~revives),
+    )
     return state.along(Phase.KICK, step, 1)
 
 
