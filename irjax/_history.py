@@ -30,6 +30,8 @@ class History:
         scale: The scale of each variable, as a flat vector.
         unit: For a fit, what the residuals were divided by, so that f, h and alpha are in units of
             its square. It is 1 unless the squares would be too near the limits of the dtype.
+        noise: With `method="regression"`, by how much `next_f` may miss the descent and merit
+            conditions, since it is an estimate and the other two values are single draws.
     """
 
     cost: Array
@@ -55,6 +57,7 @@ class History:
     beta: Array
     scale: Array
     unit: Array | None = None
+    noise: Array | None = None
 
 
 COLUMNS = tuple(field.name for field in fields(History))[:13]

@@ -11,7 +11,15 @@ from jax import Array
 from irjax._history import History
 from irjax._levels import ONE_PRECISION, Levels
 from irjax._outputs import Outputs
-from irjax._status import CAUSES, JAC_DROPPED, MESSAGES, SEARCH_MESSAGES, Cause, Status
+from irjax._status import (
+    CAUSES,
+    JAC_DROPPED,
+    MESSAGES,
+    NOISE_REMAINS,
+    SEARCH_MESSAGES,
+    Cause,
+    Status,
+)
 from irjax_kernels.lanes import is_traced, namespace
 
 _MOST_ESTIMATES = 60  # Of a fit that is printed one variable a line.
@@ -23,19 +31,22 @@ class Result:
     """The outcome of a run, a pytree. `study` and `vmap` give each array a leading axis.
 
     Attributes:
-        x: The best point evaluated at full precision, in the structure of `x0`.
-        fun: Its value. If the budget allowed no such evaluation, `x` and `fun` are those of the
-            last level reached; NaN if no evaluation succeeded.
+        x: The best point evaluated at full precision, in the structure of `x0`. For a regression
+            it is the minimum of the model.
+        fun: Its value, which for a regression is a mean of new values. If the budget allowed no
+            such evaluation, `x` and `fun` are those of the last level reached; NaN if no
+            evaluation succeeded.
         status: Why the run ended: a value of `Status`.
         cost: The cost, in full-precision evaluations.
         nfev: The number of evaluations at each level.
         history: The last iterations.
         levels: The levels of the run.
         aux: With `has_aux=True`, the objective's auxiliary output at `x`.
-        standard_error: For a `MonteCarlo` objective, the standard error of `fun`.
+        standard_error: For a `MonteCarlo` objective or a regression, the standard error of `fun`.
         njev: How many of the evaluations at each level gave a derivative.
         residuals: For a fit, the residuals at `x`.
-        covariance: That of the flat variables. For a `MonteCarlo` it is their sampling error. For
+        covariance: That of the flat variables. For a `MonteCarlo` it is their sampling error, and
+            for a regression the error that the noise leaves. For
             a fit it is as SciPy's `curve_fit` defines it, or Huber's with a robust `loss`. For a
             fit of a `MonteCarlo` it is the sum.
         x_stderr: The standard errors, in the structure of `x0`. One is NaN if its variable is on
@@ -79,19 +90,31 @@ class Result:
         causes = np.array([CAUSES[cause] for cause in Cause], object)
         status, cause = np.asarray(self.status), 0 if self._cause is None else self._cause
         index = np.where(status == Status.STALLED, len(messages) + np.asarray(cause), status)
-        texts = np.append(messages, causes)
+        averaged = (status == Status.MAX_COST) & (np.asarray(cause) == Cause.SCATTER)
+        advice = " Raise `max_cost` for more, or give `x_error` to stop at." * (self._top is None)
+        texts = np.array([*messages, *causes, NOISE_REMAINS + advice], object)
+        index = np.where(averaged, len(texts) - 1, index)
         dropped = 0 if self._jac_dropped is None else np.asarray(self._jac_dropped)
         text = np.append(texts, texts + " " + JAC_DROPPED)[index + len(texts) * dropped]
         if self._top is None:
             return text
-        lanes = (np.asarray(a) for a in (text, status, self._top, self._shortfall))
-        return np.frompyfunc(self._with_accuracy, 4, 1)(*lanes)
+        lanes = (np.asarray(a) for a in (text, status, self._top, self._shortfall, self.cost))
+        return np.frompyfunc(self._with_accuracy, 5, 1)(*lanes)
 
-    def _with_accuracy(self, text: str, status: int, top: int, shortfall: float) -> str:
+    def _with_accuracy(
+        self, text: str, status: int, top: int, shortfall: float, cost: float
+    ) -> str:
         """The message of a run that was given `x_error`."""
-        level, sampled = self.levels.values[top], self.standard_error is not None
+        level = self.levels.values[top]
+        sampled = self.standard_error is not None and self.history.noise is None
         if status == Status.CONVERGED:
-            return text.replace("at full precision", f"to within `x_error`, at level {level}")
+            where = "" if level is None else f", at level {level}"
+            return text.replace("at full precision", f"to within `x_error`{where}")
+        if text == NOISE_REMAINS and 1 < shortfall < np.inf:
+            cure = f"raise `max_cost` to {_rounded_up(cost * shortfall**2):,} or more"
+            return f"{text} That is {shortfall:.2g} times `x_error`: {cure}."
+        if text == NOISE_REMAINS:
+            return f"{text} `x_error` is not confirmed yet: raise `max_cost`."
         if status != Status.INACCURATE:
             return text
         if not np.isfinite(shortfall):

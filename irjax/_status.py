@@ -9,7 +9,7 @@ class Status(enum.IntEnum):
     Attributes:
         CONVERGED: A local minimum at full precision, which has passed its checks.
         COMPLETED: The normal end of `tune`, which claims no minimum.
-        MAX_COST: The budget ran out.
+        MAX_COST: The budget ran out. That is the usual end of a regression without `x_error`.
         STALLED: No more descent, but the minimum is unconfirmed. `Result.message` names the likely
             cause: noise, a kink, failures or a narrow valley.
         ALL_FAILED: No finite value at or near the start, or in `tune` at full precision.
@@ -49,19 +49,21 @@ class Cause(enum.IntEnum):
     FAILURES = 3
     VALLEY = 4
     PLATEAU = 5
+    SCATTER = 6  # Noise that a regression has averaged, however the run ended.
 
 
 _STALLED = "No further descent was found, yet the point could not be confirmed as a minimum. "
 CAUSES = {
     Cause.UNKNOWN: _STALLED
-    + "The objective is noisy, has a kink or fails here. Fix its random numbers, or try "
-    "method='quasisecant' for kinks and 'dense-directions' for jumps.",
+    + "The objective is noisy, has a kink or fails here. Try method='regression' for noise, "
+    "'quasisecant' for kinks and 'dense-directions' for jumps.",
     Cause.NOISE: _STALLED
     + "The objective is noisy, or coarsely rounded. Fix its random numbers, tighten its own "
-    "tolerances, or compute in float64.",
+    "tolerances, compute in float64, or average the noise out with method='regression'.",
     Cause.KINK: _STALLED
     + "The objective has a kink, a jump or a plateau here. Go on from this result's `x` with "
-    "method='quasisecant' for kinks, or 'dense-directions' for jumps.",
+    "method='quasisecant' for kinks, 'dense-directions' for jumps, or 'regression' if it is rough "
+    "everywhere.",
     Cause.FAILURES: _STALLED
     + "The objective is NaN or infinite right beside `x`. Mark the edge of its domain with "
     "`bounds` or `constraints`.",
@@ -71,7 +73,13 @@ CAUSES = {
     Cause.PLATEAU: _STALLED
     + "A variable has run off to a plateau, where it has no effect, and did so again from the "
     "start. Give it `bounds`, fix it, or start elsewhere.",
+    Cause.SCATTER: "Every evaluation of `x` itself failed, so `fun` is only the model's value.",
 }
+
+NOISE_REMAINS = (
+    "The budget ran out while a regression averaged the objective's noise. `x_stderr` says how "
+    "well `x` is known."
+)
 
 JAC_DROPPED = (
     "`jac` was not finite or disagreed with a difference of `fun`, so the run went on without it. "

@@ -55,7 +55,7 @@ class Evaluator:
         self.objective, self._levels = objective, settings.levels
         self._gradients, self._rows = settings.method.needs_gradients, settings.method._reads_rows
         self._shape, self._on_request = settings.answer_shape(n), bool(objective.derivatives)
-        self._leaves_rows_out = not settings.stepwise or settings.stepper._leaves_rows_out(
+        self.leaves_rows_out = not settings.stepwise or settings.stepper._leaves_rows_out(
             n, settings.bounded
         )
         self.placement: Any = None  # Where the last value lay, if the user chose its device.
@@ -119,7 +119,7 @@ class Evaluator:
         if len(points) == 1 and not self._gradients:
             value, reused, drawn = self._point(ask, points[0], due)
             values = value[None]
-        elif self._leaves_rows_out:
+        elif self.leaves_rows_out:
             whole = due & xp.all(query.wanted)
             values, pending = self._batch(ask, points, whole), query.wanted & due & ~whole
             values, reused, drawn = self._row_by_row(ask, points, pending, values)

@@ -146,7 +146,7 @@ def conclude(evaluator: Evaluator, carry: Carry, problem: Problem) -> Result:
     result = dataclasses.replace(
         result,
         aux=aux,
-        standard_error=error,
+        standard_error=result.standard_error if error is None else error,
         cost=xp.where(due, result.cost + extra, result.cost),
         nfev=nfev,
         njev=nfev if state.settings.outputs.jac == "returned" else result.njev,

@@ -6,6 +6,7 @@ merit function is Φ = θ f + (1 − θ) h, where h is the imprecision of a leve
 
 from jax import Array
 
+from irjax._core.noisy import lenient
 from irjax._core.state import State
 from irjax_kernels import arrays as xp
 
@@ -31,12 +32,13 @@ def descent(state: State) -> Array:
     """Whether the method's point has f(x + s, y⁺) ≤ f(x, yʳ) − α‖s‖^ν."""
     point = state.current
     length = xp.sqrt(xp.sum((point.x - state.iterate.x) ** 2))
-    return state.restored.value - point.value >= state.alpha * length**state.settings.method.power
+    decrease = state.restored.value - lenient(state, point.value)
+    return decrease >= state.alpha * length**state.settings.method.power
 
 
 def merit(state: State) -> Array:
     """Whether it has Φ(x + s, y⁺, θ) ≤ Φ(x, y, θ) + Δ. At yʳ, descent implies that."""
     r, theta, h = state.settings.restoration_ratio, state.theta, state.h(state.iterate.level)
-    point = state.current
-    change = theta * (point.value - state.iterate.value) + (1 - theta) * (state.h(point.level) - h)
+    point, rise = state.current, lenient(state, state.current.value) - state.iterate.value
+    change = theta * rise + (1 - theta) * (state.h(point.level) - h)
     return change <= (1 - r) / 2 * (state.h(state.restored.level) - h)

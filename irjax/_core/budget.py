@@ -56,6 +56,8 @@ def is_check_due(state: State) -> Array:
     """A step at full precision needs no check. Below it, the checks are spaced by their price."""
     if state.settings.top == 0:
         return xp.true
+    if state.settings.noisy:  # One noisy value could only catch a level that is far off.
+        return state.current.level == state.top
     level = xp.where(state.at(Stage.FALLBACK), state.restored.level + 1, state.restored.level)
     work = _WORK_PER_CHECK * state.settings.outputs.least_price * xp.look_up(state.prices, level)
     return (state.current.level == state.top) | (state.cost >= state.checked_cost + work)

@@ -11,6 +11,7 @@ from jax import Array
 from irjax._core.accuracy.top import note_end_of_level
 from irjax._core.algorithm import descent, merit
 from irjax._core.budget import is_check_due, level_budget
+from irjax._core.noisy import end_if_measured, lenient
 from irjax._core.report import record_iteration
 from irjax._core.stages import Stage
 from irjax._core.state import Incumbent, Point, State
@@ -74,13 +75,15 @@ def prompt_method(state: State) -> State:
 def is_done_with_level(state: State, verdict: Array | Verdict, diverged: Array) -> Array:
     """A level ends with the method's verdict, a runaway point, or its share of the budget."""
     concluded = xp.isin(verdict, Verdict.CONVERGED, Verdict.STALLED)
+    if state.settings.noisy:  # It keeps to its share itself, and not in the middle of a poll.
+        return concluded | diverged
     return concluded | diverged | (state.cost > state.level_budget)
 
 
 def is_confirmed(state: State, value: Array) -> Array:
     """A trial level is of use while the restored level sees a fair share of its decrease."""
     claimed = state.checked_trial_value - state.current.value
-    return state.best_checked.value - value > _CONFIRMED_SHARE * claimed
+    return state.best_checked.value - lenient(state, value) > _CONFIRMED_SHARE * claimed
 
 
 def has_diverged(state: State) -> Array:
@@ -144,7 +147,8 @@ def _take_method_values(state: State, values: Array, negligible: Array | None) -
     if not possibly(active):
         return state
     state, step = _tell_method(state, values, active)
-    moved = step.value < state.current.value
+    noisy = state.settings.noisy
+    moved = active & (step.value < xp.inf) if noisy else step.value < state.current.value
     state = masked(moved, lambda s: _move(s, step), state)
     diverged = has_diverged(state)
     done = active & is_done_with_level(state, step.verdict, diverged)
@@ -157,7 +161,7 @@ def _take_method_values(state: State, values: Array, negligible: Array | None) -
         return ended.go_to_where(done | descent(state), Stage.CLOSE)
 
     def on_trial_level() -> State:
-        unchecked = state.current.value < state.checked_trial_value
+        unchecked = lenient(state, state.current.value) < state.checked_trial_value
         return state.go_to(xp.where(unchecked, Stage.CHECK, Stage.RETREAT))
 
     def pause(_: State) -> State:
@@ -165,7 +169,8 @@ def _take_method_values(state: State, values: Array, negligible: Array | None) -
             return on_restored_level()
         return choose(state.at(Stage.TRIAL), on_trial_level, on_restored_level)
 
-    return masked(done | (moved & is_check_due(state)) if possibly(moved) else done, pause, state)
+    state = masked(done | (moved & is_check_due(state)) if possibly(moved) else done, pause, state)
+    return end_if_measured(state, active) if noisy else state
 
 
 def _tell_method(state: State, values: Array, active: Array) -> tuple[State, Step]:
@@ -205,7 +210,7 @@ def _take_check_value(state: State, value: Array) -> State:
     """Accept the trial level, go on with it, or give it up, now that its point has been checked."""
     point, best, confirmed = state.current, state.best_checked, is_confirmed(state, value)
     state = state._replace(
-        best_checked=select(value < best.value, Incumbent(point.x, value), best),
+        best_checked=select(lenient(state, value) < best.value, Incumbent(point.x, value), best),
         checked_trial_value=point.value,
         checked_cost=state.cost,
     )

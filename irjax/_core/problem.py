@@ -22,6 +22,7 @@ from irjax._objectives.base import Objective, SampledObjective
 from irjax._outputs import Outputs
 from irjax._status import Status
 from irjax._warning import warn
+from irjax.methods import regression
 from irjax.methods._registry import for_outputs, read_method
 from irjax.methods._with_rows import GaussNewton
 from irjax_kernels import arrays as xp
@@ -80,6 +81,9 @@ def read_problem(
     x_error = read_x_error(by_label(getattr(options, "x_error", None), x0, "x_error"), layout)
     given = as_levels(levels), method, constraints, rule, int(history), outputs
     settings = Settings(*given, bounded=bounded, has_x_error=x_error is not None)
+    if x_error is not None and on_host and not settings.top and may_regress(options, settings, n):
+        # Nothing else could tell the error.
+        settings = dataclasses.replace(settings, method=regression.Regression())
     if x_error is not None:
         _check_error_can_be_judged(settings, isinstance(fun, SampledObjective) and not on_host, n)
     lower, upper, log = read_bounds(options.bounds, layout, x0, outputs.fits)
@@ -99,6 +103,13 @@ def read_problem(
         key=read_key(options.key),
         x_error=x_error,
     )
+
+
+def may_regress(options: SolverOptions, settings: Settings, n: int) -> bool:
+    """Whether the method was left to us, and the regression can take all that the call has."""
+    default = isinstance(options.method, str) and options.method == SolverOptions.method
+    plain = options.constraints is None and not settings.outputs.jac
+    return default and plain and not settings.levels.incremental and n <= regression.MOST_VARIABLES
 
 
 def start(p: Problem) -> State:
@@ -135,10 +146,18 @@ def _read_outputs(options: SolverOptions, n: int) -> Outputs:
 
 
 def _check_error_can_be_judged(settings: Settings, sampled: bool, n: int) -> None:
+    if settings.noisy and sampled:
+        raise ValueError(
+            "A `MonteCarlo` has fixed samples, whose error `method='regression'` cannot average "
+            "out. For `x_error`, leave `method` out."
+        )
+    if settings.noisy:
+        return
     if not sampled and not settings.top:
         raise ValueError(
             "`x_error` is judged by how the minimum moves from level to level. Give at least two "
-            "`levels`, or a `MonteCarlo` with `jit=True`. For the solver's own error, use `tol`."
+            "`levels`, or a `MonteCarlo` with `jit=True`. For noise use method='regression', and "
+            "for the solver's own error `tol`."
         )
     if sampled and n > MOST_SAMPLED_VARIABLES and not isinstance(settings.method, GaussNewton):
         raise ValueError(

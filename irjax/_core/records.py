@@ -24,6 +24,8 @@ def keep_best(state: State, query: Query, values: Array) -> State:
     if state.settings.constraints is not None:
         # A method's own points may lie outside the constraints; those it moves to do not.
         better &= ~state.descending | bottomless
+    if state.settings.noisy:
+        better &= state.at(Stage.FINAL) | bottomless
     state = state._replace(best=select(at_top & better, lowest, state.best))
     return masked(at_top & bottomless, lambda s: s.finish(Status.MINUS_INFINITY), state)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from jax import Array
 
+from irjax._core import noisy
 from irjax._core.residual_unit import has_outrun_unit, to_user_value
 from irjax._core.ring import Row, append, unpack
 from irjax._core.state import Point, State
@@ -33,7 +34,7 @@ def record_iteration(state: State, end: Point, closing: Array) -> State:
         restored_f=restored.value,
         next_f=end.value,
         theta=state.theta,
-        top=state.accuracy and state.accuracy.top,
+        extra=noisy.allowance(state) if state.settings.noisy else state.accuracy and state.top,
     )
     return state._replace(history=append(state.history, row, closing))
 
@@ -66,7 +67,9 @@ def flat_result(state: State, masked: int = 0) -> Result:
     if outputs.jac:
         dropped = ~calls.uses_derivatives(state.method_state) & settings.method._reads_rows
         result = dataclasses.replace(result, _jac_dropped=dropped)
-    if outputs.fits:
+    if settings.noisy:
+        result = noisy.with_estimates(result, state)
+    elif outputs.fits:
         matrix = _covariance(state, result, masked)
         result = dataclasses.replace(result, covariance=matrix, x_stderr=xp.sqrt(diagonal(matrix)))
     described = dataclasses.replace(outputs, capacity=0) if outputs.has_rows else None
@@ -98,7 +101,7 @@ def _history(state: State) -> History:
     def index(level: Array) -> Array:
         return xp.where(unfilled, -1, level).astype(xp.int32)
 
-    top = None if rows.top is None else index(rows.top)
+    top = None if rows.extra is None or settings.noisy else index(rows.extra)
 
     def h(level: Array) -> Array:
         return xp.where(unfilled, xp.nan, state.h(index(level), top))
@@ -127,6 +130,7 @@ def _history(state: State) -> History:
         beta=state.beta,
         scale=state.space.scale,
         unit=state.unit,
+        noise=rows.extra if settings.noisy else None,
     )
 
 

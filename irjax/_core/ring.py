@@ -21,7 +21,8 @@ class Row(NamedTuple):
     restored_f: Array
     next_f: Array
     theta: Array
-    top: Array | None = None  # Where `x_error` changes it.
+    # The top, where `x_error` changes it, or else the allowance for noise, where there is one.
+    extra: Array | None = None
 
 
 _SCALARS = len(Row._fields) - 3
@@ -37,8 +38,8 @@ class Ring(NamedTuple):
     total: Array
 
 
-def empty_ring(size: int, x: Array, has_top: bool) -> Ring:
-    shape = size + 1, 2 * len(x) + _SCALARS + has_top
+def empty_ring(size: int, x: Array, has_extra: bool) -> Ring:
+    shape = size + 1, 2 * len(x) + _SCALARS + has_extra
     return Ring(xp.full_like(x, xp.nan, shape=shape), xp.int32(0))
 
 

@@ -20,7 +20,7 @@ from irjax._levels import Levels, error_profile, prices, restoration_ratio
 from irjax._outputs import Outputs
 from irjax._status import Status
 from irjax.methods import _calls as calls
-from irjax.methods._protocol import Context, Method, Request, single_request
+from irjax.methods._protocol import Context, Method, Noisy, Request, single_request
 from irjax.methods._registry import is_built_in
 from irjax.methods._stepper import Plan, Stepper
 from irjax_kernels import arrays as xp
@@ -74,6 +74,10 @@ class Settings:
     def stepwise(self) -> bool:
         """Whether the method is driven as a `Stepper`. A user's subclass may override `ask`."""
         return isinstance(self.method, Stepper) and is_built_in(self.method)
+
+    @cached_property
+    def noisy(self) -> bool:
+        return self.method._is_noisy
 
     @cached_property
     def stepper(self) -> Stepper:
@@ -169,6 +173,7 @@ class State(NamedTuple):
 
     history: Ring
     accuracy: Accuracy | None = None
+    x_error: Array | None = None  # In place of `accuracy`, for a method that measures its own.
 
     @property
     def running(self) -> Array:
@@ -235,6 +240,10 @@ class State(NamedTuple):
             least_size=self.space.least_size,
             _revision=self.settings.revision,
         )
+        if self.settings.noisy:
+            wanted = self.x_error
+            wanted = None if wanted is None else wanted / self.space.stretch(context.x[None])[0]
+            return replace(context, _noisy=Noisy(self.cost, self.max_cost, wanted))
         if self.accuracy is None:
             return context
         prices = context.prices / xp.look_up(context.prices, self.top)
@@ -267,8 +276,8 @@ class State(NamedTuple):
         """The same state. What follows reads the stage, and need not repeat how it came about."""
         return self._replace(stage=once(self.stage)) if isinstance(self.stage, Tracer) else self
 
-    def finish(self, status: Status) -> "State":
-        return self.go_to(Stage.DONE)._replace(status=xp.int32(status))
+    def finish(self, status: Any) -> "State":
+        return self.go_to(Stage.DONE)._replace(status=xp.asarray(status, xp.int32))
 
 
 def initial_state(
@@ -323,9 +332,12 @@ def initial_state(
         level_budget=infinity,
         entry_value=infinity,
         walk=Walk(last_gain=infinity, long_steps=xp.int32(0), patience=xp.int32(_LONG_STEPS)),
-        history=empty_ring(settings.history, x, settings.has_x_error),
-        accuracy=None if x_error is None else Accuracy.at_first(x_error, settings.top),
+        history=empty_ring(settings.history, x, settings.has_x_error or settings.noisy),
     )
+    if settings.noisy:
+        state = state._replace(x_error=x_error)
+    elif x_error is not None:
+        state = state._replace(accuracy=Accuracy.at_first(x_error, settings.top))
     return state._replace(method_state=calls.init(settings.method, state.context(xp.true), key))
 
 

@@ -70,6 +70,8 @@ def _conditions(history: History, top: int | None, beta: float | None) -> dict[s
     """Without a `top`, `x_error` has moved it, and it is the level that restores to itself."""
     row = {name: np.asarray(getattr(history, name), float)[: history.length] for name in COLUMNS}
     f, restored_f, next_f = row["f"], row["restored_f"], row["next_f"]
+    if history.noise is not None:
+        next_f = next_f - np.nan_to_num(np.asarray(history.noise, float)[: history.length])
     h, restored_h, next_h = row["h"], row["restored_h"], row["next_h"]
     theta, r, eps = row["theta"], float(history.r), 8 * np.finfo(history.theta.dtype).eps
     required = (1 - r) / 2 * (restored_h - h)

@@ -5,6 +5,7 @@ from irjax.methods.dense_directions import DenseDirections
 from irjax.methods.gradient_sampling import GradientSampling
 from irjax.methods.model import Model
 from irjax.methods.quasisecant import Quasisecant
+from irjax.methods.regression import Regression
 from irjax.methods.simplex_gradient import SimplexGradient
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "Method",
     "Model",
     "Quasisecant",
+    "Regression",
     "Request",
     "SimplexGradient",
     "Step",

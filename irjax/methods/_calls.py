@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from irjax._inputs.trees import Static
-from irjax._status import Cause
+from irjax._status import Cause, Status
 from irjax.methods._confirmation.cycle import CheckedState
 from irjax.methods._engine.state import EngineState
 from irjax.methods._engine.verdict import likely_cause
 from irjax.methods._needs_jax import needs_jax
 from irjax.methods._protocol import Context, Method, Request, Step
 from irjax.methods._registry import is_built_in
+from irjax.methods._regression.state import RegressionState
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import two_words
 
@@ -52,6 +53,8 @@ def size_of(state: Any, context: Context) -> Array:
 def cause_of_stall(state: Any) -> Array:
     if isinstance(state, EngineState):
         return xp.asarray(likely_cause(state), xp.int32)
+    if isinstance(state, RegressionState):
+        return xp.where(xp.isin(state.ending, Status.STALLED), Cause.FAILURES, Cause.SCATTER)
     return state.checks.report.cause if isinstance(state, CheckedState) else xp.int32(Cause.UNKNOWN)
 
 

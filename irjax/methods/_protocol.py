@@ -4,7 +4,7 @@ import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
@@ -26,6 +26,14 @@ class Verdict(enum.IntEnum):
     WORKING = 0
     CONVERGED = 1
     STALLED = 2
+
+
+class Noisy(NamedTuple):
+    """What a method for noise is told besides, since it ends the run itself."""
+
+    cost: Array
+    max_cost: Array
+    x_error: Array | None  # In solver coordinates.
 
 
 @jax.tree_util.register_dataclass
@@ -76,6 +84,7 @@ class Context:
     bounded: bool = field(default=True, metadata={"static": True})
     least_size: Array | None = None
     _top: Array | None = None  # With `x_error`, the level that counts as full precision.
+    _noisy: Noisy | None = None
     # What the user's own code computes now, so that no compilation of it goes stale.
     _revision: Any = field(default=None, metadata={"static": True})
 
@@ -144,6 +153,8 @@ class Method(ABC):
     _comes_down: ClassVar[bool] = False
     # Whether `tell` gets whole rows of residuals and derivatives, and not only values.
     _reads_rows: ClassVar[bool] = False
+    # Whether its steps and their values are estimates, which the conditions must allow for.
+    _is_noisy: ClassVar[bool] = False
 
     @property
     def needs_gradients(self) -> bool:

@@ -9,6 +9,7 @@ from irjax.methods.dense_directions import DenseDirections
 from irjax.methods.gradient_sampling import GradientSampling
 from irjax.methods.model import Model
 from irjax.methods.quasisecant import Quasisecant
+from irjax.methods.regression import Regression
 from irjax.methods.simplex_gradient import SimplexGradient
 
 _BY_NAME: dict[str, type[Method]] = {
@@ -17,6 +18,7 @@ _BY_NAME: dict[str, type[Method]] = {
     "dense-directions": DenseDirections,
     "quasisecant": Quasisecant,
     "gradient-sampling": GradientSampling,
+    "regression": Regression,
 }
 # The methods of SciPy's `least_squares`, which are all Gauss and Newton's.
 _SCIPYS_FITS = "trf", "dogbox", "lm"

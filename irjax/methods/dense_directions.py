@@ -41,7 +41,7 @@ class DenseDirections(NonsmoothMethod):
 
     The polled ellipsoid narrows where the objective bends, as in Glasmachers and Krause, "The
     Hessian estimation evolution strategy" (2020). It compares values only at the scale of its
-    steps, so choose it for jumps, staircases and noise, or for a rough answer.
+    steps, so choose it for jumps and staircases, or for a rough answer.
 
     Args:
         radius: The radius of the first poll, relative to each variable's scale.

@@ -150,8 +150,10 @@ broadcast_to = _either("broadcast_to", lambda a, shape: full_like(a, a, shape))
 concatenate = _joining("concatenate")
 cos = _elementwise("cos")
 exp = _elementwise("exp")
+floor = _elementwise("floor")
 fmax = _either("fmax")
 fmin = _either("fmin")
+hypot = _either("hypot")
 isfinite = _predicate("isfinite")
 isinf = _predicate("isinf")
 isnan = _predicate("isnan")
@@ -178,6 +180,11 @@ sum = _reduction("sum", np.add)
 def argmax(a: Any) -> Any:
     """In JAX an int32, like every other index, since strict promotion mixes no widths."""
     return a.argmax() if type(a) in _HOST_TYPES else jnp.argmax(a).astype(np.int32)
+
+
+def argsort(a: Any) -> Any:
+    """Stable, so that the host and a device agree."""
+    return namespace(a).argsort(a, stable=True).astype(np.int32)
 
 
 def argmin(a: Any) -> Any:

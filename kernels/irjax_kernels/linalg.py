@@ -129,6 +129,15 @@ def solve_lower(factor: Array, sides: Array, transposed: bool = False) -> Array:
     return solve(factor.T, sides) if transposed else solve(factor[::-1, ::-1], sides[::-1])[::-1]
 
 
+def invert_lower(factor: Array) -> Array:
+    if xp.namespace(factor) is jnp:
+        return solve_lower(factor, identity(factor))
+    from scipy.linalg import get_lapack_funcs
+
+    # A third of the work of a solve, which does not know that its answer is a triangle.
+    return get_lapack_funcs("trtri", (factor,))(factor.T)[0].T
+
+
 def solve_positive(matrix: Array, sides: Array) -> Array:
     """Solve a positive definite system for a vector, or for each column of a matrix."""
     factor, columns = cholesky(matrix), sides.reshape(len(matrix), -1)
