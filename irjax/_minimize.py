@@ -28,7 +28,9 @@ def minimize(arguments: MinimizeArguments) -> Result:
         bounds: `Bounds`, SciPy's `Bounds`, or a list of `(min, max)` pairs.
         constraints: `Constraints`, or SciPy's `LinearConstraint`.
         method: `"model"`, `"simplex-gradient"`, `"dense-directions"`, `"quasisecant"`,
-            `"gradient-sampling"`, in any letter case; or an instance from `irjax.methods`.
+            `"gradient-sampling"` or `"regression"`, in any letter case; or an instance from
+            `irjax.methods`. In a plain call the default gives way to the regression if equal
+            points give different values.
         max_cost: The budget in full-precision evaluations, never exceeded. By default 500(n + 1).
         max_time: Seconds after which a plain call starts no more evaluations, and returns its
             result so far with the status `STOPPED`.
@@ -40,7 +42,8 @@ def minimize(arguments: MinimizeArguments) -> Result:
         x_error: The standard error wanted for `x`: a scalar, or a pytree like `x0` with None where
             it does not matter. The first level that gives it counts as full precision, and the
             run polishes no further. If none does, the status is `INACCURATE`. Without a
-            `MonteCarlo`, the error is the move of the minimum from the level before.
+            `MonteCarlo`, the error is the move of the minimum from the level before. A regression
+            goes on at full precision until the noise leaves no more than that.
         key: A JAX key or a seed, for the methods that draw points at random. By default 0.
         jit: If false, `fun` is ordinary Python: it gets NumPy arrays, one point a call, and the
             solver works in float64 unless `x0` is float32.

@@ -33,6 +33,7 @@ class Checkpoint:
         self._journal, self._problem, self._settings = journal, problem, settings
         self._records: dict[int, Record] = defaultdict(Record)
         self._results: dict[int, list[tuple[dict[str, np.ndarray], int]]] = defaultdict(list)
+        self._budgets: dict[int, list[tuple[int, float]]] = defaultdict(list)
         self._written, self._opened = 0, time.monotonic()
         records = journal.read()
         header = next(records, None)
@@ -46,6 +47,9 @@ class Checkpoint:
                 columns = {name: np.asarray(rows) for name, rows in record["results"].items()}
                 for row, lane in enumerate(record["results"]["lane"]):
                     self._results[lane].append((columns, row))
+            elif "budget" in record:
+                change = record["budget"]
+                self._budgets[change["lane"]].append((change["from"], change["max_cost"]))
             elif "restart" in record:
                 lane, level, x = (record["restart"][name] for name in ("lane", "level", "x"))
                 self._records[lane].restart_at(level, np.array(x, problem["dtype"]))
@@ -99,19 +103,35 @@ class Checkpoint:
         return record.beginning(len(self._problem["levels"])) if record else None
 
     def take_over(
-        self, lane: int, feasible: Callable[[np.ndarray], bool], ended: bool
+        self, lane: int, feasible: Callable[[np.ndarray], bool], ended: bool, noisy: bool
     ) -> Resumption | None:
         """What a lane still gets from the file, once the file has none of the points it asks for.
 
         That is given once. `ended` says that the lane has ended, and so asks for nothing.
         """
-        record = self._records.get(lane)
-        found = record.take_over(len(self._problem["levels"]), feasible, ended) if record else None
+        record, levels = self._records.get(lane), len(self._problem["levels"])
+        found = record.take_over(levels, feasible, ended, noisy) if record else None
         if found and found.restarts:
             self._append(
                 {"restart": {"lane": lane, "level": int(found.level), "x": found.x.tolist()}}
             )
         return found
+
+    def budget(self, lane: int, made: int, own: float, notes: bool) -> float:
+        """The budget of a lane that has `made` that many evaluations.
+
+        That is the recorded one during a replay, and then its `own`, which a regression `notes`.
+        """
+        record, changes = self._records.get(lane), self._budgets[lane]
+        if changes and record and record.is_replaying:
+            return min(own, next((cost for at, cost in changes[::-1] if at <= made), own))
+        if notes and not (changes and changes[-1][1] == own):
+            changes.append((made if changes else 0, own))
+            self._append({"budget": {"lane": lane, "from": changes[-1][0], "max_cost": own}})
+        return own
+
+    def has_met_noise(self, lane: int) -> bool:
+        return bool(self._budgets[lane])
 
     def record(self, evaluations: list[Evaluation], always: bool = False) -> None:
         if not (always or self._has_room()):
@@ -149,6 +169,12 @@ class Checkpoint:
             if done.level == asked.level and np.array_equal(done.x, asked.x)
         )
         return min(here, key=lambda done: done.f, default=None)
+
+    def has_noisy_result(self, lanes: np.ndarray, budgets: np.ndarray) -> bool:
+        """Whether one of the `finished` lanes was a regression, or ran beside one."""
+        return any(
+            "history.noise" in self._find(*pair)[0] for pair in zip(lanes, budgets, strict=True)
+        )
 
     def finished(self, lanes: np.ndarray, budgets: np.ndarray) -> np.ndarray:
         """Which of `lanes` have a result that stands under their present budgets."""

@@ -49,6 +49,13 @@ def choose_probes(recorded: list[Evaluation], thorough: bool) -> list[Probe]:
     return [Probe(done, extent) for done in {id(done): done for done in chosen}.values()]
 
 
+def ordinary_probes(probe: Probe, recorded: list[Evaluation]) -> list[Probe]:
+    """Three of the level of `probe`, at the quartiles of its values."""
+    there = [done for done in recorded if done.level == probe.recorded.level and done.f < np.inf]
+    there.sort(key=lambda done: done.f)
+    return [Probe(there[len(there) * quarter // 4], probe.extent) for quarter in (1, 2, 3)]
+
+
 def agree(recorded: Evaluation, now: Evaluation) -> bool:
     """Whether two values are equal but for rounding."""
     return abs(now.f - recorded.f) <= _ROUNDINGS * np.finfo(recorded.x.dtype).eps * abs(recorded.f)

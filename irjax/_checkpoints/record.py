@@ -77,8 +77,15 @@ class Record:
 
     def take(self, asked: Evaluation, shape: tuple[int, ...]) -> Evaluation | None:
         """The recorded evaluation. Each is given once, so a noisy objective replays exactly."""
-        found = self._unused.get(_key(asked, shape))
+        key = _key(asked, shape)
+        found = self._unused.get(key)
+        if found and len(found) == 1:
+            del self._unused[key]
         return found.pop(0) if found else None
+
+    @property
+    def is_replaying(self) -> bool:
+        return bool(self._unused) and not self._taken_over
 
     def take_rest(self) -> list[Evaluation]:
         unused = {id(done) for found in self._unused.values() for done in found}
@@ -107,7 +114,7 @@ class Record:
         return Resumption(np.True_, x, np.int32(level), real(value), nfev, njev, x, real(np.inf))
 
     def take_over(
-        self, levels: int, feasible: Callable[[np.ndarray], bool], ended: bool
+        self, levels: int, feasible: Callable[[np.ndarray], bool], ended: bool, noisy: bool
     ) -> Resumption | None:
         """Once the run has left the record: the best point, and a restart from it if that pays."""
         if self.gaps and not ended:
@@ -123,7 +130,9 @@ class Record:
         derived = any(done.kind == Kind.DERIVATIVE for done in self.evaluations)
         gradient, real = 1 if derived else len(best.x) + 1, best.x.dtype.type
         value = real(best.f if best.level == levels - 1 else np.inf)
-        if ended or sum(map(len, self._unused.values())) <= gradient:
+        # Nor can it for a regression that has replayed the greater part, which it would forget.
+        worth = len(self.evaluations) / 2 if noisy else gradient
+        if ended or sum(map(len, self._unused.values())) <= worth:
             nothing = np.zeros(levels, np.int32)
             return Resumption(
                 np.False_, best.x, np.int32(0), value, nothing, nothing, best.x, value

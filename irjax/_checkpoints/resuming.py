@@ -37,7 +37,8 @@ def resume(state: State, problem: Problem, resumption: Resumption) -> State:
     )
     recorded = Incumbent(space.from_flat(resumption.best_x), resumption.best_value)
     better, best = recorded.value < state.best.value, state.best
-    better &= following.top == state.settings.top
+    # In noise the lowest value is only the luckiest.
+    better &= (following.top == state.settings.top) & (not state.settings.noisy)
     if state.unit is not None:
         # Values in another unit than the user's cannot be compared with the recorded one.
         better &= state.unit == 1

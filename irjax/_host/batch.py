@@ -125,6 +125,8 @@ class HostBatch(Batch):
 
     def results(self, closing: np.ndarray) -> Result:
         results = [run.result(flag) for run, flag in zip(self._runs, closing, strict=True)]
+        if any(result.history.noise is not None for result in results):
+            results = list(map(like_a_regression, results))
         if not self._opaque:
             return stack(results)
         aux = np.empty(len(results), object)
@@ -135,3 +137,15 @@ class HostBatch(Batch):
 
     def lacks_aux(self) -> np.ndarray:
         return np.array([run.lacks_aux() for run in self._runs])
+
+
+def like_a_regression(result: Result) -> Result:
+    """Flat results with NaN for what a regression gives, so that they can stand beside one's."""
+    if result.history.noise is not None:
+        return result
+    unknown = np.full_like(result.x, np.nan)
+    history = dataclasses.replace(result.history, noise=result.history.f * np.nan)
+    errors: dict[str, Any] = {"standard_error": unknown[..., 0].copy()}
+    if result.x_stderr is None:
+        errors |= {"x_stderr": unknown, "covariance": unknown[..., None] * unknown[..., None, :]}
+    return dataclasses.replace(result, history=history, **errors)

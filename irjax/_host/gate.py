@@ -71,13 +71,13 @@ class Gate:
             if not (missing and self.log and run.take_over(self, replayed, ended=False)):
                 return missing
 
-    def resumption(self, lane: int, ended: bool) -> Resumption | None:
+    def resumption(self, lane: int, ended: bool, noisy: bool = False) -> Resumption | None:
         """Where a solve goes on, once the file has none of the points that it asks for."""
 
         def feasible(flat: np.ndarray) -> bool:
             return is_feasible(self._inputs.problem(lane), flat)
 
-        return self.log.take_over(lane, feasible, ended) if self.log else None
+        return self.log.take_over(lane, feasible, ended, noisy) if self.log else None
 
     def read(self, asked: Evaluation, returned: Any, error: Exception | None) -> Evaluation:
         """The evaluation that a call of `fun`, and perhaps one of `jac`, has `returned`."""

@@ -73,7 +73,8 @@ class PythonSolves(Job):
             )
 
     def open(self, lanes: np.ndarray, size: int) -> Batch:
-        runs = [PythonRun(lane, self.inputs.problem(lane), self.gate) for lane in lanes.tolist()]
+        given = self.gate, self.inputs.watches_noise
+        runs = [PythonRun(lane, self.inputs.problem(lane), *given) for lane in lanes.tolist()]
         return HostBatch(runs, self.gate, self.evaluate, self.control.style.keeps_aux)
 
     def evaluate(self, missing: list[Wanted]) -> None:
@@ -106,7 +107,8 @@ class CompiledSolve(Job):
         self._objective = on_device(objective)
 
     def open(self, lanes: np.ndarray, size: int) -> Batch:
-        self._run = run = CompiledRun(self.inputs.problem(0), self._objective, self.gate)
+        given = self._objective, self.gate, self.inputs.watches_noise
+        self._run = run = CompiledRun(self.inputs.problem(0), *given)
 
         def evaluate(missing: list[Wanted]) -> None:
             if missing and not self.control.deadline.passed:

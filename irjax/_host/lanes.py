@@ -9,7 +9,7 @@ import numpy as np
 
 from irjax._checkpoints.identity import describe_options, describe_problem
 from irjax._core.own_code import with_traced_code
-from irjax._core.problem import Problem, read_problem
+from irjax._core.problem import Problem, may_regress, read_problem
 from irjax._core.state import Settings
 from irjax._inputs.arguments import MinimizeArguments, SolverOptions
 from irjax._inputs.call import Call, bind
@@ -26,6 +26,7 @@ class LaneInputs:
     Attributes:
         count: The number of lanes.
         problems: The problems of all lanes, stacked, with the settings of the first.
+        watches_noise: Whether a lane changes to the regression if its objective proves noisy.
     """
 
     def __init__(self, arguments: MinimizeArguments, starts: int | None = None) -> None:
@@ -35,6 +36,7 @@ class LaneInputs:
         self.count = self._entries * self._starts
         self._traced: dict[Static, Settings] = {}
         self.first = self._read(0)
+        self.watches_noise = may_regress(arguments, self.first.settings, self.first.layout.size)
         self.problems = self._read_all()
         if self._starts > 1:
             self.problems = _with_starts(self.problems, self._starts)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from irjax._host.batch import Batch
+from irjax._host.batch import Batch, like_a_regression
 from irjax._host.lanes import LaneInputs
 from irjax._host.pruning import LaneSummary
 from irjax._inputs.trees import take
@@ -24,6 +24,8 @@ class Results:
     def store(self, batch: Batch, closing: bool) -> None:
         results = batch.results(batch.active & closing)
         self.shape_like(results)
+        if (results.history.noise is None) != (self.flat.history.noise is None):
+            results, self.flat = like_a_regression(results), like_a_regression(self.flat)
         for column, rows in zip(*map(jax.tree.leaves, (self.flat, results)), strict=True):
             column[batch.lanes] = rows
         self.flat.status[batch.lanes[~batch.active]] = Status.RETIRED

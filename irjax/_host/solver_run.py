@@ -7,19 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from irjax._checkpoints.record import Evaluation, Kind, Resumption
+from irjax._checkpoints.record import Evaluation, Kind
 from irjax._checkpoints.resuming import kind_of, must_resample, resume
 from irjax._compiled.error_bars import assess_if_due
+from irjax._compiled.evaluator import Evaluator
 from irjax._compiled.loop import begin, conclude, keep_samples
 from irjax._compiled.objective import TracedObjective
 from irjax._core.accuracy.top import assess
 from irjax._core.iteration import Answer, advance
 from irjax._core.problem import Problem, start, with_capacity
-from irjax._core.queries import next_query
+from irjax._core.queries import Query, next_query
 from irjax._core.report import flat_result
 from irjax._core.state import State
 from irjax._host.batch import HostRun
 from irjax._host.gate import Gate, Wanted
+from irjax._host.noise_watch import NoiseWatch, as_regression
 from irjax._host.pruning import LaneSummary, summarise
 from irjax._outputs import COUNT
 from irjax._result import Result
@@ -27,17 +29,30 @@ from irjax_kernels import arrays as xp
 
 
 class SolverRun(HostRun):
-    """One solve, advanced a request at a time."""
+    """One solve, advanced a request at a time. If it `watches`, noise changes its method."""
 
-    def __init__(self, lane: int, problem: Problem, state: State, gate: Gate) -> None:
+    state: State
+    _query: Query
+    _rows: list[int]  # Those that are wanted.
+    _repeating: bool  # Whether the query is the watch's.
+    _taken: list[Evaluation]
+    _places: list[int]  # Of each of those, among the rows.
+    _values: Any
+
+    def __init__(
+        self, lane: int, problem: Problem, state: State, gate: Gate, watches: bool
+    ) -> None:
         super().__init__(lane)
-        self._problem, self._gate = problem, gate
-        self.shape = state.settings.answer_shape(len(state.origin))
+        self._problem, self._gate, self._first = problem, gate, state
+        self._watch = NoiseWatch() if watches else None
+        self._budget = state.max_cost
         beginning = gate.log and gate.log.beginning(lane)
-        self._settle(resume(state, problem, beginning) if beginning else state)
+        state = resume(state, problem, beginning) if beginning else state
+        self._settle(self._within_budget(state, 0))
 
     def waits(self, ceiling: int) -> bool:
-        return bool(self.state.running and self.state.current.level <= ceiling)
+        wants = self.state.running or self._repeating
+        return bool(wants and self.state.current.level <= ceiling)
 
     def ask(self) -> list[Evaluation]:
         plan, points = self._query.plan, self.state.space.rows_to_flat(self._query.points)
@@ -46,16 +61,34 @@ class SolverRun(HostRun):
 
     def take(self, index: int, done: Evaluation, replayed: bool) -> None:
         self._taken.append(Evaluation(*done[:3], done.f, None, done.kind))
+        self._places.append(index)
 
     def take_over(self, gate: Gate, replayed: int, ended: bool) -> bool:
-        resumption: Resumption | None = None if replayed else gate.resumption(self.lane, ended)
-        if resumption:
+        noisy = self.state.settings.noisy
+        resumption = None if replayed else gate.resumption(self.lane, ended, noisy)
+        if not resumption:
+            return False
+        if not noisy and (resumption.restarts or not self._repeating):
             self._settle(resume(self.state, self._problem, resumption))
-        return bool(resumption and resumption.restarts)
+        elif resumption.restarts:
+            # With the call's own method, as the next run from this file will.
+            self._watch = self._watch and NoiseWatch()
+            self._settle(resume(self._first, self._problem, resumption))
+        return bool(resumption.restarts)
 
     def tell(self) -> None:
-        if self.state.running and len(self._taken) == len(self._rows):
-            self._answer()
+        if not self._rows or len(self._taken) < len(self._rows):
+            return
+        if self._repeating:
+            self._take_repeat()
+            return
+        if self._watch and not self.state.settings.noisy:
+            # In the request's order, so that it does not matter which value came back first.
+            for place, done in sorted(zip(self._places, self._taken, strict=True)):
+                point = self._query.points[self._rows[place]]
+                self._watch.note(self.state, done.level, point, done.f)
+        self.state = self._within_budget(self.state, len(self._rows))
+        self._answer()
 
     def summary(self) -> LaneSummary:
         return summarise(self.state)
@@ -64,6 +97,24 @@ class SolverRun(HostRun):
     def _answer(self) -> None:
         """Give the solver the values of a request that is complete."""
 
+    def _take_repeat(self) -> None:
+        assert self._watch is not None
+        (done,), state = self._taken, self.state
+        here = np.arange(len(state.nfev)) == done.level
+        state = state.with_counts(state.nfev + here, state.njev, state.reused)
+        if self._watch.differs(done.f):
+            state = self._within_budget(as_regression(state, self._problem), 0)
+        self._settle(state)
+
+    def _within_budget(self, state: State, pending: int) -> State:
+        """A regression spreads its budget, so it replays a checkpoint under the one recorded."""
+        log = self._gate.log
+        if log is None:
+            return state
+        made = int(state.nfev.sum()) + pending
+        budget = log.budget(self.lane, made, float(self._budget), state.settings.noisy)
+        return state._replace(max_cost=self._budget.dtype.type(budget))
+
     def _assessed(self, state: State) -> State:
         if state.accuracy is None or not state.accuracy.due:
             return state
@@ -71,12 +122,12 @@ class SolverRun(HostRun):
 
     def _settle(self, state: State) -> None:
         """Go on from `state`, past the queries that want nothing."""
-        self._taken: list[Evaluation]
-        self._values: Any
         state = self._assessed(state)
-        self.state, self._taken, self._values = state, [], None
-        self._query = next_query(state)
-        self._rows = np.flatnonzero(self._query.wanted).tolist() if state.running else []
+        self.state, self._taken, self._places, self._values = state, [], [], None
+        self.shape = state.settings.answer_shape(len(state.origin))
+        repeat = self._watch and self._watch.repeat(state)
+        self._query, self._repeating = repeat or next_query(state), bool(repeat)
+        self._rows = np.flatnonzero(self._query.wanted).tolist() if state.running or repeat else []
         if state.running and not self._query.plan.count:
             self._settle(advance(state, self._query, Answer(self._blank_values()), xp.true))
 
@@ -89,7 +140,7 @@ class SolverRun(HostRun):
 
     def _candidates(self) -> list[tuple[int, np.ndarray]]:
         state = self.state
-        points = [(state.top, state.best.x)]
+        points = [(state.top, state.current.x if state.settings.noisy else state.best.x)]
         if state.accuracy is not None:  # Any level may yet become the top.
             points += [(point.level, point.x) for point in (state.current, state.iterate)]
             points += [(state.restored.level, state.best_checked.x)]
@@ -105,7 +156,12 @@ class SolverRun(HostRun):
             price = self.state.prices[done.level] * (settings.outputs.price if derived else 1)
             changes = {"nfev": result.nfev + here, "njev": result.njev + (here & derived)}
             at_top = done.level == self.state.top and settings.constraints is None
-            if at_top and np.isfinite(value) and (first or not result.fun <= value):
+            if (
+                at_top
+                and not settings.noisy
+                and np.isfinite(value)
+                and (first or not result.fun <= value)
+            ):
                 changes |= {"x": done.x, "fun": value}
             result = dataclasses.replace(result, cost=result.cost + price, **changes)
         return result
@@ -114,8 +170,8 @@ class SolverRun(HostRun):
 class PythonRun(SolverRun):
     """A solve that gets its values one by one, with their auxiliary output."""
 
-    def __init__(self, lane: int, problem: Problem, gate: Gate) -> None:
-        super().__init__(lane, problem, start(problem), gate)
+    def __init__(self, lane: int, problem: Problem, gate: Gate, watches: bool) -> None:
+        super().__init__(lane, problem, start(problem), gate, watches)
 
     def take(self, index: int, done: Evaluation, replayed: bool) -> None:
         settings = self.state.settings
@@ -156,11 +212,15 @@ class PythonRun(SolverRun):
 class CompiledRun(SolverRun):
     """A solve whose objective is compiled, and evaluates a whole request on its device."""
 
-    def __init__(self, problem: Problem, objective: TracedObjective, gate: Gate) -> None:
+    def __init__(
+        self, problem: Problem, objective: TracedObjective, gate: Gate, watches: bool
+    ) -> None:
         self.evaluator, (state, self._cached) = begin(problem, objective)
         self._recorded: dict[int, Evaluation] = {}
         self._evaluated: Any = None
-        super().__init__(0, problem, state, gate)
+        # Fixed samples repeat, and the programs of a fit give nothing but rows.
+        watches &= objective.sampling is None and not state.settings.outputs.fits
+        super().__init__(0, problem, state, gate, watches)
 
     def evaluate(self, missing: list[Wanted]) -> None:
         self._evaluated = self._evaluate(xp.true)
@@ -189,10 +249,15 @@ class CompiledRun(SolverRun):
             answer = answer._replace(values=np.array(answer.values))
         for row, done in self._recorded.items():
             done.write_to(answer.values, row)
-        self._recorded, self._evaluated = {}, None
         state = advance(self.state, self._query, answer, xp.true)
         state, self._cached = keep_samples((state, self._cached), drawn, xp.true)
         self._settle(state)
+
+    def _settle(self, state: State) -> None:
+        self._recorded, self._evaluated = {}, None
+        if state.settings.noisy and not self.evaluator.leaves_rows_out:
+            self.evaluator = Evaluator.of(self.evaluator.objective, state)
+        super()._settle(state)
 
     def _assessed(self, state: State) -> State:
         return assess_if_due(self.evaluator, state, self._cached)

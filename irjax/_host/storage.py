@@ -10,7 +10,7 @@ from irjax._checkpoints.checkpoint import Checkpoint
 from irjax._checkpoints.identity import describe_settings
 from irjax._checkpoints.journal import Journal
 from irjax._checkpoints.record import Evaluation
-from irjax._host.batch import Batch
+from irjax._host.batch import Batch, like_a_regression
 from irjax._host.jobs import Job
 from irjax._host.results import Results
 from irjax._host.verification import Verifier
@@ -49,6 +49,8 @@ class Storage:
             return np.zeros_like(done)
         if self._results.flat is None:
             self._results.shape_like(self._job.open(lanes[:1], size).results(np.zeros(1, bool)))
+        if self._log.has_noisy_result(lanes[done], budgets[done]):
+            self._results.flat = like_a_regression(self._results.flat)
         self._log.restore(lanes[done], budgets[done], self._results.flat)
         self._renew_aux(lanes[done])
         return done

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from irjax._checkpoints.checkpoint import Checkpoint
-from irjax._checkpoints.probes import Evaluate, agree, choose_probes, is_within_scatter
+from irjax._checkpoints.probes import (
+    Evaluate,
+    Probe,
+    agree,
+    choose_probes,
+    is_within_scatter,
+    ordinary_probes,
+)
 from irjax._checkpoints.record import Evaluation
 from irjax._checkpoints.resuming import is_feasible
 from irjax._core.feasibility import constraint_values
@@ -38,14 +45,23 @@ class Verifier:
             again = self._evaluate([Evaluation(*probe.recorded[:3]) for probe in here])
             for probe, now in zip(here, again, strict=True):
                 self._repeated[self._key(now)] = now
-                problems, recorded = self._inputs.problems, probe.recorded
-                box = problems.lower[now.lane], problems.upper[now.lane]
-                if not (
-                    agree(recorded, now) or is_within_scatter(probe, now, self._evaluate, *box)
-                ):
+                held = by_objective[self._inputs.objective_of(now.lane)]
+                if not (self._explains(probe, now) or self._was_an_outlier(probe, now, held)):
                     raise self._log.different(
-                        f"`fun` now gives {now.f!r} where it gave {recorded.f!r}"
+                        f"`fun` now gives {now.f!r} where it gave {probe.recorded.f!r}"
                     )
+
+    def _explains(self, probe: Probe, now: Evaluation) -> bool:
+        box = self._inputs.problems.lower[now.lane], self._inputs.problems.upper[now.lane]
+        return agree(probe.recorded, now) or is_within_scatter(probe, now, self._evaluate, *box)
+
+    def _was_an_outlier(self, probe: Probe, now: Evaluation, held: list[Evaluation]) -> bool:
+        """The extreme values of a noisy objective need not come again, if ordinary ones do."""
+        if not self._log.has_met_noise(now.lane):
+            return False
+        ordinary = ordinary_probes(probe, held)
+        again = self._evaluate([Evaluation(*each.recorded[:3]) for each in ordinary])
+        return 2 * sum(map(self._explains, ordinary, again)) > len(ordinary)
 
     def check_constraints(self) -> None:
         """Let a result stand only under the constraints that it was found with."""
