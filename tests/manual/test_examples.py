@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from examples import dam_break, digits, heston, mixed_logit, plots
+from examples import circuit, dam_break, digits, heston, mixed_logit, plots
 
 
 def test_mixed_logit_agrees_with_autodiff():
@@ -30,6 +30,15 @@ def test_heston_quotes_are_black_scholes_prices_at_constant_variance():
     x = {"variance": 0.04, "long_variance": 0.04, "vol_of_vol": 1e-3, "correlation": 0.0}
     at_the_money = 2 * norm.cdf(0.1 * np.sqrt(heston.EXPIRIES)) - 1
     np.testing.assert_allclose(heston.exact_prices(x)[:, 4], at_the_money, rtol=1e-4)
+
+
+def test_the_circuit_comes_near_the_ground_state():
+    result, least, ground = circuit.main()
+    energy = circuit.exact_energy(result.x)
+    # Pfeuty's free fermions give the open chain's ground state at the critical field.
+    assert ground == pytest.approx(1 - 1 / np.sin(np.pi / (4 * circuit.QUBITS + 2)))
+    assert ground < least < energy < least + (circuit.exact_energy(circuit.START) - least) / 20
+    assert abs(result.fun - energy) < 4 * result.standard_error
 
 
 def test_digits_improves_on_the_defaults(float32):
