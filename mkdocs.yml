@@ -69,6 +69,7 @@ nav:
       - Constraints: constraints.md
       - Monte Carlo and training: objectives.md
       - Error bars: error-bars.md
+      - Noise at every call: noise.md
       - Outside simulators: simulators.md
       - Inside JAX programs: jax.md
       - Studies and devices: studies.md
