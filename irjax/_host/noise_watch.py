@@ -27,7 +27,7 @@ from irjax_kernels import arrays as xp
 _HARMLESS, _ROUNDINGS = 1e-5, 1000
 # Two values differ from this share of the noise that the engine has met, and this many roundings.
 _DIFFERENT, _SAME = 1e-3, 30
-# Counts of a few shots can be equal by chance, and a repeat can fail. It then takes more tries.
+# Counts of a few shots can tie by chance, and a repeat can fail or be close. It is then made again.
 _MOST_TRIES = 8
 
 
@@ -38,7 +38,7 @@ class _Seen(NamedTuple):
 
 
 class NoiseWatch:
-    """Remembers the last few evaluations of the cheapest level, and those of the last probe."""
+    """Remembers the last few single points of the cheapest level, and those of the last probe."""
 
     def __init__(self) -> None:
         self._cheapest: deque[_Seen] = deque(maxlen=POINTS)
@@ -82,7 +82,7 @@ class NoiseWatch:
         _, point, before = self._outlier()
         least = max(_DIFFERENT * self._noise, _SAME * xp.epsilon(point) * abs(before))
         self._tries += 1
-        self._has_tied |= abs(value - before) <= least
+        self._has_tied |= value == before
         return bool(least < abs(value - before) < np.inf)
 
     def _outlier(self) -> _Seen:

@@ -36,7 +36,6 @@ class SolverRun(HostRun):
     _rows: list[int]  # Those that are wanted.
     _repeating: bool  # Whether the query is the watch's.
     _taken: list[Evaluation]
-    _places: list[int]  # Of each of those, among the rows.
     _values: Any
 
     def __init__(
@@ -61,7 +60,6 @@ class SolverRun(HostRun):
 
     def take(self, index: int, done: Evaluation, replayed: bool) -> None:
         self._taken.append(Evaluation(*done[:3], done.f, None, done.kind))
-        self._places.append(index)
 
     def take_over(self, gate: Gate, replayed: int, ended: bool) -> bool:
         noisy = self.state.settings.noisy
@@ -82,11 +80,11 @@ class SolverRun(HostRun):
         if self._repeating:
             self._take_repeat()
             return
-        if self._watch and not self.state.settings.noisy:
-            # In the request's order, so that it does not matter which value came back first.
-            for place, done in sorted(zip(self._places, self._taken, strict=True)):
-                point = self._query.points[self._rows[place]]
-                self._watch.note(self.state, done.level, point, done.f)
+        # A point of a stencil could come again with other rounding, since a `vmap` sums otherwise.
+        if self._watch and len(self._query.points) == 1:
+            self._watch.note(
+                self.state, self._taken[0].level, self._query.points[0], self._taken[0].f
+            )
         self.state = self._within_budget(self.state, len(self._rows))
         self._answer()
 
@@ -123,7 +121,7 @@ class SolverRun(HostRun):
     def _settle(self, state: State) -> None:
         """Go on from `state`, past the queries that want nothing."""
         state = self._assessed(state)
-        self.state, self._taken, self._places, self._values = state, [], [], None
+        self.state, self._taken, self._values = state, [], None
         self.shape = state.settings.answer_shape(len(state.origin))
         repeat = self._watch and self._watch.repeat(state)
         self._query, self._repeating = repeat or next_query(state), bool(repeat)

@@ -80,6 +80,20 @@ def test_an_objective_that_repeats_pays_at_most_one_cheap_evaluation(mean, extra
     assert watched.x_stderr is None
 
 
+@pytest.mark.parametrize("second", [lambda value: value + 1e-9, lambda value: np.nan])
+def test_a_repeat_that_is_close_or_fails_is_tried_again(second):
+    device, seen, spoilt = Device(), {}, []
+
+    def fun(x):
+        if x.tobytes() in seen and not spoilt:
+            spoilt.append(x)
+            return second(seen[x.tobytes()])
+        seen[x.tobytes()] = device(x)
+        return seen[x.tobytes()]
+
+    assert is_averaged(solve(fun)) and spoilt
+
+
 def test_noise_in_the_last_digits_is_left_to_the_engine():
     rng = np.random.default_rng(0)
     result = solve(lambda x: np.sum(np.cosh(x - 1)) * (1 + 1e-12 * rng.normal()))
