@@ -109,6 +109,15 @@ def test_x_error_ends_the_run(levels):
     assert coarse.cost < fine.cost / 2
 
 
+def test_the_error_keeps_falling_long_after_the_sample_is_full():
+    def error(budget):
+        runs = (with_noise(lambda x: np.sum(1 - np.cos(x)), seed=seed) for seed in range(3))
+        return np.mean([regress(fun, [0.7, -0.6], max_cost=budget).x_stderr for fun in runs])
+
+    # The cube root of 20 is the rate for a model of degree two.
+    assert error(6000) < error(300) / 20 ** (1 / 3)
+
+
 def test_an_error_out_of_reach_says_what_it_would_cost():
     result = regress(with_noise(bowl), x_error=1e-3, max_cost=200)
     assert result.status == Status.MAX_COST

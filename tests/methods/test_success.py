@@ -161,12 +161,19 @@ def test_a_line_of_minima_is_a_success(method):
         (lambda x: np.floor(bowl(x)), (1, 1), "dense-directions", "coarsely rounded"),
         (lambda x: 1 + np.max(abs(TURN @ x)), (3, 3, 6, 3), "model", "has a kink"),
         (lambda x: x @ x if x[0] - x[1] > 1 else np.nan, (3, 1), "quasisecant", "NaN or infinite"),
-        (lambda x: VALLEYS["curved"][0](np.float32(x)), (1500, 40, 0.85), "model", "valley"),
     ],
 )
 def test_a_stall_names_its_cause(fun, x0, method, words):
-    result = solve(fun, x0, np.float32 if words == "valley" else float, method=method)
+    result = solve(fun, x0, method=method)
     assert result.status == Status.STALLED and words in result.message
+
+
+def test_a_valley_too_flat_for_float32_is_named_unless_its_end_is_reached():
+    fun = VALLEYS["curved"][0]
+    results = [solve(fun, (first, 40, 0.85), np.float32) for first in (1300, 1400, 1500, 1600)]
+    # Rounding decides which runs get there. It makes f up to 2e-8 right beside the minimum.
+    assert all(each.fun < 2e-8 if each.success else "valley" in each.message for each in results)
+    assert not all(each.success for each in results)
 
 
 @pytest.mark.parametrize("start", [1, 1.05, 1.07])

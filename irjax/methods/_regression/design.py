@@ -69,11 +69,11 @@ def reshaping(local: Quadratic, rows: Array, inverse: Array, held: Array) -> tup
 
 def best_radius(
     state: RegressionState, model: Model, centre: Array, change: Array, metric: Array
-) -> tuple[Array, Array, Array]:
+) -> Array:
     """The radius at which a poll around `centre` would tell most of the gradient there.
 
-    A wide one drowns the noise, and a narrow one the high terms. Also gives by how much that poll
-    would lower the gradient's variance in the `metric`, and each point's share in the same.
+    A wide one drowns the noise, and a narrow one the high terms. The gradient's variance is
+    measured in the `metric`.
     """
     n, dtype = len(centre), centre.dtype
     lengths = linalg.row_norms(metric)
@@ -95,9 +95,7 @@ def best_radius(
     gains = xp.sum(shared * linalg.solve(own, shared), axis=(1, 2))
     wide_enough = radii >= xp.minimum(_OF_THE_STEP * state.stride, radii[-1])
     best = xp.argmax(xp.where(wide_enough & (gains > 0), gains, -1 - xp.abs(radii - 0.8)))
-    influences = matmul(model.root.T, known[:, :n] * per_slope[None, :])
-    worth = xp.sum(influences**2, axis=1) / xp.sum(model.root**2, axis=0)
-    return xp.look_up(radii, best), gains[best], xp.where(model.used, worth, 0)
+    return xp.look_up(radii, best)
 
 
 def resized(

@@ -33,20 +33,18 @@ def with_poll(state: RegressionState, values: Array) -> RegressionState:
     )
 
 
-def with_room(
-    state: RegressionState, fitted: model.Model, worth: Array, scatter: Array
-) -> RegressionState:
+def with_room(state: RegressionState, fitted: model.Model, scatter: Array) -> RegressionState:
     """Drop the points that tell least, and repeat more if they still told much."""
     sample, n = state.sample, len(state.path)
     noises = xp.take(state.spreads.noises, sample.levels) / fitted.unit
     distances = xp.maximum(xp.sum(fitted.points**2, axis=1), 1)
+    merits = sample.counts / xp.maximum(noises, xp.epsilon(noises)) ** 2 / distances**3
+    merits, new = xp.where(fitted.used, merits, 0), sample.turns == state.turn
     # The old ones go first, among those that are alike.
     youth = 1 + (sample.turns.astype(noises.dtype) / state.turn.astype(noises.dtype)) ** 2
-    merits = youth * sample.counts / xp.maximum(noises, xp.epsilon(noises)) ** 2 / distances**3
-    merits = xp.where(sample.turns == state.turn, xp.inf, merits)
-    order = xp.argsort(-xp.where(fitted.used, merits, 0))
+    order = xp.argsort(-xp.where(new & fitted.used, xp.inf, youth * merits))
     kept, dropped = order[: capacity(n)], order[capacity(n) :]
-    displaced = xp.sum(xp.take(worth, dropped)) / _DISPLACED
+    displaced = xp.sum(xp.take(merits, dropped)) / xp.sum(xp.where(new, merits, 0)) / _DISPLACED
     wandering = scatter / xp.maximum(state.stride, _STEADY) ** 2
     need = xp.where(displaced > 0, xp.maximum(displaced, wandering), 0)
     repeats = state.repeats * xp.clip(need, 1 / _MOST_NEED, _MOST_NEED) ** _RATE
