@@ -59,10 +59,11 @@ def main(quick: bool) -> Iterator[Table | Headline]:
     )
     yield Table(
         "`fun` and the error bars",
-        ("problem", "n", "bias of `fun`", "scatter of `fun`", "95% intervals of `x` that cover"),
+        ("problem", "n", "bias of `fun`", "scatter of `fun`", "finite errors of `x`", "that cover"),
         values,
         "The bias and the scatter are the mean and the root mean square of the error of `fun`, "
-        "over the root mean square of `standard_error`.",
+        "over the root mean square of `standard_error`. An error covers if its 95% interval "
+        "holds the minimiser.",
     )
     worst = max(row[-2] for row in excesses)
     yield Headline(
@@ -80,13 +81,15 @@ def _run(problem: noisy.Noisy, seed: int) -> tuple[irjax.Result, Outcome]:
 
 
 def _honesty(problem: noisy.Noisy, results: Sequence[irjax.Result]) -> tuple:
-    """An infinite error covers nothing, and a variable on its true bound does not count."""
+    """A variable that is on its true bound does not count."""
     misses = np.array([result.fun - problem.mean(result.x) for result in results])
     misses /= np.sqrt(np.mean([result.standard_error**2 for result in results]))
     gaps = np.abs([result.x - problem.minimiser for result in results])
     errors = np.array([result.x_stderr for result in results])
-    covered = (np.isfinite(errors) & (gaps <= 1.96 * errors))[~(np.isnan(errors) & (gaps == 0))]
-    return f"{misses.mean():.2f}", f"{np.sqrt(np.mean(misses**2)):.2f}", f"{covered.mean():.0%}"
+    finite = np.isfinite(errors)
+    shares = finite[~(np.isnan(errors) & (gaps == 0))], (gaps <= 1.96 * errors)[finite]
+    bias, scatter = misses.mean(), np.sqrt(np.mean(misses**2))
+    return f"{bias:.2f}", f"{scatter:.2f}", *(f"{a.mean():.0%}" if a.size else "" for a in shares)
 
 
 def peer_outcome(build: Callable, peer: str, seeds: int) -> Outcome:

@@ -10,6 +10,7 @@ from irjax.methods._protocol import Context, Method, Request, Step, Verdict, che
 from irjax.methods._regression import closing, design, polls, sample, sizing
 from irjax.methods._regression.model import Term
 from irjax.methods._regression.state import Poll, RegressionState, Sample, Spreads, Tally
+from irjax.methods._regression.step import LONGEST
 from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
 from irjax_kernels.directions import two_words
@@ -65,6 +66,7 @@ class Regression(Method):
             gradient=0 * x,
             path=0 * x,
             stride=zero,
+            limit=zero + LONGEST,
             last_x=x,
             last_value=zero + xp.inf,
             troubled=xp.false,

@@ -198,7 +198,7 @@ def test_a_minimum_beyond_the_domain_is_no_success():
     fun = with_noise(bowl)
     result = regress(lambda x: fun(x) if x[0] < 0.7 else np.nan, x_error=0.05, max_cost=600)
     assert not result.success
-    assert result.x[0] < 0.7 and bowl(result.x) < bowl(np.array([0.3, 0.3, 1])) / 4
+    assert 0.65 < result.x[0] < 0.7 and abs(result.fun - bowl(result.x)) < 4 * result.standard_error
 
 
 @pytest.mark.parametrize("levels", [None, SHOTS])

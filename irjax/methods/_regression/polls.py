@@ -105,13 +105,15 @@ def _fit_and_step(state: RegressionState, context: Context) -> Outcome:
     inverse = linalg.solve(state.rows, linalg.identity(state.rows))
     fitted, value, spreads = model.fit(state, context.x, inverse)
     local = step.Quadratic.of(fitted)
-    move, change = step.best_step(fitted, local, inverse, state.stride, context)
+    limit = step.step_limit(state, value)
+    move, change = step.best_step(fitted, local, inverse, limit, context)
     x, in_frame = step.arrival(move, context), matvec(inverse.T, move)
     held = step.held_at(x, context)
     inside = ~state.troubled | (state.poll.centred & xp.all(state.poll.counts[:2] > 0))
     state = state._replace(
         gradient=fitted.unit * matvec(inverse, local.gradient + matvec(local.hessian, in_frame)),
         spreads=spreads,
+        limit=limit,
         path=_MEMORY * state.path + move,
         stride=xp.sqrt(dot(in_frame, in_frame)),
         last_x=xp.where(inside, context.x, state.last_x),

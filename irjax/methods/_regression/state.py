@@ -63,6 +63,7 @@ class RegressionState(NamedTuple):
     gradient: Array
     path: Array  # The recent steps, summed.
     stride: Array  # The length of the last, in the frame.
+    limit: Array  # The longest that it was allowed.
     last_x: Array  # The centre of the last poll that went well,
     last_value: Array  # and the model's value there.
     troubled: Array  # Whether the last poll had failures or was thrown away.

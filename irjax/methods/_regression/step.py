@@ -6,6 +6,7 @@ from jax import Array
 
 from irjax.methods._protocol import Context
 from irjax.methods._regression.model import Model
+from irjax.methods._regression.state import RegressionState
 from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
 from irjax_kernels.box_step import box_step
@@ -14,8 +15,11 @@ from irjax_kernels.linalg import matmul, matvec
 
 # The steps that are tried: Newton's, damped by these shares of the mean curvature, and halved.
 _DAMPINGS = 0, 0.03, 0.1, 0.3, 1, 3
-# A step is at most the first many radii long, or the second many times as long as the last.
-_RADII, _LONGER = 3, 2
+# A step may be up to this many radii long, or twice as long as the last.
+LONGEST = 3
+# After one that went uphill by this share of the noise, it is at most half as long, down to these
+# radii. That limit then grows by this factor a step.
+_UPHILL, _SHORTEST, _RECOVERY = 0.7, 0.3, 1.3
 # A step is valued by the model, plus this many standard errors.
 _CAUTION = 0.5
 
@@ -37,13 +41,21 @@ class Quadratic(NamedTuple):
         return cls(model.gradient(), model.gradient_covariance(), hessian, positive)
 
 
+def step_limit(state: RegressionState, value: Array) -> Array:
+    """The trust radius, now that the last step has led to that `value`."""
+    noise = xp.look_up(state.spreads.noises, state.level) / xp.sqrt(state.repeats)
+    grown = xp.minimum(_RECOVERY * state.limit, xp.maximum(LONGEST, 2 * state.stride))
+    grown = xp.where(state.limit >= LONGEST, xp.maximum(LONGEST, 2 * state.stride), grown)
+    uphill = (value > state.last_value + _UPHILL * noise) & (state.stride > _SHORTEST)
+    return xp.where(uphill, xp.maximum(state.stride / 2, _SHORTEST), grown)
+
+
 def best_step(
-    model: Model, local: Quadratic, inverse: Array, stride: Array, context: Context
+    model: Model, local: Quadratic, inverse: Array, longest: Array, context: Context
 ) -> tuple[Array, Array]:
     """In solver coordinates, and the change of the model along it."""
     gradient, hessian = matvec(inverse, local.gradient), transformed(local.positive, inverse)
     metric = xp.mean(linalg.diagonal(local.positive)) * matmul(inverse, inverse.T)
-    longest = xp.maximum(_RADII, _LONGER * stride)
 
     damped = xp.stack([hessian + share * metric for share in _DAMPINGS])
     if context.bounded:
