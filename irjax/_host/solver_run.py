@@ -107,7 +107,8 @@ class SolverRun(HostRun):
     def _within_budget(self, state: State, pending: int) -> State:
         """A regression spreads its budget, so it replays a checkpoint under the one recorded."""
         log = self._gate.log
-        if log is None:
+        # Any other run keeps its own, from which error bars may have been paid.
+        if log is None or not (state.settings.noisy or log.has_met_noise(self.lane)):
             return state
         made = int(state.nfev.sum()) + pending
         budget = log.budget(self.lane, made, float(self._budget), state.settings.noisy)
