@@ -1,8 +1,11 @@
-"""What the objective gives besides its value: residuals, derivatives, or both.
+"""What the objective gives besides its value: residuals, derivatives or limits.
 
 Such an evaluation reaches the solver as a *row*: the value, the number of residuals, whether a
 derivative follows, and then the gradient, or each residual with its row of the Jacobian. Levels may
 differ in their number of residuals, so a row may end in any number of zeros.
+
+With limits, the header is followed by the value once more, the sides of the limits, and then any
+residuals. The solver turns the first value into the penalised one.
 """
 
 from dataclasses import dataclass
@@ -10,10 +13,13 @@ from typing import Any
 
 import jax
 
+from irjax._constrained import Limits
 from irjax_kernels import arrays as xp
 
 VALUE, COUNT, DERIVED, HEADER = range(4)
 LOSSES = "linear", "soft_l1", "huber", "cauchy", "arctan"
+# A trial and its corrections.
+_STEP_WITH_LIMITS = 3
 
 
 @jax.tree_util.register_static
@@ -26,6 +32,7 @@ class Outputs:
         jac: Where derivatives come from: "returned", "function" or "autodiff".
         price: That of an evaluation with its derivative, in plain evaluations.
         capacity: The most residuals that a row holds.
+        limits: Their shape, if the objective returns a `Constrained`.
     """
 
     loss: str | None = None
@@ -33,6 +40,7 @@ class Outputs:
     jac: str | None = None
     price: float = 1.0
     capacity: int = 0
+    limits: Limits | None = None
 
     @property
     def fits(self) -> bool:
@@ -40,7 +48,7 @@ class Outputs:
 
     @property
     def has_rows(self) -> bool:
-        return self.fits or self.jac is not None
+        return self.fits or self.jac is not None or self.limits is not None
 
     @property
     def least_price(self) -> float:
@@ -49,13 +57,22 @@ class Outputs:
 
     def step_price(self) -> float:
         """About what one step of the method costs on a level, in its evaluations."""
+        if self.limits is not None:
+            return _STEP_WITH_LIMITS
         return 2 * self.least_price if self.fits else self.price
 
     def stride(self, n: int) -> int:
         return 1 + n if self.jac else 1
 
     def columns(self, n: int) -> int:
+        if self.limits is not None:
+            return self.body + self.capacity
         return HEADER + (self.capacity * self.stride(n) if self.fits else n)
+
+    @property
+    def body(self) -> int:
+        """The column at which the residuals begin."""
+        return HEADER if self.limits is None else HEADER + 1 + self.limits.sides
 
     def row(self, value: Any, residuals: Any, derivative: Any, n: int) -> Any:
         """The row of flat `residuals`, or None, and of a gradient or a Jacobian, or None."""
@@ -69,8 +86,26 @@ class Outputs:
         header = arrays.asarray([count, derivative is not None], value.dtype)
         return arrays.concatenate([value[None], header, body.astype(value.dtype)])
 
+    def row_with_limits(self, value: Any, residuals: Any, limits: Any) -> Any:
+        """The row of flat `residuals`, or None, and flat `limits`. Its value is NaN if one failed.
+
+        An inequality of -inf holds. A value of -inf says nothing where a limit is broken.
+        """
+        assert self.limits is not None
+        sides = self.limits.to_sides(limits.astype(value.dtype))
+        sides = xp.maximum(sides, -(float(xp.finfo(value.dtype).max) ** 0.5))
+        failed = ~xp.all(sides < xp.inf) | ((value == -xp.inf) & xp.any(sides > 0))
+        value, arrays = xp.where(failed, xp.nan, value), xp.namespace(value, residuals, limits)
+        body = sides[:0] if residuals is None else residuals.astype(value.dtype)
+        header = arrays.asarray([len(body), 0], value.dtype)
+        return arrays.concatenate([value[None], header, value[None], sides, body])
+
+    def responses(self, rows: Any) -> Any:
+        """The plain value and then the sides of the limits, along the last axis."""
+        return rows[..., HEADER : self.body]
+
     def residuals(self, row: Any, n: int) -> Any:
-        return row[HEADER :: self.stride(n)]
+        return row[self.body :: self.stride(n)]
 
     def derivative(self, row: Any, n: int) -> Any:
         """The gradient, or the Jacobian with one row for each variable."""

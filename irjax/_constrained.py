@@ -1,0 +1,75 @@
+"""Limits that come out of the simulation: what users return, and its shape as the solver has it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+
+from irjax_kernels import arrays as xp
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Constrained:
+    """What `fun` returns when one simulation gives both the value and its limits.
+
+    The solve then looks for the least `value` with `ineq <= 0` and `eq == 0` at full precision.
+    Limits need no scaling, and the start need not meet them.
+
+    Attributes:
+        value: The scalar to minimise, or the residuals of a fit.
+        ineq: Any pytree of arrays, each entry of which must be at most 0.
+        eq: Any pytree of arrays, each entry of which must be 0.
+    """
+
+    value: Any
+    ineq: Any = None
+    eq: Any = None
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The shape of a problem's limits. As a flat vector, the inequalities come first.
+
+    The solver sees only inequalities: an equality is two *sides*, one of each sign.
+
+    Attributes:
+        structure: The treedef of `(ineq, eq)`.
+        shapes: Those of its leaves.
+        inequalities: How many of the entries are in `ineq`.
+    """
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    inequalities: int
+
+    @cached_property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def equalities(self) -> int:
+        return self.size - self.inequalities
+
+    @property
+    def sides(self) -> int:
+        """With no limits at all, there is one that always holds."""
+        return max(self.size + self.equalities, 1)
+
+    def to_sides(self, flat: Any) -> Any:
+        if not self.size:
+            return xp.full_like(flat, -1, shape=1)
+        return xp.concatenate([flat, -flat[self.inequalities :]])
+
+    def from_sides(self, sides: Any) -> Any:
+        return sides[..., : self.size]
+
+    def net(self, of_sides: Any) -> Any:
+        """The multipliers of the limits, from those of their sides."""
+        opposite = xp.pad(of_sides[self.size : self.size + self.equalities], (self.inequalities, 0))
+        return of_sides[: self.size] - opposite
+
+    def index_of(self, side: Any) -> Any:
+        return xp.where(side < self.size, side, side - self.equalities)
