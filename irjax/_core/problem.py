@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from irjax._constrained import Limits
 from irjax._core.residual_unit import with_ordinary_loss_scale
 from irjax._core.state import Settings, State, initial_state
 from irjax._core.trial_level import stay_until_exhausted
@@ -23,8 +24,9 @@ from irjax._outputs import Outputs
 from irjax._status import Status
 from irjax._warning import warn
 from irjax.methods import regression
-from irjax.methods._registry import for_outputs, read_method
-from irjax.methods._with_rows import GaussNewton
+from irjax.methods._protocol import Method
+from irjax.methods._registry import check_takes_limits, for_outputs, read_method
+from irjax.methods._with_rows import GaussNewton, WithLimits
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import is_traced, masked
 
@@ -131,9 +133,28 @@ def start(p: Problem) -> State:
 def with_capacity(problem: Problem, capacity: int) -> Problem:
     """The problem of a fit whose rows have room for `capacity` residuals."""
     outputs = dataclasses.replace(problem.settings.outputs, capacity=capacity)
-    method = GaussNewton(with_ordinary_loss_scale(outputs, problem.layout.dtype))
+    method: Method = WithLimits(outputs)
+    if outputs.limits is None:
+        method = GaussNewton(with_ordinary_loss_scale(outputs, problem.layout.dtype))
     settings = dataclasses.replace(problem.settings, outputs=outputs, method=method)
     return problem._replace(settings=settings)
+
+
+def with_limits(problem: Problem, limits: Limits) -> Problem:
+    """The problem of an objective that has turned out to return a `Constrained`."""
+    settings, outputs = problem.settings, problem.settings.outputs
+    if outputs.jac == "returned":
+        raise ValueError(
+            "`jac=True` cannot be used when `fun` returns a `Constrained`, whose limits need "
+            "differences anyway. Return the `Constrained` alone, and leave `jac` out."
+        )
+    check_takes_limits(settings.method)
+    if outputs.jac:
+        warn("`jac` is ignored, since the limits of a `Constrained` need differences anyway.")
+    outputs = dataclasses.replace(outputs, jac=None, price=1.0, limits=limits)
+    method = WithLimits(outputs)
+    method.width(problem.layout.size)
+    return problem._replace(settings=dataclasses.replace(settings, outputs=outputs, method=method))
 
 
 def _read_outputs(options: SolverOptions, n: int) -> Outputs:

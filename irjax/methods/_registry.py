@@ -4,7 +4,7 @@ from typing import Any
 
 from irjax._outputs import Outputs
 from irjax.methods._protocol import Method
-from irjax.methods._with_rows import GaussNewton, QuasiNewton
+from irjax.methods._with_rows import GaussNewton, QuasiNewton, WithLimits
 from irjax.methods.dense_directions import DenseDirections
 from irjax.methods.gradient_sampling import GradientSampling
 from irjax.methods.model import Model
@@ -26,7 +26,7 @@ _SCIPYS_FITS = "trf", "dogbox", "lm"
 
 def is_built_in(method: Method) -> bool:
     """Whether `method` is ours, and not a subclass that may add code of its own."""
-    return type(method) in (*_BY_NAME.values(), GaussNewton, QuasiNewton)
+    return type(method) in (*_BY_NAME.values(), GaussNewton, QuasiNewton, WithLimits)
 
 
 def named_method(method: Any, fits: bool) -> Any:
@@ -64,3 +64,14 @@ def for_outputs(method: Method, outputs: Outputs, constrained: bool) -> Method:
         return method
     assert isinstance(method, Model | SimplexGradient)
     return GaussNewton(outputs) if outputs.fits else QuasiNewton(outputs, method, constrained)
+
+
+def check_takes_limits(method: Method) -> None:
+    method = method.fallback if isinstance(method, QuasiNewton) else method
+    if method in (Model(), SimplexGradient()) or isinstance(method, GaussNewton | WithLimits):
+        return
+    name = "a `surrogate`" if type(method) is Model else type(method).__name__
+    raise ValueError(
+        f"`fun` returns a `Constrained`, whose limits {name} cannot take. Leave `method` out, "
+        "and with `x_error` give at least two `levels`."
+    )

@@ -1,4 +1,4 @@
-"""What the smooth methods become when the objective gives gradients or residuals."""
+"""What the smooth methods become when the objective gives gradients, residuals or limits."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -10,12 +10,15 @@ from irjax.methods._engine.design import Design, width
 from irjax.methods._engine.engine import Engine
 from irjax.methods._engine.local.covariance import covariance
 from irjax.methods._engine.local.gradients import FromGradients
+from irjax.methods._engine.local.limits import FromLimits
 from irjax.methods._engine.local.residuals import FromResiduals
 from irjax.methods._engine.state import EngineState
 from irjax.methods._protocol import Context
 from irjax.methods.model import Model
 
 _DENSE_UP_TO = 200
+# Of the Hessians of all the limits together.
+_MOST_ENTRIES = 2**26
 
 
 @dataclass(frozen=True)
@@ -56,3 +59,25 @@ class QuasiNewton(Engine):
         n, local = len(context.x), FromGradients(self.outputs)
         dense = self.constrained or n <= _DENSE_UP_TO
         return Design(n, len(context.prices), local, constrained=self.constrained, is_dense=dense)
+
+
+@dataclass(frozen=True)
+class WithLimits(Engine):
+    outputs: Outputs
+
+    takes_constraints: ClassVar[bool] = True
+    _reads_rows: ClassVar[bool] = True
+
+    def width(self, n: int) -> int:
+        limits = self.outputs.limits
+        assert limits is not None
+        if (1 + limits.sides) * n * n > _MOST_ENTRIES:
+            raise ValueError(
+                f"`fun` returns {limits.size:,} limits on {n:,} variables, too many to keep a "
+                "Hessian of each. Merge limits, for instance with `jax.nn.logsumexp`."
+            )
+        return Model().width(n)
+
+    def _design(self, context: Context) -> Design:
+        local, constrained = FromLimits(self.outputs), context.constraints is not None
+        return Design(len(context.x), len(context.prices), local, constrained=constrained)
