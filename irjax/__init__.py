@@ -1,6 +1,7 @@
 """Derivative-free minimisation in JAX that spends precision only where it pays."""
 
 from irjax import _moved, methods, solver
+from irjax._constrained import Constrained
 from irjax._inputs.bounds import Bounds
 from irjax._inputs.constraints import Constraints
 from irjax._inputs.each import Each
@@ -22,6 +23,7 @@ from irjax._tune import tune
 __all__ = [
     "Bounds",
     "Choice",
+    "Constrained",
     "Constraints",
     "Each",
     "Integer",

@@ -1,5 +1,6 @@
 """Limits that come out of the simulation: what users return, and its shape as the solver has it."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -57,6 +58,16 @@ class Limits:
     def sides(self) -> int:
         """With no limits at all, there is one that always holds."""
         return max(self.size + self.equalities, 1)
+
+    def unflatten(self, flat: Any) -> tuple[Any, Any]:
+        """`(ineq, eq)` from the last axis of `flat`."""
+        ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
+        leaves = [
+            flat[..., first:last].reshape(flat.shape[:-1] + shape)
+            for (first, last), shape in zip(itertools.pairwise(ends), self.shapes, strict=True)
+        ]
+        ineq, eq = self.structure.unflatten(leaves)
+        return ineq, eq
 
     def to_sides(self, flat: Any) -> Any:
         if not self.size:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from irjax._constrained import Constrained
 from irjax._history import History
 from irjax._levels import ONE_PRECISION, Levels
 from irjax._outputs import Outputs
@@ -71,6 +72,11 @@ class Result:
     _outputs: Outputs | None = None
     _top: Any = None  # With `x_error`, the level that counted as full precision,
     _shortfall: Any = None  # and its error over the one wanted.
+    # With limits, flat: their values at `x`, their multipliers and their standard errors,
+    _limit_values: Any = None
+    _multipliers: Any = None
+    _limit_errors: Any = None
+    _broken: Any = None  # and the index of the worst one that is broken, or -1.
     _evaluations: OrderedDict[str, np.ndarray] | None = None  # The table of a search.
     # For each array of `x`, the names that pandas gave its entries.
     _labels: tuple[tuple[str, ...] | None, ...] = field(default=(), metadata={"static": True})
@@ -79,6 +85,29 @@ class Result:
     def success(self) -> Array:
         """Whether the run converged at full precision, to a confirmed local minimum."""
         return self.status == int(Status.CONVERGED)
+
+    @property
+    def constraints(self) -> Constrained | None:
+        """If `fun` returns a `Constrained`, that at `x`. Its `value` is `fun`, or the residuals."""
+        fits = self._outputs is not None and self._outputs.fits
+        return self._as_constrained(self.residuals if fits else self.fun, self._limit_values)
+
+    @property
+    def multipliers(self) -> Constrained | None:
+        """Those of the Lagrangian, value + sum(multiplier * limit), so that their `value` is 1.
+
+        Each is by how much `fun` falls for each unit by which its limit may exceed 0.
+        """
+        return self._as_constrained(namespace(self.fun).ones_like(self.fun), self._multipliers)
+
+    @property
+    def constraints_stderr(self) -> Constrained | None:
+        """For a `MonteCarlo` objective, the standard errors of `constraints`."""
+        return self._as_constrained(self.standard_error, self._limit_errors)
+
+    def _as_constrained(self, value: Any, flat: Any) -> Constrained | None:
+        limits = self._outputs and self._outputs.limits
+        return None if not limits or flat is None else Constrained(value, *limits.unflatten(flat))
 
     @property
     def message(self) -> Any:

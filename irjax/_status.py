@@ -50,6 +50,7 @@ class Cause(enum.IntEnum):
     VALLEY = 4
     PLATEAU = 5
     SCATTER = 6  # Noise that a regression has averaged, however the run ended.
+    BUDGET = 7  # It ran out before any point had met the limits.
 
 
 _STALLED = "No further descent was found, yet the point could not be confirmed as a minimum. "
@@ -74,6 +75,7 @@ CAUSES = {
     + "A variable has run off to a plateau, where it has no effect, and did so again from the "
     "start. Give it `bounds`, fix it, or start elsewhere.",
     Cause.SCATTER: "Every evaluation of `x` itself failed, so `fun` is only the model's value.",
+    Cause.BUDGET: "The budget ran out. Raise `max_cost`, or go on from this result's `x`.",
 }
 
 NOISE_REMAINS = (

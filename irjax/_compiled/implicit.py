@@ -17,8 +17,9 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from irjax._compiled.kinks import Box, curvature_over_kinks, widths_over_kinks
 from irjax._compiled.loop import solve
 from irjax._compiled.objective import Reader, TracedObjective, trace_objective
-from irjax._core.problem import Problem
+from irjax._core.problem import Problem, with_limits
 from irjax._inputs.call import Call
+from irjax._inputs.limits import LimitsFound
 from irjax._inputs.outputs import CallStyle
 from irjax._result import Result
 from irjax._tracing.program import trace
@@ -31,6 +32,14 @@ _AMONG_KINKS = 0.1
 
 def differentiable_solve(problem: Problem, call: Call, style: CallStyle) -> Result:
     """A whole run, as a flat result whose `x`, `fun` and `aux` can be differentiated."""
+    try:
+        return _solve_as_given(problem, call, style)
+    except LimitsFound as found:
+        limits = found.limits
+    return _solve_as_given(with_limits(problem, limits), call, style)
+
+
+def _solve_as_given(problem: Problem, call: Call, style: CallStyle) -> Result:
     settings, layout = problem.settings, problem.layout
     traced = trace_objective(call, settings, layout, style, like=problem)
     # A custom derivative would silently ignore traced values that the user's code closes over.
@@ -77,6 +86,12 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Result, Result]:
         raise NotImplementedError(
             "`minimize` cannot be differentiated with `constraints`. Express them as `bounds` or "
             "as a smooth penalty, or put `jax.lax.stop_gradient` on its inputs."
+        )
+    if problem.settings.outputs.limits is not None:
+        raise NotImplementedError(
+            "`minimize` cannot be differentiated when `fun` returns a `Constrained`. Put "
+            "`jax.lax.stop_gradient` on its inputs. The derivative of `result.fun` is that of "
+            "value + sum(multiplier * limit) with `result.x` and `result.multipliers` held fixed."
         )
     result = _solve(*primals)
     x = result.x

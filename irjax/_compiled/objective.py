@@ -18,7 +18,6 @@ from irjax._inputs.outputs import CallStyle, Reading, read_derivative, read_retu
 from irjax._inputs.trees import Skeleton
 from irjax._levels import level_and_args
 from irjax._objectives import base
-from irjax._outputs import HEADER
 from irjax._tracing.program import Traced, trace
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import vary
@@ -121,7 +120,8 @@ def trace_objective(
     most = 0
     if fits:
         rows = (jax.eval_shape(value.__call__, call.arrays, index, flat)[0] for value in values)
-        most = (max(row.size for row in rows) - HEADER) // settings.outputs.stride(layout.size)
+        longest = max(row.size for row in rows)
+        most = (longest - settings.outputs.body) // settings.outputs.stride(layout.size)
     costs = tuple(closing_costs)
     traits = Traits(style.batch_size, style.keeps_aux, costs, most, sizes, refines, fits)
     return TracedObjective(traits, call.arrays, values, gradients, derivatives, sampling)
@@ -247,6 +247,8 @@ class Reader:
         return self._row(reading, reading.derivative) if self._gives_rows else reading.value
 
     def _row(self, reading: Reading, derivative: Any) -> Array:
+        if reading.limits is not None:
+            return self._outputs.row_with_limits(reading.value, reading.residuals, reading.limits)
         flat = None if derivative is None else read_derivative(derivative, reading, self._layout)
         return self._outputs.row(reading.value, reading.residuals, flat, self._layout.size)
 

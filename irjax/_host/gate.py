@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irjax._checkpoints.checkpoint import Checkpoint
-from irjax._checkpoints.record import Evaluation, Resumption
+from irjax._checkpoints.record import Evaluation, Kind, Resumption
 from irjax._checkpoints.resuming import is_feasible
+from irjax._constrained import Limits
 from irjax._host.control import RunControl
 from irjax._host.evaluators.copies import copied
 from irjax._host.lanes import LaneInputs
 from irjax._host.masks import Masks
+from irjax._inputs.limits import SOMETIMES_BARE, finding_limits
 from irjax._inputs.outputs import read_derivative, read_returned
 from irjax._levels import ONE_PRECISION
 from irjax._warning import warn
@@ -55,6 +57,7 @@ class Gate:
         self.masks = Masks()
         self._inputs, self._control = inputs, control
         self._first_error: Exception | None = None
+        self._has_bare_value = False
 
     def replay(self, run: Run) -> list[Wanted]:
         """Give `run` what the file holds of its request, and say what is still wanted."""
@@ -84,9 +87,18 @@ class Gate:
         if error is not None:
             self._pass_on(error, asked)
             return asked
-        settings, layout = self._inputs.first.settings, self._inputs.first.layout
-        outputs, has_aux = settings.outputs, self._control.style.has_aux
-        reading = read_returned(returned[0], outputs, has_aux, layout.dtype)
+        inputs, has_aux, layout = (
+            self._inputs,
+            self._control.style.has_aux,
+            self._inputs.first.layout,
+        )
+        reading = finding_limits(
+            lambda: read_returned(
+                returned[0], inputs.first.settings.outputs, has_aux, layout.dtype
+            ),
+            self._adopt,
+        )
+        settings, outputs = inputs.first.settings, inputs.first.settings.outputs
         if outputs.fits and not self.masks.admit(asked, reading):
             return asked
         value, aux = float(reading.value), reading.aux
@@ -94,6 +106,12 @@ class Gate:
             aux = None
         elif has_aux:
             aux = (aux[0], copied(aux[1])) if outputs.fits else copied(aux)
+        if reading.limits is not None:
+            row = outputs.row_with_limits(
+                layout.dtype.type(value), reading.residuals, reading.limits
+            )
+            return asked._replace(value=row, aux=aux, kind=Kind.ROW)
+        self._has_bare_value |= value < np.inf
         if not asked.kind:
             return asked._replace(value=value, aux=aux)
         given = returned[1] if len(returned) > 1 else reading.derivative
@@ -114,6 +132,11 @@ class Gate:
         if self._first_error is not None:
             text = "".join(traceback.format_exception(self._first_error))
             warn(f"Every evaluation failed. The first exception:\n{text}")
+
+    def _adopt(self, limits: Limits) -> None:
+        if self._has_bare_value:
+            raise TypeError(SOMETIMES_BARE)
+        self._inputs.adopt(limits)
 
     def _pass_on(self, error: Exception, asked: Evaluation) -> None:
         """Raise `error` with its place, unless it counts as a failed evaluation."""

@@ -13,6 +13,7 @@ from irjax._checkpoints.record import Evaluation
 from irjax._compiled import segments
 from irjax._compiled.evaluator import HOST_ONLY, Evaluator
 from irjax._compiled.objective import TracedObjective, on_device, trace_objective
+from irjax._constrained import Limits
 from irjax._core.report import structured
 from irjax._host.batch import Batch, HostBatch
 from irjax._host.control import RunControl
@@ -22,6 +23,7 @@ from irjax._host.evaluators.simulator import Simulator
 from irjax._host.gate import Gate, Wanted
 from irjax._host.lanes import LaneInputs
 from irjax._host.solver_run import CompiledRun, PythonRun
+from irjax._inputs.limits import SOMETIMES_BARE, finding_limits
 from irjax._inputs.trees import is_key, stack, take
 from irjax._result import Result
 from irjax_kernels.lanes import is_traced
@@ -73,8 +75,7 @@ class PythonSolves(Job):
             )
 
     def open(self, lanes: np.ndarray, size: int) -> Batch:
-        given = self.gate, self.inputs.watches_noise
-        runs = [PythonRun(lane, self.inputs.problem(lane), *given) for lane in lanes.tolist()]
+        runs = [PythonRun(lane, self.inputs, self.gate) for lane in lanes.tolist()]
         return HostBatch(runs, self.gate, self.evaluate, self.control.style.keeps_aux)
 
     def evaluate(self, missing: list[Wanted]) -> None:
@@ -100,8 +101,11 @@ class CompiledSolve(Job):
 
     def __init__(self, inputs: LaneInputs, control: RunControl) -> None:
         super().__init__(inputs, control)
-        settings, layout = inputs.first.settings, inputs.first.layout
-        objective = trace_objective(inputs.bound(0), settings, layout, control.style)
+        call, layout = inputs.bound(0), inputs.first.layout
+        objective = finding_limits(
+            lambda: trace_objective(call, inputs.first.settings, layout, control.style),
+            inputs.adopt,
+        )
         if is_traced(objective):
             raise TypeError(HOST_ONLY)
         self._objective = on_device(objective)
@@ -151,11 +155,11 @@ class CompiledStudy(Job):
     def repeat(self, asked: list[Evaluation]) -> list[Evaluation]:
         done = []
         for one in asked:
-            lanes = np.full(self._devices.count, one.lane)
+            lanes, objective = np.full(self._devices.count, one.lane), self._traced(one.lane)
             own = self._devices.place(self.inputs.own_arrays(lanes), "lanes")
             level = segments.AtLevel(self.inputs.problem(one.lane).settings, one.level)
             points = np.stack([one.x] * len(lanes))
-            output = segments.output((points, own), (self._traced(one.lane), level), self._devices)
+            output = segments.output((points, own), (objective, level), self._devices)
             done.append(_with_output(one, *take(jax.device_get(output), 0)))
         return done
 
@@ -166,16 +170,26 @@ class CompiledStudy(Job):
             call, own = inputs.bound(lane), inputs.own_arrays(np.array([lane]))
             shared = [a if b is None else None for a, b in zip(call.arrays, own, strict=True)]
             arrays = [b[0] if a is None else a for a, b in zip(shared, own, strict=True)]
-            given = inputs.problem(lane).settings, inputs.first.layout, self.control.style
-            objective = self._devices.trace(
-                lambda arrays: trace_objective(call._replace(arrays=arrays), *given), arrays
-            )
+
+            def trace() -> TracedObjective:
+                given = inputs.problem(lane).settings, inputs.first.layout, self.control.style
+                return self._devices.trace(
+                    lambda arrays: trace_objective(call._replace(arrays=arrays), *given), arrays
+                )
+
+            objective = finding_limits(trace, self._adopt)
             self._objectives[group] = self._devices.place(objective._replace(arrays=shared))
         return self._objectives[group]
 
+    def _adopt(self, limits: Limits) -> None:
+        if self._objectives:
+            raise TypeError(SOMETIMES_BARE)
+        self.inputs.adopt(limits)
+
 
 def _with_output(asked: Evaluation, value: Any, aux: Any) -> Evaluation:
-    return asked._replace(value=float(np.ravel(value)[0]), aux=aux)
+    row = np.ravel(value)
+    return asked._replace(value=row if len(row) > 1 else float(row[0]), aux=aux)
 
 
 def _unzipped(pairs: np.ndarray, has_aux: bool) -> tuple[Any, Any]:

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 
 from irjax._checkpoints.identity import describe_options, describe_problem
+from irjax._constrained import Limits
 from irjax._core.own_code import with_traced_code
-from irjax._core.problem import Problem, may_regress, read_problem
+from irjax._core.problem import Problem, may_regress, read_problem, with_limits
 from irjax._core.state import Settings
 from irjax._inputs.arguments import MinimizeArguments, SolverOptions
 from irjax._inputs.call import Call, bind
@@ -25,7 +26,8 @@ class LaneInputs:
 
     Attributes:
         count: The number of lanes.
-        problems: The problems of all lanes, stacked, with the settings of the first.
+        first: The problem of the first lane, with its limits once they are known.
+        problems: The problems of all lanes, stacked, with the settings that the first was given.
         watches_noise: Whether a lane changes to the regression if its objective proves noisy.
     """
 
@@ -35,11 +37,22 @@ class LaneInputs:
         self._entries = _count_entries(self._marks)
         self.count = self._entries * self._starts
         self._traced: dict[Static, Settings] = {}
+        self._limited: dict[Static, Settings] = {}
         self.first = self._read(0)
         self.watches_noise = may_regress(arguments, self.first.settings, self.first.layout.size)
         self.problems = self._read_all()
         if self._starts > 1:
             self.problems = _with_starts(self.problems, self._starts)
+
+    @property
+    def limits(self) -> Limits | None:
+        return self.first.settings.outputs.limits
+
+    def adopt(self, limits: Limits) -> None:
+        """Give every lane the limits that the objective has turned out to return."""
+        first = with_limits(self.first, limits)
+        self._limited[Static(self.first.settings)] = first.settings
+        self.first, self.watches_noise = first, False
 
     def groups(self) -> list[np.ndarray]:
         """The lanes, split by their discrete choices."""
@@ -79,6 +92,11 @@ class LaneInputs:
     def problem(self, lanes: Any) -> Problem:
         """The problem of one lane, or the stacked problems of lanes from one group."""
         settings = self._settings(int(np.ravel(lanes)[0]))
+        if self.limits is not None:
+            if Static(settings) not in self._limited:
+                given = self.first._replace(settings=settings)
+                self._limited[Static(settings)] = with_limits(given, self.limits).settings
+            settings = self._limited[Static(settings)]
         if Static(settings) not in self._traced:
             traced = with_traced_code(self.first._replace(settings=settings))
             self._traced[Static(settings)] = traced.settings
@@ -119,7 +137,7 @@ class LaneInputs:
     def _settings(self, lane: int) -> Settings:
         if self._marks.keys() & {"method", "bounds", "constraints", "trial_level"}:
             return self._read(lane // self._starts).settings
-        return self.first.settings
+        return self.problems.settings
 
     def _read(self, entry: int) -> Problem:
         def pick(mark: Each) -> Any:

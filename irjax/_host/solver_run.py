@@ -18,9 +18,10 @@ from irjax._core.iteration import Answer, advance
 from irjax._core.problem import Problem, start, with_capacity
 from irjax._core.queries import Query, next_query
 from irjax._core.report import flat_result
-from irjax._core.state import State
+from irjax._core.state import Settings, State
 from irjax._host.batch import HostRun
 from irjax._host.gate import Gate, Wanted
+from irjax._host.lanes import LaneInputs
 from irjax._host.noise_watch import NoiseWatch, as_regression
 from irjax._host.pruning import LaneSummary, summarise
 from irjax._outputs import COUNT
@@ -97,12 +98,17 @@ class SolverRun(HostRun):
 
     def _take_repeat(self) -> None:
         assert self._watch is not None
-        (done,), state = self._taken, self.state
-        here = np.arange(len(state.nfev)) == done.level
-        state = state.with_counts(state.nfev + here, state.njev, state.reused)
+        (done,) = self._taken
+        state = self._charged(done)
         if self._watch.differs(done.f):
             state = self._within_budget(as_regression(state, self._problem), 0)
         self._settle(state)
+
+    def _charged(self, done: Evaluation) -> State:
+        """The state that has paid for an evaluation which the solver did not ask for."""
+        state = self.state
+        here = np.arange(len(state.nfev)) == done.level
+        return state.with_counts(state.nfev + here, state.njev, state.reused)
 
     def _within_budget(self, state: State, pending: int) -> State:
         """A regression spreads its budget, so it replays a checkpoint under the one recorded."""
@@ -154,7 +160,7 @@ class SolverRun(HostRun):
             derived = done.kind == Kind.DERIVATIVE or settings.outputs.jac == "returned"
             price = self.state.prices[done.level] * (settings.outputs.price if derived else 1)
             changes = {"nfev": result.nfev + here, "njev": result.njev + (here & derived)}
-            at_top = done.level == self.state.top and settings.constraints is None
+            at_top = done.level == self.state.top and _ranks_by_value(settings)
             if (
                 at_top
                 and not settings.noisy
@@ -167,12 +173,32 @@ class SolverRun(HostRun):
 
 
 class PythonRun(SolverRun):
-    """A solve that gets its values one by one, with their auxiliary output."""
+    """A solve that gets its values one by one, with their auxiliary output.
 
-    def __init__(self, lane: int, problem: Problem, gate: Gate, watches: bool) -> None:
-        super().__init__(lane, problem, start(problem), gate, watches)
+    Plain Python shows its limits only when a call succeeds. The solve then begins again with them,
+    and takes what it has evaluated so far from memory.
+    """
+
+    def __init__(self, lane: int, inputs: LaneInputs, gate: Gate) -> None:
+        self._inputs, problem = inputs, inputs.problem(lane)
+        # With whether each was replayed. None once it is known whether there are limits.
+        self._early: list[tuple[Evaluation, bool]] | None = None if inputs.limits else []
+        super().__init__(lane, problem, start(problem), gate, inputs.watches_noise)
+
+    def ask(self) -> list[Evaluation]:
+        self._take_up_limits()
+        return super().ask()
+
+    def tell(self) -> None:
+        self._take_up_limits()
+        super().tell()
 
     def take(self, index: int, done: Evaluation, replayed: bool) -> None:
+        if self._early is not None:
+            self._early.append((done, replayed))
+            if self._inputs.limits is not None:
+                return
+            self._early = None if done.f < np.inf else self._early
         settings = self.state.settings
         if done.kind and np.size(done.value) > 1 and done.value[COUNT] > settings.outputs.capacity:
             self._make_room(int(done.value[COUNT]))
@@ -182,13 +208,14 @@ class PythonRun(SolverRun):
         if done.level == settings.top or (settings.has_x_error and done.aux is not None):
             self._keep_aux(done, replayed)
             # A fit's holds its residuals, so those of a whole stencil would fill a Jacobian.
-            if settings.constraints is None and len(self._aux) > 2:
+            if _ranks_by_value(settings) and len(self._aux) > 2:
                 request = [*self._taken, done]
                 least = min(one.f if one.f < np.inf else np.inf for one in request)
                 self._drop_other_aux([(one.level, one.x) for one in request if one.f <= least])
         super().take(index, done, replayed)
 
     def result(self, closing: bool) -> Result:
+        self._take_up_limits()
         masked = self._gate.masks.count(self.lane, int(self.state.top))
         result = self._with_open_request(flat_result(self.state, masked))
         return dataclasses.replace(
@@ -198,6 +225,23 @@ class PythonRun(SolverRun):
     def _answer(self) -> None:
         self._settle(advance(self.state, self._query, Answer(self._values), xp.true))
         self._drop_other_aux()
+
+    def _take_up_limits(self) -> None:
+        if self._early is None or self._inputs.limits is None:
+            return
+        early, self._early, self._watch = self._early, None, None
+        self._problem = self._inputs.problem(self.lane)
+        self._first = start(self._problem)
+        self._settle(self._first)
+        # Until a value is finite, every method asks for the same points, one at a time.
+        for done, replayed in early:
+            if [(one.level, one.x.tobytes()) for one in self.ask()] == [
+                (done.level, done.x.tobytes())
+            ]:
+                self.take(0, done._replace(kind=Kind.ROW), replayed)
+                self.tell()
+            else:  # Unless a tight budget parts them.
+                self._settle(self._charged(done))
 
     def _make_room(self, residuals: int) -> None:
         """Plain Python tells its number of residuals only when it is called."""
@@ -264,6 +308,11 @@ class CompiledRun(SolverRun):
     def _evaluate(self, due: Any) -> Any:
         query = self._query
         return self.evaluator.answer(self.state.space, query, self._cached, query.plan.level, due)
+
+
+def _ranks_by_value(settings: Settings) -> bool:
+    """Whether the least value is the best point, which otherwise only the solver can tell."""
+    return settings.constraints is None and settings.outputs.limits is None
 
 
 def _filled_up(leaf: Any, like: Any) -> Any:

@@ -6,12 +6,14 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from irjax._constrained import Constrained
 from irjax._inputs.layout import Layout
+from irjax._inputs.leaves import is_complex, is_numbers, is_table, unmasked
+from irjax._inputs.limits import SOMETIMES_BARE, LimitsFound, changed, has_failed, read_limits
 from irjax._inputs.numbers import read_count
-from irjax._inputs.trees import as_numeric, replicated
+from irjax._inputs.trees import replicated
 from irjax._outputs import LOSSES, Outputs
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import namespace
@@ -39,6 +41,7 @@ class Reading(NamedTuple):
     residuals: Any  # Flat, with 0 for the masked ones. Imaginary parts come last.
     derivative: Any  # As the user gave it.
     aux: Any
+    limits: Any = None  # Flat, if the problem has limits.
 
 
 def read_outputs(jac: Any, gradient_cost: Any, loss: Any, loss_scale: Any, n: int) -> Outputs:
@@ -71,22 +74,47 @@ def read_told_outputs(jac: Any, residuals: Any, n: int) -> Outputs:
 
 
 def read_returned(output: Any, outputs: Outputs, has_aux: bool, dtype: np.dtype) -> Reading:
+    """Raises `LimitsFound` if it holds a `Constrained`, and `outputs` has no limits yet."""
     derivative = aux = None
-    if outputs.jac == "returned":
+    if outputs.jac == "returned" and not isinstance(output, Constrained):
         if not isinstance(output, tuple | list) or len(output) != 2:
             first = "(value, aux)" if has_aux else "residuals" if outputs.fits else "value"
             raise TypeError(f"With `jac=True`, `fun` must return a pair ({first}, derivative).")
         output, derivative = output
-    if not outputs.fits:
-        value, aux = read_value(output, has_aux)
-        return Reading(value, None, derivative, aux)
     if has_aux:
         if not isinstance(output, tuple | list) or len(output) != 2:
-            raise TypeError("With `has_aux=True`, `fun` must return a pair (residuals, aux).")
+            first = "residuals" if outputs.fits else "value"
+            first = "Constrained(...)" if isinstance(output, Constrained) else first
+            raise TypeError(f"With `has_aux=True`, `fun` must return a pair ({first}, aux).")
         output, aux = output
+    if outputs.limits is None and not isinstance(output, Constrained):
+        return _read_bare(output, outputs, derivative, aux, dtype)
+    return _read_constrained(output, outputs, aux, dtype)
+
+
+def _read_constrained(output: Any, outputs: Outputs, aux: Any, dtype: np.dtype) -> Reading:
+    known, bare = outputs.limits, not isinstance(output, Constrained)
+    reading = _read_bare(output if bare else output.value, outputs, None, aux, dtype)
+    shape, flat = (None, ()) if bare else read_limits(output, dtype)
+    if shape == known:
+        return reading._replace(limits=flat)
+    # A simulation that has failed may not know how many limits it would have had.
+    if has_failed(reading.value, flat):
+        unknown = known and np.full(known.size, np.nan, dtype)
+        return reading._replace(value=dtype.type(np.nan), limits=unknown)
+    if shape is None:
+        raise TypeError(SOMETIMES_BARE)
+    raise LimitsFound(shape) if known is None else changed(known, shape)
+
+
+def _read_bare(
+    output: Any, outputs: Outputs, derivative: Any, aux: Any, dtype: np.dtype
+) -> Reading:
+    if not outputs.fits:
+        return Reading(read_value(output, False)[0], None, derivative, aux)
     tree = _as_arrays(output)
-    leaves = [_unmasked(replicated(leaf), 0).ravel() for leaf in jax.tree.leaves(tree)]
-    parts = [leaf.real for leaf in leaves] + [leaf.imag for leaf in leaves if _is_complex(leaf)]
+    leaves = [unmasked(replicated(leaf), 0).ravel() for leaf in jax.tree.leaves(tree)]
+    parts = [leaf.real for leaf in leaves] + [leaf.imag for leaf in leaves if is_complex(leaf)]
     flat = xp.concatenate([part.astype(dtype) for part in parts])
     return Reading(outputs.total(flat), flat, derivative, (tree, aux))
 
@@ -102,19 +130,21 @@ def read_value(output: Any, has_aux: bool) -> tuple[Any, Any]:
         return output, aux
     if isinstance(output, tuple | list) and len(output) == 1:
         (output,) = output
+    if isinstance(output, Constrained):
+        raise TypeError("`fun` must return one number here, got a `Constrained`. Use its `value`.")
     if output is None or isinstance(output, tuple | list | dict | str):
         raise TypeError(
             f"`fun` must return one number, got a {type(output).__name__}. "
             "To return (value, aux), pass `has_aux=True`; for (value, gradient), `jac=True`. "
             "For residuals, use `irjax.least_squares`."
         )
-    value = output if isinstance(output, jax.Array) else np.asarray(_unmasked(output, np.nan))
+    value = output if isinstance(output, jax.Array) else np.asarray(unmasked(output, np.nan))
     if value.size != 1:
         raise ValueError(
             f"`fun` must return one number, got shape {value.shape}. "
             "Reduce it, for example to a mean. If these are residuals, use `irjax.least_squares`."
         )
-    if _is_complex(value):
+    if is_complex(value):
         raise TypeError("`fun` must return a real number. Take its real part or its modulus.")
     return value.reshape(()), aux
 
@@ -124,7 +154,7 @@ def mask_of(reading: Reading) -> np.ndarray | None:
     leaves = jax.tree.leaves(reading.aux[0])
     if not any(map(np.ma.is_masked, leaves)):
         return None
-    leaves += filter(_is_complex, list(leaves))
+    leaves += filter(is_complex, list(leaves))
     return np.concatenate([np.ma.getmaskarray(leaf).ravel() for leaf in leaves])
 
 
@@ -132,7 +162,7 @@ def read_derivative(given: Any, reading: Reading, layout: Layout) -> Any:
     """A flat gradient, or a Jacobian with a row for each residual, from a pytree like `x0`."""
     if reading.residuals is None:
         flat = _as_columns(given, (), layout)
-        if _is_complex(flat):
+        if is_complex(flat):
             raise TypeError("`jac` must give a real gradient. Take its real part.")
         return flat.astype(layout.dtype)
     if reading.aux is None:  # JAX has differentiated the flat residuals.
@@ -140,8 +170,8 @@ def read_derivative(given: Any, reading: Reading, layout: Layout) -> Any:
     leaves = jax.tree.leaves(reading.aux[0])
     flat = _as_columns(given, (sum(leaf.size for leaf in leaves),), layout)
     parts = [flat.real]
-    if any(map(_is_complex, leaves)):
-        imaginary = np.concatenate([np.full(leaf.size, _is_complex(leaf)) for leaf in leaves])
+    if any(map(is_complex, leaves)):
+        imaginary = np.concatenate([np.full(leaf.size, is_complex(leaf)) for leaf in leaves])
         parts.append(flat.imag[np.flatnonzero(imaginary)])
     flat, mask = xp.concatenate(parts).astype(layout.dtype), mask_of(reading)
     return flat if mask is None else xp.where(mask[:, None], 0, flat)
@@ -149,8 +179,8 @@ def read_derivative(given: Any, reading: Reading, layout: Layout) -> Any:
 
 def _as_columns(given: Any, lead: tuple[int, ...], layout: Layout) -> Any:
     """A derivative with the leading axes `lead`, and then one for the flat variables."""
-    leaves = jax.tree.leaves(given.toarray() if hasattr(given, "toarray") else given, _is_table)
-    numeric = (replicated(_unmasked(leaf, np.nan)) for leaf in leaves if _is_numbers(leaf))
+    leaves = jax.tree.leaves(given.toarray() if hasattr(given, "toarray") else given, is_table)
+    numeric = (replicated(unmasked(leaf, np.nan)) for leaf in leaves if is_numbers(leaf))
     arrays = [namespace(a).asarray(a) for a in numeric]
     rows = lead[0] if lead else 1
     sizes = [rows * int(np.prod(shape)) for shape in layout.shapes]
@@ -197,7 +227,7 @@ def _as_arrays(residuals: Any) -> Any:
     """Residuals as a pytree of arrays of its own, since a simulator may reuse its buffers."""
 
     def as_array(leaf: Any) -> Any:
-        if not _is_numbers(leaf):
+        if not is_numbers(leaf):
             raise TypeError(
                 f"`fun` must return residuals, a pytree of arrays, but one is {leaf!r}. "
                 "To return (residuals, aux), pass `has_aux=True`."
@@ -208,30 +238,10 @@ def _as_arrays(residuals: Any) -> Any:
             return np.ma.array(leaf.filled(0), mask=np.ma.getmaskarray(leaf), copy=True)
         return namespace(leaf).array(leaf)
 
-    tree = jax.tree.map(as_array, residuals, is_leaf=_is_table)
+    # A `Constrained` is a pytree too, whose limits must not pass for residuals.
+    tree = jax.tree.map(
+        as_array, residuals, is_leaf=lambda node: is_table(node) or isinstance(node, Constrained)
+    )
     if not sum(leaf.size for leaf in jax.tree.leaves(tree)):
         raise ValueError(f"`fun` must return at least one residual, got {residuals!r}.")
     return tree
-
-
-def _unmasked(array: Any, fill: float) -> Any:
-    if not np.ma.isMaskedArray(array):
-        return array
-    return np.where(np.ma.getmaskarray(array), fill, np.ma.getdata(array))
-
-
-def _is_complex(array: Any) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jnp.complexfloating))
-
-
-def _is_numbers(leaf: Any) -> bool:
-    return _is_table(leaf) or as_numeric(leaf) is not None
-
-
-def _is_table(node: Any) -> bool:
-    """A list of scalars is a vector, and a list of such lists a matrix."""
-    if type(node) is not list or not node:
-        return False
-    if all(isinstance(a, numbers.Number) or getattr(a, "shape", None) == () for a in node):
-        return True
-    return all(map(_is_table, node)) and len(set(map(len, node))) == 1
