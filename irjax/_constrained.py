@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import numpy as np
 
 from irjax_kernels import arrays as xp
 
@@ -59,6 +60,21 @@ class Limits:
         """With no limits at all, there is one that always holds."""
         return max(self.size + self.equalities, 1)
 
+    @cached_property
+    def leaves(self) -> tuple[tuple[str, tuple[int, ...]], ...]:
+        """The name of each, such as `ineq.stress`, and its shape."""
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        return tuple((name_of(path), self.shapes[index]) for path, index in paths)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """That of each entry, such as `ineq.stress[0]`."""
+        return tuple(
+            name + (str(list(entry)) if entry else "")
+            for name, shape in self.leaves
+            for entry in np.ndindex(shape)
+        )
+
     def unflatten(self, flat: Any) -> tuple[Any, Any]:
         """`(ineq, eq)` from the last axis of `flat`."""
         ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
@@ -84,3 +100,9 @@ class Limits:
 
     def index_of(self, side: Any) -> Any:
         return xp.where(side < self.size, side, side - self.equalities)
+
+
+def name_of(path: Any) -> str:
+    """That of a path into `(ineq, eq)`."""
+    keys = ("ineq", "eq")[path[0].idx], *path[1:]
+    return jax.tree_util.keystr(keys, simple=True, separator=".")

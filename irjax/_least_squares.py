@@ -15,7 +15,7 @@ def least_squares(arguments: LeastSquaresArguments) -> Result:
     Args:
         fun: `fun(x, level, *args)`, or `fun(x, *args)` without `levels`, gives any pytree of
             arrays. Their number may change with the level. NaN or infinity in any of them marks a
-            failed evaluation.
+            failed evaluation. With limits, it returns `Constrained(residuals, ineq, eq)`.
         x0: The start: any pytree of numbers or arrays.
         loss: `"linear"`, or one of SciPy's robust losses: `"soft_l1"`, `"huber"`, `"cauchy"` or
             `"arctan"`.

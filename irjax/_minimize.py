@@ -15,7 +15,8 @@ def minimize(arguments: MinimizeArguments) -> Result:
 
     Args:
         fun: `fun(x, level, *args) -> scalar`, or `fun(x, *args)` without `levels`. NaN or infinity
-            marks a failed evaluation.
+            marks a failed evaluation. If the simulation also gives limits, it returns a
+            `Constrained`, which needs the default `method` and no `jac`.
         x0: The start: any pytree. A list of numbers is a vector, integers become floats, and leaves
             that are not numbers pass through.
         levels: The precisions, cheapest first: increasing numbers that are their own cost, or
@@ -26,7 +27,7 @@ def minimize(arguments: MinimizeArguments) -> Result:
             disagrees with a difference of `fun` is dropped, with a warning.
         gradient_cost: The price of a value with its gradient, in evaluations at that level.
         bounds: `Bounds`, SciPy's `Bounds`, or a list of `(min, max)` pairs.
-        constraints: `Constraints`, or SciPy's `LinearConstraint`.
+        constraints: Cheap formulas of `x`: `Constraints`, or SciPy's `LinearConstraint`.
         method: `"model"`, `"simplex-gradient"`, `"dense-directions"`, `"quasisecant"`,
             `"gradient-sampling"` or `"regression"`, in any letter case; or an instance from
             `irjax.methods`. In a plain call the default gives way to the regression if equal

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from irjax._constrained import Constrained
+import irjax._limit_text as _limit_text
+from irjax._constrained import Constrained, Limits
 from irjax._history import History
 from irjax._levels import ONE_PRECISION, Levels
 from irjax._outputs import Outputs
@@ -24,6 +25,7 @@ from irjax._status import (
 from irjax_kernels.lanes import is_traced, namespace
 
 _MOST_ESTIMATES = 60  # Of a fit that is printed one variable a line.
+_NEXT_LINE = "\n" + " " * len("status  ")
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +35,7 @@ class Result:
 
     Attributes:
         x: The best point evaluated at full precision, in the structure of `x0`. For a regression
-            it is the minimum of the model.
+            it is the minimum of the model. If no point met the limits, it is the nearest to that.
         fun: Its value, which for a regression is a mean of new values. If the budget allowed no
             such evaluation, `x` and `fun` are those of the last level reached; NaN if no
             evaluation succeeded.
@@ -106,8 +108,13 @@ class Result:
         return self._as_constrained(self.standard_error, self._limit_errors)
 
     def _as_constrained(self, value: Any, flat: Any) -> Constrained | None:
-        limits = self._outputs and self._outputs.limits
-        return None if not limits or flat is None else Constrained(value, *limits.unflatten(flat))
+        if self._limits is None or flat is None:
+            return None
+        return Constrained(value, *self._limits.unflatten(flat))
+
+    @property
+    def _limits(self) -> Limits | None:
+        return self._outputs.limits if self._outputs and self._limit_values is not None else None
 
     @property
     def message(self) -> Any:
@@ -125,10 +132,20 @@ class Result:
         index = np.where(averaged, len(texts) - 1, index)
         dropped = 0 if self._jac_dropped is None else np.asarray(self._jac_dropped)
         text = np.append(texts, texts + " " + JAC_DROPPED)[index + len(texts) * dropped]
+        text = text if self._limits is None else self._with_limits(text, self._limits)
         if self._top is None:
             return text
         lanes = (np.asarray(a) for a in (text, status, self._top, self._shortfall, self.cost))
         return np.frompyfunc(self._with_accuracy, 5, 1)(*lanes)
+
+    def _with_limits(self, text: Any, limits: Limits) -> Any:
+        cause = 0 if self._cause is None else self._cause
+        lanes = np.broadcast_arrays(np.asarray(text, object), self.status, cause, self._broken)
+        values, texts = np.asarray(self._limit_values), np.empty(np.shape(self.status), object)
+        for lane in np.ndindex(texts.shape):
+            own: Any = *(a[lane] for a in lanes), values[lane], limits
+            texts[lane] = _limit_text.message(*own, self._evaluations is not None)
+        return texts[()]
 
     def _with_accuracy(
         self, text: str, status: int, top: int, shortfall: float, cost: float
@@ -160,13 +177,21 @@ class Result:
     def best_lane(self) -> Any:
         """The index of the lane with the least `fun` among those at the highest level reached.
 
-        Failed and infeasible lanes come last. Several batch axes count as one, in row order.
+        Failed and infeasible lanes come last. If all break a limit, it is the lane that does so by
+        the least. Several batch axes count as one, in row order.
         """
         xp = namespace(self.fun, self.status, self.nfev)
         fun, status = xp.ravel(self.fun), xp.ravel(self.status)
         counts = xp.reshape(self.nfev, (len(fun), -1))
         reached = xp.max(xp.where(counts > 0, xp.arange(counts.shape[1])[None, :], 0), axis=1)
         usable = ~xp.isnan(fun) & (status != int(Status.INFEASIBLE))
+        if self._limits is not None and self._limits.size:
+            broken = xp.ravel(self._broken)
+            values = xp.reshape(self._limit_values, (len(fun), -1))
+            excess = xp.abs(values[xp.arange(len(fun)), broken])
+            usable, measured = usable & (broken < 0), (broken >= 0) & ~xp.isnan(excess)
+            if_none = ~xp.any(usable)
+            fun, usable = xp.where(if_none, excess, fun), xp.where(if_none, measured, usable)
         reached = xp.where(status == int(Status.CONVERGED), counts.shape[1] - 1, reached)
         rank = xp.where(usable, xp.where(status == int(Status.RETIRED), -1, reached), -2)
         return xp.argmin(xp.where((rank == xp.max(rank)) & usable, fun, xp.inf))
@@ -185,7 +210,8 @@ class Result:
 
         They are `fun`, `success`, `status` by name, `cost`, `nfev` at each level, and every
         variable, under a name such as `x[0]` or `x.rate`. A fit or a `MonteCarlo` adds `x_stderr`.
-        The entries of a pandas Series come both by position and by label.
+        The entries of a pandas Series come both by position and by label. A limit such as
+        `ineq.stress[0]` comes with `ineq_multiplier.stress[0]` and any `ineq_stderr.stress[0]`.
 
         After `tune` there is one row an evaluation: its `trial`, which numbers the points, `level`,
         `fun` (NaN if it failed), the `cost` that it added, its `phase`, and every variable.
@@ -209,6 +235,9 @@ class Result:
         if self._labels:
             labelled = {"x": self._labelled(self.x), "x_stderr": self._labelled(self.x_stderr)}
             columns |= _entries(labelled, axes)
+        if self._limits is not None:
+            flats = self._limit_values, self._multipliers, self._limit_errors
+            columns |= _limit_text.columns(self._limits, *flats)
         return {name: np.reshape(np.asarray(column), lanes) for name, column in columns.items()}
 
     def __repr__(self) -> str:
@@ -239,6 +268,7 @@ class Result:
             "status": f"{Status(int(self.status)).name}: {self.message}",
             "fun": f"{float(self.fun):.8g}",
             "x": repr(arrays),
+            **self._limit_rows(),
             "cost": f"{float(self.cost):.4g} full-precision evaluations",
             "nfev": str(int(self.nfev[0])),
         }
@@ -250,8 +280,16 @@ class Result:
         if self.njev is not None and np.any(self.njev):
             rows["njev"] = ", ".join(map(str, np.asarray(self.njev)))
         if self.x_stderr is not None and len(estimates := self._estimates()) <= _MOST_ESTIMATES:
-            rows["x"] = ("\n" + " " * (2 + max(map(len, rows)))).join(estimates)
+            rows["x"] = _NEXT_LINE.join(estimates)
         return rows
+
+    def _limit_rows(self) -> dict[str, str]:
+        if self._limits is None or not self._limits.size:
+            return {}
+        flats = self._limit_values, self._multipliers, self._limit_errors
+        return {
+            "limits": _NEXT_LINE.join(_limit_text.lines(self._limits, *flats, int(self._broken)))
+        }
 
     def _estimates(self) -> list[str]:
         x, stderr = self._labelled(self.x), self._labelled(self.x_stderr)

@@ -15,7 +15,7 @@ class Status(enum.IntEnum):
         ALL_FAILED: No finite value at or near the start, or in `tune` at full precision.
         MINUS_INFINITY: The objective gave minus infinity.
         UNBOUNDED: The objective seems to fall for ever.
-        INFEASIBLE: No point met the constraints.
+        INFEASIBLE: No point met the constraints, or the limits of a `Constrained`.
         INVALID_INPUT: A traced argument was invalid.
         SAMPLING_ERROR: Further progress was smaller than the sampling error.
         INACCURATE: A minimum of the last level, whose error is still above `x_error`.
@@ -78,6 +78,25 @@ CAUSES = {
     Cause.BUDGET: "The budget ran out. Raise `max_cost`, or go on from this result's `x`.",
 }
 
+# No other method takes limits, so none is advised.
+LIMIT_CAUSES = {
+    Cause.UNKNOWN: _STALLED
+    + "The value or a limit is noisy, has a kink or fails here. Fix the random numbers, and "
+    "return the terms of a maximum as separate limits.",
+    Cause.NOISE: _STALLED
+    + "The value or a limit is noisy, or coarsely rounded. Fix the simulation's random numbers, "
+    "tighten its own tolerances, or compute in float64.",
+    Cause.KINK: _STALLED
+    + "The value or a limit has a kink, a jump or a plateau here. Return the terms of a maximum as "
+    "separate limits, and smooth a count or an indicator, for instance with a sigmoid.",
+    Cause.FAILURES: _STALLED
+    + "The value or a limit is NaN or infinite right beside `x`. Mark the edge of their domain "
+    "with `bounds` or `constraints`.",
+    Cause.VALLEY: _STALLED
+    + "Restarts from beside `x` ended at other values, as in a narrow or kinked valley. Compute in "
+    "float64, or fix a variable that others can stand in for.",
+}
+
 NOISE_REMAINS = (
     "The budget ran out while a regression averaged the objective's noise. `x_stderr` says how "
     "well `x` is known."
@@ -117,6 +136,13 @@ MESSAGES = {
     ),
     Status.RETIRED: "Retired because other lanes were clearly ahead at a cheap level.",
     Status.COMPLETED: "The search is complete, and `x` is its best point at full precision.",
+}
+
+LIMIT_MESSAGES = {
+    Status.ALL_FAILED: (
+        "The value or a limit was NaN or infinite at the start and at every point tried near it. "
+        "Check `fun(x0)`, or start elsewhere."
+    ),
 }
 
 SEARCH_MESSAGES = MESSAGES | {

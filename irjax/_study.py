@@ -23,7 +23,8 @@ def study(arguments: StudyArguments) -> Result:
     `key`, `tol`, `x_error`, `max_cost`, `scale`, `alpha`, `method` or `constraints`.
 
     Args:
-        fun: The objective, as for `minimize`.
+        fun: The objective, as for `minimize`. If it returns a `Constrained`, all lanes need limits
+            of the same shape.
         x0: The start.
         starts: Solve from this many starts: `x0`, and then a Sobol design in the bounds. With
             `Each`, every entry gets that many lanes in a row.

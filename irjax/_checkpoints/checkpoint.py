@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from irjax._checkpoints.journal import Journal
+from irjax._checkpoints.limits import Counts, as_row
 from irjax._checkpoints.record import Evaluation, Record, Resumption
 from irjax._result import Result
 from irjax._status import Status
@@ -35,6 +36,7 @@ class Checkpoint:
         self._results: dict[int, list[tuple[dict[str, np.ndarray], int]]] = defaultdict(list)
         self._budgets: dict[int, list[tuple[int, float]]] = defaultdict(list)
         self._written, self._opened = 0, time.monotonic()
+        self.limits: Counts | None = None  # Those of the recorded rows.
         records = journal.read()
         header = next(records, None)
         self._has_header = header is not None
@@ -50,11 +52,15 @@ class Checkpoint:
             elif "budget" in record:
                 change = record["budget"]
                 self._budgets[change["lane"]].append((change["from"], change["max_cost"]))
+            elif "limits" in record:
+                self.limits = record["limits"] and Counts(**record["limits"])
             elif "restart" in record:
                 lane, level, x = (record["restart"][name] for name in ("lane", "level", "x"))
                 self._records[lane].restart_at(level, np.array(x, problem["dtype"]))
         for each in self._records.values():
             each.gaps = journal.damaged
+            if self.limits:
+                each.take_up_limits(self.limits)
 
     def contents(self) -> dict[int, list[Evaluation]]:
         """The evaluations of each lane, or for want of them its result at full precision."""
@@ -65,6 +71,8 @@ class Checkpoint:
             evaluations = held.setdefault(lane, [])
             if columns["nfev"][row][top] and all(done.level < top for done in evaluations):
                 x, value = columns["x"][row].astype(dtype), columns["fun"][row]
+                if "_limit_values" in columns:
+                    value = as_row(value, columns["_limit_values"][row])
                 evaluations.append(Evaluation(lane, top, x, value))
         return held
 
@@ -132,6 +140,12 @@ class Checkpoint:
 
     def has_met_noise(self, lane: int) -> bool:
         return bool(self._budgets[lane])
+
+    def note_limits(self, limits: Counts | None) -> None:
+        """Say which limits the evaluations and results that follow have."""
+        if limits != self.limits:
+            self._append({"limits": limits and limits._asdict()})
+            self.limits = limits
 
     def record(self, evaluations: list[Evaluation], always: bool = False) -> None:
         if not (always or self._has_room()):

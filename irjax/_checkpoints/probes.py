@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from irjax._checkpoints.record import Evaluation
+from irjax._checkpoints.limits import Counts, responses
+from irjax._checkpoints.record import Evaluation, ranked
 
 # Theory. Values this many roundings apart are the same.
 _ROUNDINGS = 4
@@ -31,7 +32,7 @@ class Probe(NamedTuple):
     extent: np.ndarray
 
 
-def choose_probes(recorded: list[Evaluation], thorough: bool) -> list[Probe]:
+def choose_probes(recorded: list[Evaluation], thorough: bool, limits: Counts | None) -> list[Probe]:
     """The best point of the dearest level, on which a result rests. If `thorough`, two more.
 
     A change shows only to second order at a minimum. So the others are the first point, and the
@@ -42,7 +43,7 @@ def choose_probes(recorded: list[Evaluation], thorough: bool) -> list[Probe]:
         return []
     dearest = max(done.level for done in finite)
     there = [done for done in finite if done.level == dearest]
-    chosen = [min(there, key=lambda done: done.f)]
+    chosen = ranked(there, limits)[:1]
     if thorough:
         chosen = [finite[0], max(there, key=lambda done: done.f), *chosen]
     extent = np.ptp([done.x for done in finite], axis=0)
@@ -56,21 +57,33 @@ def ordinary_probes(probe: Probe, recorded: list[Evaluation]) -> list[Probe]:
     return [Probe(there[len(there) * quarter // 4], probe.extent) for quarter in (1, 2, 3)]
 
 
-def agree(recorded: Evaluation, now: Evaluation) -> bool:
-    """Whether two values are equal but for rounding."""
-    return abs(now.f - recorded.f) <= _ROUNDINGS * np.finfo(recorded.x.dtype).eps * abs(recorded.f)
+def differences(recorded: Evaluation, now: Evaluation, limits: Counts | None) -> np.ndarray:
+    """For the value and for each limit, whether it differs by more than rounding."""
+    before, after = responses(recorded.value, limits), responses(now.value, limits)
+    return ~(abs(after - before) <= _ROUNDINGS * np.finfo(recorded.x.dtype).eps * abs(before))
 
 
-def is_within_scatter(
-    probe: Probe, now: Evaluation, evaluate: Evaluate, lower: np.ndarray, upper: np.ndarray
-) -> bool:
-    """Whether the objective's values right beside the probe scatter enough to explain `now`."""
-    recorded, values = probe.recorded, [now.f]
+def agree(recorded: Evaluation, now: Evaluation, limits: Counts | None = None) -> bool:
+    return not differences(recorded, now, limits).any()
+
+
+def beyond_scatter(
+    probe: Probe,
+    now: Evaluation,
+    limits: Counts | None,
+    evaluate: Evaluate,
+    box: tuple[np.ndarray, np.ndarray],
+) -> np.ndarray:
+    """The `differences` that the objective's scatter right beside the probe does not explain."""
+    recorded, seen = probe.recorded, [now]
+    before, left = responses(recorded.value, limits), differences(recorded, now, limits)
     for stray in _STRAYS:
+        if not left.any():
+            break
         step = np.maximum(abs(stray) * probe.extent, 2 * np.abs(np.spacing(recorded.x)))
-        x = np.clip(recorded.x + np.sign(stray) * step, lower, upper).astype(recorded.x.dtype)
-        values.append(evaluate([Evaluation(recorded.lane, recorded.level, x)])[0].f)
-        finite = [value for value in values if np.isfinite(value)]
-        if finite and min(abs(f - recorded.f) for f in finite) <= _RANGES * np.ptp(finite):
-            return True
-    return False
+        x = np.clip(recorded.x + np.sign(stray) * step, *box).astype(recorded.x.dtype)
+        seen += evaluate([Evaluation(recorded.lane, recorded.level, x)])
+        finite = np.array([responses(done.value, limits) for done in seen if np.isfinite(done.f)])
+        if len(finite):
+            left &= ~(np.abs(finite - before).min(axis=0) <= _RANGES * np.ptp(finite, axis=0))
+    return left

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from irjax._checkpoints.limits import Counts, violations
+
 
 class Kind(enum.IntEnum):
     """What was asked for."""
@@ -67,6 +69,7 @@ class Record:
 
     def __init__(self) -> None:
         self.gaps, self._taken_over = 0, False
+        self.limits: Counts | None = None
         self.evaluations: list[Evaluation] = []
         self._unused: dict[Any, list[Evaluation]] = {}
         self._restart: tuple[int, np.ndarray, list[Evaluation]] | None = None
@@ -74,6 +77,13 @@ class Record:
     def add(self, done: Evaluation) -> None:
         self.evaluations.append(done)
         self._unused.setdefault(_key(done, np.shape(done.value)), []).append(done)
+
+    def take_up_limits(self, limits: Counts) -> None:
+        """What failed before the limits showed was asked for as a value, and will be as a row."""
+        self.limits = limits
+        for key in [key for key in self._unused if key[2] != Kind.ROW]:
+            row = *key[:2], Kind.ROW
+            self._unused[row] = self._unused.pop(key) + self._unused.get(row, [])
 
     def take(self, asked: Evaluation, shape: tuple[int, ...]) -> Evaluation | None:
         """The recorded evaluation. Each is given once, so a noisy objective replays exactly."""
@@ -129,7 +139,8 @@ class Record:
         # A restart must measure a gradient anew, so it cannot save fewer evaluations than that.
         derived = any(done.kind == Kind.DERIVATIVE for done in self.evaluations)
         gradient, real = 1 if derived else len(best.x) + 1, best.x.dtype.type
-        value = real(best.f if best.level == levels - 1 else np.inf)
+        # Only the solver can weigh a value against its limits.
+        value = real(best.f if best.level == levels - 1 and not self.limits else np.inf)
         # Nor can it for a regression that has replayed the greater part, which it would forget.
         worth = len(self.evaluations) / 2 if noisy else gradient
         if ended or sum(map(len, self._unused.values())) <= worth:
@@ -144,9 +155,14 @@ class Record:
         return restart and restart._replace(best_value=value)
 
     def _ranked(self) -> list[Evaluation]:
-        """The evaluations that did not fail: the dearest level first, and on it the least value."""
-        finite = (done for done in self.evaluations if np.isfinite(done.f))
-        return sorted(finite, key=lambda done: (-done.level, done.f))
+        return ranked(self.evaluations, self.limits)
+
+
+def ranked(evaluations: list[Evaluation], limits: Counts | None) -> list[Evaluation]:
+    """Those that did not fail: the dearest level first, and on it the least feasible value."""
+    finite = [done for done in evaluations if np.isfinite(done.f)]
+    pairs = zip(finite, violations([done.value for done in finite], limits), strict=True)
+    return [done for done, _ in sorted(pairs, key=lambda p: (-p[0].level, p[1], p[0].f))]
 
 
 def _key(evaluation: Evaluation, shape: tuple[int, ...]) -> Any:

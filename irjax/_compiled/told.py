@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from irjax._constrained import Constrained
 from irjax._inputs.layout import Layout
 from irjax._outputs import Outputs
 
@@ -14,6 +15,12 @@ def read_told(
     values: Any, gradients: Any, outputs: Outputs, layout: Layout, width: int
 ) -> tuple[Array, Array | None]:
     """`width` values or vectors of residuals, and their derivatives by the flat variables."""
+    nodes = jax.tree.leaves(values, is_leaf=lambda node: isinstance(node, Constrained))
+    if any(isinstance(node, Constrained) for node in nodes):
+        raise TypeError(
+            "`values` cannot be a `Constrained`: a loop of your own takes no limits. Use "
+            "`irjax.minimize`, with an `executor` or a `callback` if you need them."
+        )
     values = jnp.asarray(values, layout.dtype)
     if values.shape[:1] != (width,) or values.ndim != 1 + outputs.fits or not values.size:
         entry = f"a vector of {outputs.capacity} residuals" if outputs.fits else "one entry"

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irjax._checkpoints.checkpoint import Checkpoint
+from irjax._checkpoints.limits import counts_of
 from irjax._checkpoints.record import Evaluation, Kind, Resumption
 from irjax._checkpoints.resuming import is_feasible
 from irjax._constrained import Limits
@@ -126,6 +127,7 @@ class Gate:
         if self.log and done:
             has_aux = self._control.style.has_aux
             kept = [one if has_aux else one._replace(aux=None) for one in done]
+            self.log.note_limits(counts_of(self._inputs.limits))
             self.log.record(kept, always=self._inputs.on_host)
 
     def warn_of_first_error(self) -> None:

@@ -24,6 +24,8 @@ class Results:
     def store(self, batch: Batch, closing: bool) -> None:
         results = batch.results(batch.active & closing)
         self.shape_like(results)
+        if self.flat._limit_values is None and results._limit_values is not None:
+            self._take_up_limits(results)
         if (results.history.noise is None) != (self.flat.history.noise is None):
             results, self.flat = like_a_regression(results), like_a_regression(self.flat)
         for column, rows in zip(*map(jax.tree.leaves, (self.flat, results)), strict=True):
@@ -44,7 +46,17 @@ class Results:
         flat.status[:], flat.cost[:] = Status.RUNNING, 0
         if flat.history.unit is not None:
             flat.history.unit[:] = 1  # As in a checkpoint that has none.
+        if flat._broken is not None:
+            flat._broken[:] = -1
         self.flat = flat
+
+    def _take_up_limits(self, like: Result) -> None:
+        """Plain Python shows them late if the first evaluations fail."""
+        earlier, self.flat = dict(jax.tree.leaves_with_path(self.flat)), None
+        self.shape_like(like)
+        for path, column in jax.tree.leaves_with_path(self.flat):
+            if path in earlier:
+                column[...] = earlier[path]
 
     def of(self, lanes: np.ndarray) -> Result:
         return take(self.flat, lanes)

@@ -9,6 +9,7 @@ import numpy as np
 from irjax._checkpoints.checkpoint import Checkpoint
 from irjax._checkpoints.identity import describe_settings
 from irjax._checkpoints.journal import Journal
+from irjax._checkpoints.limits import counts_of
 from irjax._checkpoints.record import Evaluation
 from irjax._host.batch import Batch, like_a_regression
 from irjax._host.jobs import Job
@@ -64,6 +65,7 @@ class Storage:
         if inputs.problem(lanes[0]).settings.constraints is not None:
             marks = list(map(self._verifier.constraint_marks, lanes.tolist(), results.x))
             more |= {"constraints": np.array(marks)} if len(set(map(len, marks))) == 1 else {}
+        self._log.note_limits(counts_of(inputs.limits))
         self._log.save(lanes, results, **more)
 
     def _renew_aux(self, lanes: np.ndarray) -> None:

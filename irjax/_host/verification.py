@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from irjax._checkpoints.checkpoint import Checkpoint
+from irjax._checkpoints.limits import counts_of, in_words, responses
 from irjax._checkpoints.probes import (
     Evaluate,
     Probe,
     agree,
+    beyond_scatter,
     choose_probes,
-    is_within_scatter,
     ordinary_probes,
 )
 from irjax._checkpoints.record import Evaluation
@@ -26,7 +27,7 @@ class Verifier:
     """Repeats a few evaluations of `log`, and remembers them so that none is made twice."""
 
     def __init__(self, log: Checkpoint, inputs: LaneInputs, evaluate: Evaluate) -> None:
-        self._log, self._inputs, self._evaluate = log, inputs, evaluate
+        self._log, self._inputs, self._repeat = log, inputs, evaluate
         self._repeated: dict[Any, Evaluation] = {}
 
     def check_objective(self) -> None:
@@ -37,8 +38,8 @@ class Verifier:
                 by_objective[self._inputs.objective_of(lane)] += self._repeatable(evaluations)
             else:  # Failures alone are nothing to lose, and their cause may have been mended.
                 self._log.forget(lane)
-        groups = enumerate(by_objective.values())
-        probes = [probe for index, held in groups for probe in choose_probes(held, index == 0)]
+        groups, limits = enumerate(by_objective.values()), self._log.limits
+        probes = [probe for k, held in groups for probe in choose_probes(held, k == 0, limits)]
         # The cheap ones go first, since they may spare the others.
         for level in sorted({probe.recorded.level for probe in probes}):
             here = [probe for probe in probes if probe.recorded.level == level]
@@ -46,14 +47,30 @@ class Verifier:
             for probe, now in zip(here, again, strict=True):
                 self._repeated[self._key(now)] = now
                 held = by_objective[self._inputs.objective_of(now.lane)]
-                if not (self._explains(probe, now) or self._was_an_outlier(probe, now, held)):
-                    raise self._log.different(
-                        f"`fun` now gives {now.f!r} where it gave {probe.recorded.f!r}"
-                    )
+                changed = self._unexplained(probe, now)
+                if changed.any() and not self._was_an_outlier(probe, now, held):
+                    raise self._different(probe.recorded, now, int(np.argmax(changed)))
 
-    def _explains(self, probe: Probe, now: Evaluation) -> bool:
+    def _evaluate(self, asked: list[Evaluation]) -> list[Evaluation]:
+        """Any evaluation that succeeds shows the limits, which must be as many as on file."""
+        done = self._repeat(asked)
+        now, before = counts_of(self._inputs.limits), self._log.limits
+        if now != before and any(np.isfinite(one.f) for one in done):
+            raise self._log.different(
+                f"`fun` now gives {in_words(now)} where it gave {in_words(before)}"
+            )
+        return done
+
+    def _different(self, recorded: Evaluation, now: Evaluation, index: int) -> ValueError:
+        """The error for a change in the value, or from `index` 1 on in a limit."""
+        new, old = (float(responses(e.value, self._log.limits)[index]) for e in (now, recorded))
+        limits = self._inputs.limits
+        name = f" for `{limits.names[index - 1]}`" if limits and index else ""
+        return self._log.different(f"`fun` now gives {new!r}{name} where it gave {old!r}")
+
+    def _unexplained(self, probe: Probe, now: Evaluation) -> np.ndarray:
         box = self._inputs.problems.lower[now.lane], self._inputs.problems.upper[now.lane]
-        return agree(probe.recorded, now) or is_within_scatter(probe, now, self._evaluate, *box)
+        return beyond_scatter(probe, now, self._log.limits, self._evaluate, box)
 
     def _was_an_outlier(self, probe: Probe, now: Evaluation, held: list[Evaluation]) -> bool:
         """The extreme values of a noisy objective need not come again, if ordinary ones do."""
@@ -61,7 +78,8 @@ class Verifier:
             return False
         ordinary = ordinary_probes(probe, held)
         again = self._evaluate([Evaluation(*each.recorded[:3]) for each in ordinary])
-        return 2 * sum(map(self._explains, ordinary, again)) > len(ordinary)
+        changed = [found for found in map(self._unexplained, ordinary, again) if found.any()]
+        return 2 * len(changed) < len(ordinary)
 
     def check_constraints(self) -> None:
         """Let a result stand only under the constraints that it was found with."""
@@ -84,10 +102,11 @@ class Verifier:
 
     def aux_at(self, asked: Evaluation) -> Any:
         """The auxiliary output as the objective gives it now, unless it is a new random draw."""
-        now = self._repeated.get(self._key(asked)) or self._evaluate([asked])[0]
+        now = self._repeated.get(self._key(asked)) or self._repeat([asked])[0]
         recorded = self._log.recorded_at(asked)
-        random = recorded is not None and recorded.aux is not None and not agree(recorded, now)
-        return recorded.aux if recorded and random else now.aux
+        if recorded is None or recorded.aux is None or agree(recorded, now, self._log.limits):
+            return now.aux
+        return recorded.aux
 
     def _repeatable(self, evaluations: list[Evaluation]) -> list[Evaluation]:
         """An objective that continues its runs may be unable to go back to a cheaper level."""

@@ -13,14 +13,20 @@ from jax.tree_util import Partial
 
 from irjax._inputs.space import Space
 from irjax._inputs.trees import NOT_TRACEABLE, split
+from irjax._levels import Levels
 from irjax._warning import warn
 from irjax_kernels.linalg import matvec
+
+_SIMULATED = (
+    "For limits that come out of a simulation, let `fun` return "
+    "`irjax.Constrained(value, ineq, eq)`."
+)
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Constraints:
-    """The feasible set `eq(x) == 0` and `ineq(x) <= 0`.
+    """The feasible set `eq(x) == 0` and `ineq(x) <= 0`. For simulated limits, see `Constrained`.
 
     Args:
         eq: A cheap, differentiable JAX function of `x` that returns a scalar, an array or a pytree.
@@ -32,10 +38,11 @@ class Constraints:
 
     def __post_init__(self) -> None:
         for name, function in (("eq", self.eq), ("ineq", self.ineq)):
+            _refuse_objectives(function, f"constraints.{name}")
             if function is not None and not callable(function):
                 raise TypeError(
                     f"`constraints.{name}` must be one function of x, got {function!r}. "
-                    "For several constraints, return an array or a list."
+                    f"For several constraints, return an array or a list. {_SIMULATED}"
                 )
 
 
@@ -46,11 +53,12 @@ def read_constraints(constraints: Any, n: int) -> Constraints | None:
     parts = constraints if isinstance(constraints, list | tuple) else [constraints]
     if not parts:
         return None
+    _refuse_objectives(parts, "constraints")
     if not all(hasattr(part, "A") and hasattr(part, "lb") for part in parts):
         raise TypeError(
             f"`constraints` cannot be read from {constraints!r}. Write "
             "`irjax.Constraints(eq, ineq)` with JAX functions, for eq(x) = 0 and ineq(x) <= 0, "
-            "or use SciPy's `LinearConstraint`."
+            f"or use SciPy's `LinearConstraint`. {_SIMULATED}"
         )
     warn_of_keep_feasible(parts)
     equal, below = [], []
@@ -70,6 +78,18 @@ def read_constraints(constraints: Any, n: int) -> Constraints | None:
             below += [(*-row, low)] if np.isfinite(low) else []
     eq, ineq = (_Affine(tuple(rows)) if rows else None for rows in (equal, below))
     return read_constraints(Constraints(eq, ineq), n)
+
+
+def _refuse_objectives(given: Any, name: str) -> None:
+    """A `MonteCarlo` or a `Training`, which are known here only by their levels."""
+    for part in given if isinstance(given, list | tuple) else [given]:
+        if callable(part) and isinstance(getattr(part, "levels", None), Levels):
+            raise TypeError(
+                f"`{name}` takes cheap formulas of `x`, not a `{type(part).__name__}`. Let one "
+                "simulation give the value and its limits: return "
+                "`irjax.Constrained(value, ineq, eq)` from `fun`, or from the `sample` or "
+                "`of_mean` of a `MonteCarlo`."
+            )
 
 
 def dense(matrix: Any) -> np.ndarray:
@@ -106,7 +126,7 @@ def naming_untraceable_constraints() -> Iterator[None]:
     except NOT_TRACEABLE as error:
         raise TypeError(
             "`constraints` cannot be traced by JAX. They are differentiated, also with "
-            "`jit=False`, so write them with `jax.numpy`."
+            f"`jit=False`, so write them with `jax.numpy`. {_SIMULATED}"
         ) from error
 
 

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from irjax._constrained import Constrained, Limits
+from irjax._constrained import Constrained, Limits, name_of
 from irjax._inputs.leaves import is_complex, is_numbers, is_table, unmasked
 from irjax._inputs.trees import replicated
 from irjax_kernels import arrays as xp
@@ -60,7 +60,7 @@ def has_failed(*outputs: Any) -> bool:
 
 def changed(before: Limits, now: Limits) -> ValueError:
     """The error for limits of another shape."""
-    was, has = _shapes_by_name(before), _shapes_by_name(now)
+    was, has = dict(before.leaves), dict(now.leaves)
     name = next((name for name in was | has if was.get(name) != has.get(name)), None)
     if name is None:
         what = f"`(ineq, eq)` was {before.structure} and is now {now.structure}"
@@ -84,28 +84,17 @@ def _as_array(path: Any, leaf: Any) -> Any:
         array = replicated(namespace(leaf).asarray(unmasked(leaf, np.nan)))
     if isinstance(leaf, bool) or (array is not None and array.dtype == bool):
         raise TypeError(
-            f"`fun` returns a truth value as the limit `{_name(path)}`. Return by how much it is "
+            f"`fun` returns a truth value as the limit `{name_of(path)}`. Return by how much it is "
             "broken: for `a <= b` or `a == b`, that is `a - b`."
         )
     if array is None:
         raise TypeError(
-            f"The limits that `fun` returns must be arrays, but `{_name(path)}` is {leaf!r}. "
+            f"The limits that `fun` returns must be arrays, but `{name_of(path)}` is {leaf!r}. "
             "Return their values at `x`. For other output, pass `has_aux=True`."
         )
     if is_complex(array):
         raise TypeError(
-            f"The limit `{_name(path)}` that `fun` returns is complex. Take its modulus, or give "
+            f"The limit `{name_of(path)}` that `fun` returns is complex. Take its modulus, or give "
             "its real and imaginary parts."
         )
     return array
-
-
-def _shapes_by_name(limits: Limits) -> dict[str, tuple[int, ...]]:
-    paths = jax.tree.leaves_with_path(limits.structure.unflatten(range(len(limits.shapes))))
-    return {_name(path): limits.shapes[index] for path, index in paths}
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(
-        (("ineq", "eq")[path[0].idx], *path[1:]), simple=True, separator="."
-    )

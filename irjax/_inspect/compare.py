@@ -10,11 +10,12 @@ import numpy as np
 
 from irjax._compiled.evaluator import Evaluator
 from irjax._compiled.objective import on_device, trace_objective
-from irjax._core.problem import read_problem, start
-from irjax._core.state import State
+from irjax._constrained import Limits
+from irjax._core.problem import Problem, read_problem, start, with_limits
 from irjax._inputs.arguments import SolverOptions
 from irjax._inputs.call import bind, read_args
-from irjax._inputs.outputs import CallStyle, read_value
+from irjax._inputs.limits import finding_limits, has_failed
+from irjax._inputs.outputs import CallStyle, read_returned
 from irjax._levels import ONE_PRECISION, Levels, prices
 
 
@@ -64,7 +65,7 @@ def compare_levels(
     """Time each level, and compare it with full precision at the same points near `x0`.
 
     Args:
-        fun: The objective, as for `minimize`.
+        fun: The objective, as for `minimize`. Of a `Constrained`, the value is compared.
         x0: The centre of the points.
         points: How many to evaluate at every level. They lie inside the bounds.
         spread: How far they lie from `x0` at most, relative to each variable's scale.
@@ -93,7 +94,7 @@ def compare_levels(
         flats = space.rows_to_flat(drawn)
 
     values, seconds = np.empty((2, len(ladder), points))
-    evaluate = _evaluator(fun, args, state, jit)
+    evaluate = _evaluator(fun, args, p, jit)
     for level, row in np.ndindex(values.shape):
         began = time.perf_counter()
         values[level, row] = evaluate(flats[row], level)
@@ -105,19 +106,30 @@ def compare_levels(
 
 
 def _evaluator(
-    fun: Callable[..., Any], args: Any, state: State, jit: bool
+    fun: Callable[..., Any], args: Any, problem: Problem, jit: bool
 ) -> Callable[[Any, int], float]:
-    levels = state.settings.levels
+    levels, layout = problem.settings.levels, problem.layout
+
+    def adopt(limits: Limits) -> None:
+        nonlocal problem
+        problem = with_limits(problem, limits)
+
     if jit:
-        call = bind(fun, args, levels, state.tol.dtype)
-        objective = trace_objective(call, state.settings, state.space.layout, CallStyle())
-        evaluator = Evaluator.of(on_device(objective), state)
-        return lambda flat, level: float(evaluator.output(flat, level)[0])
+        call = bind(fun, args, levels, layout.dtype)
+        objective = finding_limits(
+            lambda: trace_objective(call, problem.settings, layout, CallStyle()), adopt
+        )
+        evaluator = Evaluator(on_device(objective), problem.settings, layout.size)
+        return lambda flat, level: float(np.ravel(evaluator.output(flat, level)[0])[0])
     rest = read_args(fun, args, levels)
 
     def evaluate(flat: Any, level: int) -> float:
-        output = fun(state.space.layout.unflatten(flat), levels.values[level], *rest)
-        return float(read_value(output, has_aux=False)[0])
+        output = fun(layout.unflatten(flat), levels.values[level], *rest)
+        reading = finding_limits(
+            lambda: read_returned(output, problem.settings.outputs, False, layout.dtype), adopt
+        )
+        failed = reading.limits is not None and has_failed(reading.limits)
+        return np.nan if failed else float(reading.value)
 
     return evaluate
 
