@@ -32,6 +32,9 @@ class History:
             its square. It is 1 unless the squares would be too near the limits of the dtype.
         noise: With `method="regression"`, by how much `next_f` may miss the descent and merit
             conditions, since it is an estimate and the other two values are single draws.
+        infeasibility: If `fun` returns a `Constrained`, the penalty of the limits that the start
+            breaks, in the units of f. The conditions hold for the sum of the two.
+            `restored_infeasibility` and `next_infeasibility` are the other two.
     """
 
     cost: Array
@@ -58,6 +61,9 @@ class History:
     scale: Array
     unit: Array | None = None
     noise: Array | None = None
+    infeasibility: Array | None = None
+    restored_infeasibility: Array | None = None
+    next_infeasibility: Array | None = None
 
 
 COLUMNS = tuple(field.name for field in fields(History))[:13]

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from irjax._core import budget, optimization, records, restoration
+from irjax._core import budget, limits, optimization, records, restoration
 from irjax._core.algorithm import penalty_update
 from irjax._core.queries import Query, next_plan, with_plan
 from irjax._core.residual_unit import choose_unit, from_user_value, in_unit
@@ -81,7 +81,10 @@ def take_survey(state: State, query: Query, answer: Answer, served: Array) -> St
     values = _or_infinity(values) if evaluated else values
     take, context = state.settings.stepper._take_survey, state.context(served)
     own = masked(served, lambda s: take(s, context, values), state.method_state)
-    return _plan_within_budget(state._replace(method_state=own)).go_to_where(~served, waiting)
+    state = state._replace(method_state=own)
+    if state.has_limits:
+        state = masked(served, limits.reweigh, state)
+    return _plan_within_budget(state).go_to_where(~served, waiting)
 
 
 def _set_aside(state: State, lanes: Array) -> State:
@@ -115,6 +118,8 @@ def _in_solver_units(state: State, query: Query, rows: Array) -> Array:
     """A row that was not wanted counts as failed."""
     outputs, points, rows = state.settings.outputs, query.points, in_unit(state, rows)
     rows = _infinite_unless(query.wanted if rows.ndim == 1 else query.wanted[:, None], rows)
+    if state.has_limits:
+        return limits.penalised(state, rows)
     if not (outputs.jac and state.settings.method._reads_rows):
         return rows
     width, n = points.shape

@@ -8,6 +8,7 @@ several levels goes back up through each of them.
 
 from jax import Array
 
+from irjax._core import limits
 from irjax._core.accuracy.top import note_end_of_level
 from irjax._core.algorithm import descent, merit
 from irjax._core.budget import is_check_due, level_budget
@@ -43,12 +44,13 @@ def begin(state: State) -> State:
 def search(state: State, values: Array, negligible: Array | None) -> State:
     """Go on with the phase, if it was waiting for `values`. It ends with the next iterate."""
     state = state.settled()
-    value, entering, checking = values.ravel()[0], state.at(Stage.ENTER), state.at(Stage.CHECK)
+    entering, checking = state.at(Stage.ENTER), state.at(Stage.CHECK)
+    found = Incumbent(state.current.x, values.ravel()[0], limits.responses_of(state, values))
     state = _take_method_values(state, values, negligible).settled()
     if state.settings.top == 0:
         return _close(state)
-    state = _close(masked(checking, lambda s: _take_check_value(s, value), state).settled())
-    state = masked(entering, lambda s: _take_entry_value(s, value), state)
+    state = _close(masked(checking, lambda s: _take_check_value(s, found), state).settled())
+    state = masked(entering, lambda s: _take_entry_value(s, found), state)
     return masked(state.at(Stage.RETREAT), _fall_back, state)
 
 
@@ -110,8 +112,9 @@ def _go_to_trial_level(state: State) -> State:
     iterate, restored, trial = state.iterate, state.restored, state.trial_level
     stays = (trial == iterate.level) & (trial < restored.level)
     state = state._replace(
-        best_checked=Incumbent(restored.x, restored.value),
+        best_checked=restored.as_incumbent(),
         checked_trial_value=iterate.value,
+        checked_responses=iterate.responses,
         checked_cost=state.cost,
     )
     elsewhere = xp.where(trial == restored.level, Stage.FALLBACK, Stage.ENTER)
@@ -119,14 +122,15 @@ def _go_to_trial_level(state: State) -> State:
     return state.go_to(xp.where(stays, Stage.TRIAL, elsewhere))
 
 
-def _take_entry_value(state: State, value: Array) -> State:
+def _take_entry_value(state: State, found: Incumbent) -> State:
     """Start on a trial level at which the point had no value yet."""
 
     def enter() -> State:
-        point = Point(state.current.x, value, state.trial_level)
-        return state._replace(checked_trial_value=value).move_to(point).go_to(Stage.TRIAL)
+        entered = state._replace(checked_trial_value=found.value, checked_responses=found.responses)
+        point = found._replace(x=state.current.x).on(state.trial_level)
+        return entered.move_to(point).go_to(Stage.TRIAL)
 
-    return choose(xp.isfinite(value), enter, lambda: state.go_to(Stage.RETREAT))
+    return choose(xp.isfinite(found.value), enter, lambda: state.go_to(Stage.RETREAT))
 
 
 def _enter_level(state: State) -> State:
@@ -185,10 +189,12 @@ def _tell_method(state: State, values: Array, active: Array) -> tuple[State, Ste
 
 def _move(state: State, step: Step) -> State:
     point = Point(step.x, step.value, state.current.level)
+    if state.has_limits:
+        point = point._replace(responses=state.method_state.local.values_at(step.x))
     state = count_step(state, point) if may_come_down(state) else state
     if state.settings.constraints is not None:
-        better = (point.level == state.top) & (point.value < state.best.value)
-        state = state._replace(best=select(better, Incumbent(point.x, point.value), state.best))
+        better = (point.level == state.top) & limits.is_better(state, point.as_incumbent())
+        state = state._replace(best=select(better, point.as_incumbent(), state.best))
     return state._replace(current=point)
 
 
@@ -206,12 +212,17 @@ def _end_level(
     return state._replace(status=status)
 
 
-def _take_check_value(state: State, value: Array) -> State:
+def _take_check_value(state: State, found: Incumbent) -> State:
     """Accept the trial level, go on with it, or give it up, now that its point has been checked."""
-    point, best, confirmed = state.current, state.best_checked, is_confirmed(state, value)
+    point, best, confirmed = state.current, state.best_checked, is_confirmed(state, found.value)
+    lower = lenient(state, found.value) < best.value
+    if found.responses is not None:
+        agreed = limits.agrees_on_lagrangian(state, found.responses, _CONFIRMED_SHARE)
+        confirmed, lower = confirmed | agreed, lower | confirmed | agreed
     state = state._replace(
-        best_checked=select(lenient(state, value) < best.value, Incumbent(point.x, value), best),
+        best_checked=select(lower, found._replace(x=point.x), best),
         checked_trial_value=point.value,
+        checked_responses=point.responses,
         checked_cost=state.cost,
     )
     otherwise = xp.where(confirmed & ~state.exhausted, Stage.TRIAL, Stage.RETREAT)
@@ -222,7 +233,7 @@ def _fall_back(state: State) -> State:
     above = state.trial_level + 1
     climbs = above < state.restored.level if may_come_down(state) else xp.false
     state = masked(climbs, lambda s: s._replace(trial_level=above), state)
-    state = state.move_to(Point(*state.best_checked, state.restored.level))
+    state = state.move_to(state.best_checked.on(state.restored.level))
     following = xp.where(climbs, Stage.ENTER, Stage.FALLBACK)
     return state._replace(checked_cost=state.cost).go_to(following)
 

@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from irjax._core import limits
 from irjax._core.queries import Query
 from irjax._core.stages import Stage
 from irjax._core.state import Incumbent, State
@@ -16,11 +17,14 @@ def keep_best(state: State, query: Query, values: Array) -> State:
     at_top = state.running & (query.plan.level == state.top)
     if not possibly(at_top):
         return state
-    values = values if values.ndim == 1 else values[:, VALUE]
+    rows, values = values, values if values.ndim == 1 else values[:, VALUE]
     values = xp.where(query.wanted & (values < xp.inf), values, xp.inf)
-    row = xp.argmin(values) if len(values) > 1 else 0
-    lowest = Incumbent(query.points[row], values[row])
-    better, bottomless = lowest.value < state.best.value, lowest.value == -xp.inf
+    if state.has_limits:
+        lowest = limits.best_of(state, query.points, values, state.settings.outputs.responses(rows))
+    else:
+        row = xp.argmin(values) if len(values) > 1 else 0
+        lowest = Incumbent(query.points[row], values[row])
+    better, bottomless = limits.is_better(state, lowest), lowest.value == -xp.inf
     if state.settings.constraints is not None:
         # A method's own points may lie outside the constraints; those it moves to do not.
         better &= ~state.descending | bottomless
@@ -35,7 +39,7 @@ def keep_lowest(state: State, query: Query, rows: Array) -> State:
     if state.lowest is None:
         return state
     value = rows[0, VALUE]
-    lower = state.at(Stage.CHECK) & (value < state.best_checked.value)
+    lower = state.at(Stage.CHECK) & ((value < state.best_checked.value) | state.has_limits)
     kept = (state.at(Stage.RESTORE, Stage.ENTER) | lower) & xp.isfinite(value)
     if not possibly(kept):
         return state

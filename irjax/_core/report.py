@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from irjax._core import noisy
+from irjax._core import limits, noisy
 from irjax._core.residual_unit import has_outrun_unit, to_user_value
 from irjax._core.ring import Row, append, unpack
 from irjax._core.state import Point, State
@@ -14,7 +14,7 @@ from irjax._inputs.layout import Layout
 from irjax._result import Result
 from irjax._status import Status
 from irjax.methods import _calls as calls
-from irjax.methods._with_rows import GaussNewton
+from irjax.methods._with_rows import GaussNewton, WithLimits
 from irjax_kernels import arrays as xp
 from irjax_kernels.linalg import diagonal, outer
 
@@ -36,6 +36,16 @@ def record_iteration(state: State, end: Point, closing: Array) -> State:
         theta=state.theta,
         extra=noisy.allowance(state) if state.settings.noisy else state.accuracy and state.top,
     )
+    if state.has_limits:
+        f, restored_f, next_f = (limits.plain_value(point) for point in (start, restored, end))
+        row = row._replace(
+            f=f,
+            restored_f=restored_f,
+            next_f=next_f,
+            infeasibility=start.value - f,
+            restored_infeasibility=restored.value - restored_f,
+            next_infeasibility=end.value - next_f,
+        )
     return state._replace(history=append(state.history, row, closing))
 
 
@@ -64,6 +74,8 @@ def flat_result(state: State, masked: int = 0) -> Result:
         reached: dict[str, Any] = {"_top": accuracy.top, "_shortfall": accuracy.shortfall}
         result = dataclasses.replace(result, cost=state.cost + accuracy.cost, **reached)
     outputs = settings.outputs
+    if state.has_limits:
+        result = limits.with_limits_reported(result, state)
     if outputs.jac:
         dropped = ~calls.uses_derivatives(state.method_state) & settings.method._reads_rows
         result = dataclasses.replace(result, _jac_dropped=dropped)
@@ -95,7 +107,7 @@ def structured(result: Result, layout: Layout) -> Result:
 
 def _history(state: State) -> History:
     """The history, with its points as flat vectors in the user's units."""
-    (rows, length), settings = unpack(state.history), state.settings
+    (rows, length), settings = unpack(state.history, len(state.origin)), state.settings
     unfilled = xp.isnan(rows.cost)
 
     def index(level: Array) -> Array:
@@ -131,13 +143,16 @@ def _history(state: State) -> History:
         scale=state.space.scale,
         unit=state.unit,
         noise=rows.extra if settings.noisy else None,
+        infeasibility=rows.infeasibility,
+        restored_infeasibility=rows.restored_infeasibility,
+        next_infeasibility=rows.next_infeasibility,
     )
 
 
 def _covariance(state: State, result: Result, masked: int) -> Array:
     """NaN unless the method has ended with a Jacobian at full precision."""
     method, x = state.settings.method, state.best.x
-    if not isinstance(method, GaussNewton):
+    if not isinstance(method, GaussNewton | WithLimits):
         return xp.full_like(x, xp.nan, shape=(len(x), len(x)))
     matrix = method.covariance(state.method_state, state.context(xp.true), masked)
     stretch = state.space.stretch(x[None])[0]

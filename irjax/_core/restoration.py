@@ -5,18 +5,19 @@ from jax import Array
 from irjax._core.accuracy.top import before_restoration
 from irjax._core.algorithm import restoration
 from irjax._core.feasibility import nearest_feasible
+from irjax._core.limits import responses_of
 from irjax._core.retries import point_to_restore, try_again
 from irjax._core.stages import Stage
 from irjax._core.state import State
 from irjax._status import Status
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import choose, masked, when
+from irjax_kernels.lanes import choose, masked, select, when
 
 
 def restore(state: State, values: Array) -> State:
     """Go on with the phase. It ends at `OPEN`, or waits at `RESTORE` for the first of `values`."""
     state = state.settled()
-    state = masked(state.at(Stage.RESTORE), lambda s: _take_value(s, values.ravel()[0]), state)
+    state = masked(state.at(Stage.RESTORE), lambda s: _take_value(s, values), state)
     state = masked(state.at(Stage.RAISE), _raise_level, state)
     preparing = state.at(Stage.PREPARE)
     state = masked(preparing, _prepare, state)
@@ -26,8 +27,9 @@ def restore(state: State, values: Array) -> State:
     return masked(state.at(Stage.OPEN), _calibrate, state)
 
 
-def _take_value(state: State, value: Array) -> State:
-    point = state.restored._replace(value=value)
+def _take_value(state: State, values: Array) -> State:
+    value = values.ravel()[0]
+    point = state.restored._replace(value=value, responses=responses_of(state, values))
 
     def adopt() -> State:
         # The first point, or one found after failures, becomes the iterate and is restored in turn.
@@ -48,8 +50,8 @@ def _raise_level(state: State) -> State:
     iterate = state.iterate
     checked = iterate.level < state.restored.level
     checked &= restoration(state) == state.restored.level
-    value = xp.where(checked, state.best_checked.value, iterate.value)
-    restored = iterate._replace(value=value, level=restoration(state))
+    value, responses = select(checked, state.best_checked[1:], iterate.as_incumbent()[1:])
+    restored = iterate._replace(value=value, level=restoration(state), responses=responses)
     known = checked | (iterate.level == state.top)
     state = state._replace(restored=restored, attempts=xp.int32(0))
     return state.go_to(xp.where(known, Stage.OPEN, Stage.PREPARE))

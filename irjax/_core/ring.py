@@ -1,6 +1,6 @@
 """The history as the solver keeps it: one row an iteration, in a ring buffer of fixed size."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -23,9 +23,14 @@ class Row(NamedTuple):
     theta: Array
     # The top, where `x_error` changes it, or else the allowance for noise, where there is one.
     extra: Array | None = None
+    # With limits, the penalties that go with the three values.
+    infeasibility: Array | None = None
+    restored_infeasibility: Array | None = None
+    next_infeasibility: Array | None = None
 
 
-_SCALARS = len(Row._fields) - 3
+_PENALTIES = 3
+_SCALARS = len(Row._fields) - 3 - _PENALTIES
 
 
 class Ring(NamedTuple):
@@ -38,8 +43,8 @@ class Ring(NamedTuple):
     total: Array
 
 
-def empty_ring(size: int, x: Array, has_extra: bool) -> Ring:
-    shape = size + 1, 2 * len(x) + _SCALARS + has_extra
+def empty_ring(size: int, x: Array, has_extra: bool, has_limits: bool) -> Ring:
+    shape = size + 1, 2 * len(x) + _SCALARS + has_extra + _PENALTIES * has_limits
     return Ring(xp.full_like(x, xp.nan, shape=shape), xp.int32(0))
 
 
@@ -53,10 +58,12 @@ def append(ring: Ring, row: Row, flag: Array) -> Ring:
     return Ring(rows, ring.total + flag.astype(xp.int32))
 
 
-def unpack(ring: Ring) -> tuple[Row, Array]:
+def unpack(ring: Ring, n: int) -> tuple[Row, Array]:
     """The columns, oldest row first and NaN where unfilled, and how many rows are filled."""
     rows, size = ring.rows, len(ring.rows) - 1
-    length, n = xp.minimum(ring.total, size), (rows.shape[1] - _SCALARS) // 2
+    length = xp.minimum(ring.total, size)
     rows = xp.take(rows, (xp.arange(size) + (ring.total - length)) % size) if size else rows[:0]
-    scalars = (rows[:, 2 * n + index] for index in range(rows.shape[1] - 2 * n))
+    scalars: list[Any] = [rows[:, index] for index in range(2 * n, rows.shape[1])]
+    if len(scalars) == _SCALARS + _PENALTIES:
+        scalars.insert(_SCALARS, None)
     return Row(rows[:, :n], rows[:, n : 2 * n], *scalars), length

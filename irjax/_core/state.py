@@ -20,9 +20,11 @@ from irjax._levels import Levels, error_profile, prices, restoration_ratio
 from irjax._outputs import Outputs
 from irjax._status import Status
 from irjax.methods import _calls as calls
+from irjax.methods._penalty import Penalty
 from irjax.methods._protocol import Context, Method, Noisy, Request, single_request
 from irjax.methods._registry import is_built_in
 from irjax.methods._stepper import Plan, Stepper
+from irjax.methods._with_rows import GaussNewton
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import once, possibly
 
@@ -107,6 +109,10 @@ class Point(NamedTuple):
     x: Array
     value: Array
     level: Array
+    responses: Array | None = None  # With limits: the plain value, and their sides.
+
+    def as_incumbent(self) -> "Incumbent":
+        return Incumbent(self.x, self.value, self.responses)
 
 
 class Incumbent(NamedTuple):
@@ -114,6 +120,10 @@ class Incumbent(NamedTuple):
 
     x: Array
     value: Array
+    responses: Array | None = None
+
+    def on(self, level: Array) -> Point:
+        return Point(self.x, self.value, level, self.responses)
 
 
 class Walk(NamedTuple):
@@ -174,6 +184,7 @@ class State(NamedTuple):
     history: Ring
     accuracy: Accuracy | None = None
     x_error: Array | None = None  # In place of `accuracy`, for a method that measures its own.
+    checked_responses: Array | None = None  # With limits, those of `checked_trial_value`.
 
     @property
     def running(self) -> Array:
@@ -184,6 +195,16 @@ class State(NamedTuple):
     def top(self) -> Any:
         """The level that counts as full precision."""
         return self.settings.top if self.accuracy is None else self.accuracy.top
+
+    @property
+    def has_limits(self) -> bool:
+        return self.settings.outputs.limits is not None
+
+    @property
+    def penalty(self) -> Penalty:
+        """With limits, the weights that the method has chosen."""
+        penalty: Penalty = self.method_state.local.penalty
+        return penalty
 
     @property
     def descending(self) -> Array:
@@ -221,7 +242,7 @@ class State(NamedTuple):
     def context(self, active: Array) -> Context:
         known = xp.isfinite(self.iterate.value)
         context = Context(
-            *self.current,
+            *self.current[:3],
             restarted=self.restarted,
             lower=self.space.lower,
             upper=self.space.upper,
@@ -294,7 +315,9 @@ def initial_state(
     zero, nan, infinity = (xp.asarray(a, x.dtype) for a in (0, xp.nan, xp.inf))
     # With nothing to vary, one evaluation at full precision is the whole run.
     level = xp.where(space.is_a_point(), settings.top, 0).astype(xp.int32)
-    start, width = Point(x, infinity, level), settings.method.width(len(x))
+    limits = settings.outputs.limits
+    unknown = None if limits is None else xp.full_like(x, xp.inf, shape=1 + limits.sides)
+    start, width = Point(x, infinity, level, unknown), settings.method.width(len(x))
     counts = xp.zeros(len(settings.levels), xp.int32)
     state = State(
         settings=settings,
@@ -311,8 +334,8 @@ def initial_state(
         iterate=start,
         restored=start,
         current=start,
-        best_checked=Incumbent(x, infinity),
-        best=Incumbent(x, infinity),
+        best_checked=start.as_incumbent(),
+        best=start.as_incumbent(),
         lowest=_no_lowest(settings, x) if settings.method._reads_rows else None,
         checked_trial_value=infinity,
         checked_cost=zero,
@@ -321,7 +344,7 @@ def initial_state(
         alpha=alpha,
         beta=zero,
         h_unit=nan if settings.levels.error is None else zero + 1,
-        unit=zero + 1 if settings.outputs.fits and settings.method._reads_rows else None,
+        unit=zero + 1 if isinstance(settings.method, GaussNewton) else None,
         method_state=None,
         request=None if settings.stepwise else single_request(x, level, width),
         plan=Plan(xp.false, xp.int32(0), level, xp.false, xp.false) if settings.stepwise else None,
@@ -332,7 +355,10 @@ def initial_state(
         level_budget=infinity,
         entry_value=infinity,
         walk=Walk(last_gain=infinity, long_steps=xp.int32(0), patience=xp.int32(_LONG_STEPS)),
-        history=empty_ring(settings.history, x, settings.has_x_error or settings.noisy),
+        history=empty_ring(
+            settings.history, x, settings.has_x_error or settings.noisy, limits is not None
+        ),
+        checked_responses=unknown,
     )
     if settings.noisy:
         state = state._replace(x_error=x_error)

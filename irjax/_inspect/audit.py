@@ -70,14 +70,19 @@ def _conditions(history: History, top: int | None, beta: float | None) -> dict[s
     """Without a `top`, `x_error` has moved it, and it is the level that restores to itself."""
     row = {name: np.asarray(getattr(history, name), float)[: history.length] for name in COLUMNS}
     f, restored_f, next_f = row["f"], row["restored_f"], row["next_f"]
+    theta, r, eps = row["theta"], float(history.r), 8 * np.finfo(history.theta.dtype).eps
+    broken = [np.asarray(column, float)[: history.length] for column in _infeasibilities(history)]
+    # The solver has compared the sums, which their two parts give only up to rounding.
+    slip = eps * sum(np.abs(part) for part in (f, restored_f, next_f, *broken)) if broken else 0
+    if broken:
+        f, restored_f, next_f = f + broken[0], restored_f + broken[1], next_f + broken[2]
     if history.noise is not None:
         next_f = next_f - np.nan_to_num(np.asarray(history.noise, float)[: history.length])
     h, restored_h, next_h = row["h"], row["restored_h"], row["next_h"]
-    theta, r, eps = row["theta"], float(history.r), 8 * np.finfo(history.theta.dtype).eps
     required = (1 - r) / 2 * (restored_h - h)
 
     def merit_falls(new_f: np.ndarray, new_h: np.ndarray) -> np.ndarray:
-        rounding = eps * (theta * np.abs(new_f - f) + h)
+        rounding = eps * (theta * np.abs(new_f - f) + h) + theta * slip
         return theta * (new_f - f) + (1 - theta) * (new_h - h) <= required + rounding
 
     full = row["restored_level"] if top is None else top
@@ -88,14 +93,21 @@ def _conditions(history: History, top: int | None, beta: float | None) -> dict[s
         "penalty range (0 < theta < 1)": (theta > 0) & (theta < 1),
         "penalty order (theta never rises)": np.diff(theta, prepend=1) <= 0,
         "penalty update": merit_falls(restored_f, restored_h),
-        "descent": restored_f - next_f >= (1 - eps) * decrease,
+        "descent": restored_f - next_f + slip >= (1 - eps) * decrease,
         "merit": merit_falls(next_f, next_h),
         "cost (never falls)": np.diff(row["cost"], prepend=0) >= 0,
     }
+    if broken:
+        checks["infeasibility (never negative)"] = np.min(broken, axis=0) >= 0
     if beta is not None:
-        within = restored_f - f <= beta * h * (1 + eps)
+        within = restored_f - f <= beta * h * (1 + eps) + slip
         checks[f"beta = {beta} (the run needs {history.beta})"] = within
     return checks
+
+
+def _infeasibilities(history: History) -> list[Any]:
+    columns = history.infeasibility, history.restored_infeasibility, history.next_infeasibility
+    return [column for column in columns if column is not None]
 
 
 def _values(

@@ -12,9 +12,11 @@ from irjax.methods._engine.local.covariance import covariance
 from irjax.methods._engine.local.gradients import FromGradients
 from irjax.methods._engine.local.limits import FromLimits
 from irjax.methods._engine.local.residuals import FromResiduals
+from irjax.methods._engine.local.squares import as_plain_fit
 from irjax.methods._engine.state import EngineState
 from irjax.methods._protocol import Context
 from irjax.methods.model import Model
+from irjax_kernels import arrays as xp
 
 _DENSE_UP_TO = 200
 # Of the Hessians of all the limits together.
@@ -81,3 +83,12 @@ class WithLimits(Engine):
     def _design(self, context: Context) -> Design:
         local, constrained = FromLimits(self.outputs), context.constraints is not None
         return Design(len(context.x), len(context.prices), local, constrained=constrained)
+
+    def covariance(self, state: EngineState, context: Context, masked: int) -> Array:
+        """That of a fit, unless a limit holds it."""
+        assert self.outputs.limits is not None
+        matrix = covariance(*as_plain_fit(state, self.outputs, context), context, masked)
+        held = xp.any(state.local.penalty.multipliers[1:] > 0) | (
+            self.outputs.limits.equalities > 0
+        )
+        return xp.where(held, xp.nan, matrix)

@@ -82,7 +82,7 @@ def before_restoration(state: State) -> State:
     iterate = state.iterate
     top = xp.maximum(state.accuracy.needed, iterate.level)
     value = xp.where(iterate.level == top, iterate.value, xp.inf)
-    return _with_top(state, top, Incumbent(iterate.x, value))
+    return _with_top(state, top, Incumbent(iterate.x, value, iterate.responses))
 
 
 def _retarget_iteration(state: State) -> State:
@@ -91,7 +91,7 @@ def _retarget_iteration(state: State) -> State:
     restored, begun = state.restored, ~state.at(Stage.RESTORE)
     top = xp.maximum(state.accuracy.needed, restored.level)
     value = xp.where(begun & (restored.level == top), state.best_checked.value, xp.inf)
-    state = _with_top(state, top, Incumbent(state.best_checked.x, value))
+    state = _with_top(state, top, state.best_checked._replace(value=value))
     return masked(begun, lambda s: s._replace(theta=penalty_update(s)), state)
 
 

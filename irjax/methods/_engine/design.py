@@ -9,6 +9,8 @@ from jax import Array
 from irjax.methods._engine.curvature.frame import Frame
 from irjax.methods._engine.curvature.limited import Limited
 from irjax.methods._engine.curvature.signed import Signed
+from irjax.methods._engine.curvature.tangent import Tangent
+from irjax.methods._engine.local.limits import FromLimits
 from irjax.methods._engine.local.values import FromValues
 from irjax_kernels import arrays as xp
 
@@ -28,7 +30,7 @@ class Design:
     """The kind of a solve.
 
     Attributes:
-        local: The local model: from values, gradients or residuals.
+        local: The local model: from values, gradients, residuals or limits.
         constrained: Whether there are general constraints.
         is_dense: Whether the curvature is a whole matrix.
         borrows: Whether Hessians are measured ahead of need, on cheap levels if there are any.
@@ -45,7 +47,17 @@ class Design:
     @cached_property
     def is_general(self) -> bool:
         """Whether a step is more than the minimum of a convex quadratic in a box."""
-        return self.constrained or self.surrogate is not None
+        return self.constrained or self.surrogate is not None or self.limits is not None
+
+    @cached_property
+    def limits(self) -> FromLimits | None:
+        """The local model, if the objective returns limits."""
+        return self.local if isinstance(self.local, FromLimits) else None
+
+    @cached_property
+    def revives(self) -> bool:
+        """Whether a variable that has run on to a plateau is taken back towards the start."""
+        return not self.constrained and self.limits is None
 
     @cached_property
     def is_small(self) -> bool:
@@ -65,7 +77,7 @@ class Design:
     @cached_property
     def brackets(self) -> bool:
         """Whether a Hessian can vouch for a minimum."""
-        return self.is_curved and not self.is_general
+        return self.is_curved and not self.constrained and self.surrogate is None
 
     @cached_property
     def has_hessians(self) -> bool:
@@ -93,6 +105,8 @@ class Design:
         return part * self.width + xp.arange(self.width)
 
     def curvature(self, spacing: Array) -> Any:
+        if self.limits is not None:
+            return Tangent.of(spacing)
         if self.is_general:
             return Signed.of(spacing, self.surrogate)
         return (Frame if self.is_dense else Limited).of(spacing)

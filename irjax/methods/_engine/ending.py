@@ -51,7 +51,7 @@ def decide(state: EngineState, event: Array, design: Design, context: Context) -
     way, ran_off = verdict.way_off_plateau(state, in_doubt, design, context)
     # A model that was learnt elsewhere can hide a plateau, which the sizes after a kick then show.
     ran_off = xp.where(home, ran_off, state.flat & ~state.revived)
-    beaten = home & context.full_precision & verdict.is_beaten(state, noise, context)
+    beaten = home & context.full_precision & verdict.is_beaten(state, noise, design, context)
     action, level = once(_choose(state, event, ran_off, beaten, design, context))
 
     def kick(state: EngineState) -> EngineState:
@@ -66,7 +66,7 @@ def decide(state: EngineState, event: Array, design: Design, context: Context) -
 
     def bracket(_: EngineState) -> EngineState:
         side = xp.where(xp.isin(event, Event.SIDE_HOLDS), state.tries + 1, 0)
-        return verdict.bracket(state, side, design.local.noise_for_bracket(state), context)
+        return verdict.bracket(state, side, design, context)
 
     following = masked(xp.isin(action, Action.KICK), kick, state)
     if design.is_curved:

@@ -121,6 +121,7 @@ def _arrive(
         | (state.at(Phase.BRACKET) & verdict.is_clearly_lower(decrease, local.noise(state)))
         | (known & (state.at(Phase.KICK) | (state.at(Phase.LEAP) & state.leaping)))
     )
+    decrease = local.decrease(state, row)
     trial = Trial(row, value, decrease, once(accepted), hessians.is_below(state, design, context))
     own = state.at(Phase.CENTRE) & known & ~trial.below
     state = state._replace(

@@ -73,6 +73,8 @@ def conclude(state: EngineState, design: Design, context: Context) -> Outcome:
     # Away from home, a gentle slope must have time to show in the last value.
     settled = (hidden | (short & ~away)) & state.complete
     settled &= ~(stale & (context.full_precision | (state.taken == 0)))
+    if design.limits is not None:
+        settled &= ~design.limits.is_blind(state)
     ended = once(settled | (failures >= STUCK) | spent)
     troubled = (failures > before.failures) & ~ended
     usual = ~(away | troubled | ended)
@@ -83,6 +85,10 @@ def conclude(state: EngineState, design: Design, context: Context) -> Outcome:
             source=xp.where(troubled & (failures > 1), context.level, state.source)
         )
         level = once(hessians.level_on_the_way(state, span, before, design, context))
+        if design.limits is not None:
+            level = xp.where(
+                design.limits.is_blind(state) | state.measures(Depth.NOTHING), -1, level
+            )
         first = xp.int32(1)
         state = masked(
             usual & (level >= 0), lambda s: hessians.begin(s, level)._replace(hessians=first), state
@@ -103,6 +109,8 @@ def _next_depth(state: EngineState, going_well: Array, troubled: Array, design: 
         # A Hessian takes the bias out of forward differences, which can then be long.
         faint = state.expected < _FAINT * design.n * design.local.noise(state)
         usual = xp.where(faint & xp.isinf(state.drift), Depth.CENTRAL, Depth.FORWARD)
+    if design.limits is not None:
+        usual = xp.where(design.limits.is_good_for_more(state), Depth.NOTHING, usual)
     curved = design.is_small and design.is_curved
     closer = xp.where((state.failures > 1) & curved, Depth.HESSIAN, Depth.CENTRAL)
     return xp.where(troubled, closer, usual)
@@ -126,6 +134,11 @@ def _judge(
     short &= (span < state.taken * state.radius / 4) & (
         left <= context.tol * (state.fall + decrease)
     )
+    if design.limits is not None:
+        owed, blind = design.limits.owed(state), design.limits.is_blind(state)
+        left, short = xp.maximum(left, owed), short & (owed == 0)
+        # A step by another level's gradients says nothing of what this one has to give.
+        left, gain = xp.where(blind, xp.inf, left), xp.where(blind, state.gain, gain)
     fell_short = (ratio < _CONTRACTING) | (state.taken < 0.9)
     if design.local.always_curved:
         # Its curvature is measured anew, so a tiny step that does better shows an error of slope.

@@ -14,16 +14,14 @@ from jax import Array
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.noise import begin_probe
 from irjax.methods._engine.state import Depth, EngineState, Phase
-from irjax.methods._engine.stencil import Stencil, fitted
+from irjax.methods._engine.stencil import Stencil, fitted, sizing_share
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select, when
 from irjax_kernels.packed import Packed, pack
 from irjax_kernels.stencil import three_point
 
-# A difference is this share of the size, or more if the floats need it.
-_STEP = 3e-3
-# It is too long if it bends by the first share of f, and is then aimed at the second.
+# A difference is too long if it bends by the first share of f, and is then aimed at the second.
 _TOO_BENT, _BENT = 0.03, 1e-4
 # f feels a straight difference from this share of itself, and any from this many times its noise.
 _FELT, _AUDIBLE = 1e-6, 10
@@ -85,7 +83,7 @@ def is_start_odd(context: Context) -> Array:
 
 def stencil(state: EngineState, context: Context) -> Stencil:
     x, mute = state.x, state.sizes < 0
-    steps = _share(x) * _trial_sizes(state, context)
+    steps = sizing_share(x) * _trial_sizes(state, context)
     made = fitted(steps, xp.where(mute & (x < 0), -1, xp.ones_like(x)), x, context)
     target = x * (xp.abs(state.sizes) / context.size) ** _INWARD_POWER
     inward = (xp.clip(target, context.lower, context.upper) - x) / steps
@@ -100,10 +98,11 @@ def take(
     # Where a first kick is the usual test, it is cheaper with the curvature that is known.
     forget = (state.kicks != 1) | (state.tries > 0) | design.has_hessians
     may_repeat = evaluated & (state.tries < _MOST_ROUNDS)
+    seen = state if design.limits is None else design.limits.for_sizing(state, made)
     given = _Given(
-        state.value,
-        state.noise,
-        state.fall,
+        seen.value,
+        seen.noise,
+        seen.fall,
         evaluated,
         (state.kicks > 0) | level_is_cheap,
         may_repeat,
@@ -112,20 +111,22 @@ def take(
     scalars = pack(given)
 
     def read(old: _Reading) -> _Reading:
-        return _read(state, scalars.open(), made, design, context)
+        return _read(seen, scalars.open(), made, design, context)
 
     nothing = pack(_Found(xp.false, xp.false, xp.false, xp.false, 0 * state.value, 0 * state.value))
     idle = _Reading(state.sizes, state.curvature, state.line.direction, nothing)
     sizes, curvature, escape, packed = when(context.active, read, idle)
     found = packed.open()
     # The first round is the one that spans no more than the usual difference.
-    suspect = state.flat | (~state.revived & (design.levels > 1 and not design.constrained))
+    suspect = state.flat | (~state.revived & (design.levels > 1 and design.revives))
     flat = xp.where((state.tests > 0) & (state.tries == 0), found.flat & suspect, state.flat)
     before, state = state, state._replace(sizes=sizes, curvature=curvature, flat=flat)
     repeating = state._replace(turn=xp.int32(0), tries=state.tries + 1)
     done = state.surveying(Depth.CENTRAL)._replace(
         expected=found.typical, grain=xp.minimum(found.grain, state.grain)
     )
+    if design.limits is not None:
+        done = state.surveying(Depth.CENTRAL)
     escaping = done.surveying(Depth.SIZES).along(Phase.KICK, escape, 1)._replace(kicks=xp.int32(0))
     # Noise can make every difference seem too long, however short.
     doubted = found.shortened & (state.tries > 0) & (state.noise == 0)
@@ -163,10 +164,6 @@ def _read(
         escape,
         pack(_Found(again, cut, on_plateau, escapes, typical, grain)),
     )
-
-
-def _share(x: Array) -> float:
-    return float(max(_STEP, xp.epsilon(x) ** 0.25))
 
 
 def _trial_sizes(state: EngineState, context: Context) -> Array:
@@ -210,7 +207,7 @@ def _revised(
     size, height, unit = _trial_sizes(state, context), xp.abs(state.value), 1 / context.scale
     too_long = ((bent > _TOO_BENT * height) & (bent > effect) & (height > 0)) | lost
     shorter = size * xp.where(lost, _TOO_BENT, xp.clip(xp.sqrt(_BENT * height / bent), _BENT, 1))
-    shorter = xp.maximum(shorter, 10 * xp.epsilon(size) / _share(size) * xp.abs(state.x))
+    shorter = xp.maximum(shorter, 10 * xp.epsilon(size) / sizing_share(size) * xp.abs(state.x))
     too_long &= shorter < size / 2
     straight = step * height / effect
     longer = xp.clip(straight, step, xp.maximum(size, xp.minimum(unit, straight)))

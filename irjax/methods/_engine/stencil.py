@@ -16,6 +16,8 @@ from irjax_kernels.stencil import room_along, three_point
 
 # No difference is longer than this, relative to the size of each variable.
 WIDEST = 0.1
+# A difference that sizes a variable is this share of its size, or more if the floats need it.
+_SIZING = 3e-3
 # A second difference carries about this many times the noise of one value.
 _NOISE_OF_BEND = 5
 # A variable is held by its bound if its slope does this many times what its curvature does.
@@ -72,6 +74,10 @@ class Stencil(NamedTuple):
         )
 
 
+def sizing_share(x: Array) -> float:
+    return float(max(_SIZING, xp.epsilon(x) ** 0.25))
+
+
 def hessian_turns(n: int) -> int:
     return 2 + n // 2
 
@@ -110,12 +116,16 @@ def slopes_and_bends(
 
 
 def second_differences(stencil: Stencil, rises: Array, bends: Array) -> Array:
-    """The Hessian along the rows. An entry whose point failed, or was left out, is not finite."""
+    """The Hessian along the rows. An entry whose point failed, or was left out, is not finite.
+
+    With a last axis for several functions, so has the result.
+    """
     n = len(bends)
     row, column = np.indices((n, n))
     apart = (column - row) % n
     # Turn t pairs row i with row i + t - 1, so each pair is in the turn of its nearer side.
     index = np.where(apart <= n // 2, (apart + 1) * n + row, (n - apart + 1) * n + column)
-    cross = xp.take(rises.ravel(), index) - rises[0][:, None] - rises[0][None, :]
-    cross = cross / linalg.outer(stencil.ahead, stencil.ahead)
-    return xp.where(row == column, bends[:, None], cross)
+    cross = xp.take(rises.reshape(-1, *rises.shape[2:]), index) - rises[0][:, None] - rises[0][None]
+    shape = (n, n, 1)[: rises.ndim]
+    cross = cross / linalg.outer(stencil.ahead, stencil.ahead).reshape(shape)
+    return xp.where((row == column).reshape(shape), bends[:, None], cross)

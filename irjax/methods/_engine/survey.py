@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from irjax.methods._engine import hessians, line_search, noise, sizing
+from irjax.methods._engine.curvature import under_limits
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.progress import STUCK
 from irjax.methods._engine.state import Depth, EngineState, Event, Outcome, Phase, Trial, quietly
@@ -87,8 +88,8 @@ def take(state: EngineState, rows: Array, design: Design, context: Context) -> E
     local, made = design.local, stencil(state, design, context)
     count = turns(state, design, context)
     state = state._replace(
-        rises=_with_turn(state, local.values(rows), design, context),
-        local=local.record(state, made, rows),
+        rises=_with_turn(state, local.rises(state, rows, context), design),
+        local=local.record(state, made, rows, context),
     )
     last = state.turn + 1 >= count * design.parts
     # A failed point is made up for by the one on the other side.
@@ -109,12 +110,9 @@ def take(state: EngineState, rows: Array, design: Design, context: Context) -> E
     )
 
 
-def _with_turn(state: EngineState, values: Array, design: Design, context: Context) -> Array:
+def _with_turn(state: EngineState, rises: Array, design: Design) -> Array:
     turn, part = design.place(state.turn)
-    centre = state.value
-    if state.centre is not None:
-        centre = xp.where(state.borrowing(context), state.centre, centre)
-    rises, mine = values - centre, (xp.arange(len(state.rises)) == turn)[:, None]
+    mine = (xp.arange(len(state.rises)) == turn)[:, None]
     if design.parts > 1:
         position = xp.arange(design.n) - part * design.width
         rises = xp.take(rises, position)
@@ -131,8 +129,8 @@ def _finish(
     context: Context,
 ) -> EngineState:
     local = design.local
-    state = state._replace(local=local.finish(state, made, evaluated))
-    if not local.always_curved:
+    state = state._replace(local=local.finish(state, made, evaluated, context))
+    if not local.always_curved and design.limits is None:
 
         def learn(curvature: Any) -> Any:
             # Over a step that noise nearly hides, the change of the gradient is mostly error.
@@ -154,7 +152,10 @@ def _finish(
             # A wide stencil's slopes are too coarse to step by, and another level's are wrong.
             coarse = ~context.full_precision & ~local.has_derivatives(state)
             coarse = curved & (coarse | state.borrowing(context))
-            again = state.surveying(Depth.FORWARD)._replace(taken=xp.zeros_like(state.taken))
+            depth: Any = Depth.FORWARD
+            if design.limits is not None:
+                depth = xp.where(local.is_stale(state, context), Depth.FORWARD, Depth.NOTHING)
+            again = state.surveying(depth)._replace(taken=xp.zeros_like(state.taken))
             state, ready = select(coarse, again, state), ready & ~coarse
     here = replace(context, active=ready)
     return (when if design.is_general else masked)(
@@ -178,7 +179,11 @@ def _take_hessian(
 
 
 def _propose(state: EngineState, design: Design, context: Context) -> EngineState:
-    curvature, line = state.curvature.propose(state.radius, context)
+    if design.limits is None:
+        curvature, line = state.curvature.propose(state.radius, context)
+    else:
+        state, line = under_limits.propose(state, design, context)
+        curvature = state.curvature
     slip = xp.where(state.measures(Depth.NOTHING), state.slip, noise.slip(state, context))
     # A Hessian may show a stiffness, and so a rounding error, for which its stencil was too narrow.
     spoilt = slip > _SURPRISE * design.local.noise(state)

@@ -78,12 +78,13 @@ def is_clearly_lower(decrease: Array, noise: Array) -> Array:
     return decrease > _SCATTER * noise
 
 
-def bracket(state: EngineState, side: Array, noise: Array, context: Context) -> EngineState:
+def bracket(state: EngineState, side: Array, design: Design, context: Context) -> EngineState:
     """Onwards along the weakest direction, where a shelf would fall away; back; and along all.
 
     A kink or a curved valley passes for a parabola on one scale, so the last is on another.
     """
     x, size, weakest = state.x, context.size, side < 2
+    noise = design.local.noise_for_bracket(state)
     unit = state.curvature.unit_step(weakest, x, context)
     length = length_of(unit, size)
     onwards = dot(unit / size, (x - state.origin) / size) >= 0
@@ -98,6 +99,7 @@ def bracket(state: EngineState, side: Array, noise: Array, context: Context) -> 
         room = room_along(xp.stack([unit, -unit]), x - context.lower, context.upper - x)
         turned = (room[0] < multiple) & (room[1] > room[0])
         unit, multiple = xp.where(turned, -unit, unit), xp.minimum(multiple, xp.max(room))
+    if context.bounded or design.limits is not None:
         # In a corner there is nothing to bracket.
         unit, multiple = (xp.where(length > 0, part, 0) for part in (unit, multiple))
     return state.along(Phase.BRACKET, unit, multiple)._replace(tries=side)
@@ -112,7 +114,7 @@ def take_bracket(state: EngineState, trial: Trial, design: Design, context: Cont
         ratio = trial.decrease / state.decrease
         holds &= (state.tries != 1) | ((ratio > 1 / _AGREEMENT) & (ratio < _AGREEMENT))
         state = state._replace(decrease=trial.decrease)
-    if context.bounded:
+    if context.bounded or design.limits is not None:
         holds |= xp.all(state.line.direction == 0)
     # A borrowed Hessian has been tried by the steps since, and one from this very point has not.
     last = (state.tries == 2) | ((state.source != context.level) & design.pairs)
@@ -124,20 +126,22 @@ def take_bracket(state: EngineState, trial: Trial, design: Design, context: Cont
     )
 
 
-def slack(state: EngineState, noise: Array, context: Context) -> Array:
+def slack(state: EngineState, noise: Array, design: Design, context: Context) -> Array:
     """Values this close are the same. Noise must not be what makes them so, unless it is slight."""
     height = xp.abs(state.value)
+    if design.limits is not None:
+        height = xp.maximum(height, design.limits.height_of_penalty(state))
     scatter = xp.minimum(CLEAR * noise, _HARMLESS * height)
     return xp.maximum(scatter, _SCATTER * context.tol**2 * state.unit)
 
 
-def is_beaten(state: EngineState, noise: Array, context: Context) -> Array:
+def is_beaten(state: EngineState, noise: Array, design: Design, context: Context) -> Array:
     """The run returns its lowest point, so a verdict on another one is of no use."""
     if context.best is None:
         return xp.false
     x, value = context.best
     far = length_of(x - state.x, context.size) > _TOLERANCES * context.tol
-    margin = xp.maximum(_SCATTER * noise, slack(state, noise, context))
+    margin = xp.maximum(_SCATTER * noise, slack(state, noise, design, context))
     return far & (state.value - value > margin)
 
 
@@ -155,7 +159,7 @@ def kick(
     doubt = _DOUBTED_IN_FIT if design.local.always_curved else _DOUBTED_SLIP
     leaving = state._replace(
         home_value=state.value,
-        slack=slack(state, noise, context),
+        slack=slack(state, noise, design, context),
         grain=doubt * design.local.rounding(state),
     )
     step = xp.where(revives, way, _test(home, state, design, context))
@@ -235,7 +239,7 @@ def way_off_plateau(
     on any level. A direction that never had an effect is told apart: the run has not gone along it.
     """
     size, way = context.size, state.origin - state.x
-    if design.constrained:
+    if not design.revives:
         return way, xp.false
     slight = xp.where(in_doubt, _MUTE_IN_DOUBT * state.unit, MUTE * state.unit)
     mute = 2 * slight * (state.curvature.reach() / size) ** 2 > 1

@@ -23,7 +23,7 @@ from irjax_kernels.lanes import masked, possibly
 from irjax_kernels.linalg import diagonal_matrix, dot, dots, matmul, matvec, outer
 
 # An outlier keeps this share of the curvature that reweighting would give it.
-_LEAST_BEND = 0.1
+LEAST_BEND = 0.1
 # A Jacobian serves a verdict within this many times `tol`.
 _CURRENT = 30
 # Its relative error is taken to be the first multiple of its age, but at most the second.
@@ -139,9 +139,9 @@ class FromResiduals(FromRows):
         step = xp.where(fit.age < xp.inf, x - fit.measured_at, 0)
 
         def sums(new: Array, old: Array, residuals: Array) -> tuple[Array, Array, Array]:
-            weighted = self.weighted(new, residuals, _LEAST_BEND)
+            weighted = self.weighted(new, residuals, LEAST_BEND)
             first_order = 2 * matvec(weighted, matvec(weighted.T, step))
-            return self._gradient(new - old, residuals), first_order, xp.sum(new * new, axis=1)
+            return self.gradient_of(new - old, residuals), first_order, xp.sum(new * new, axis=1)
 
         change, first_order, squares = columns.summed(sums, jacobian, fit.measured, fit.residuals)
         total, pushed = change + first_order, matvec(fit.second, step)
@@ -199,11 +199,11 @@ class FromResiduals(FromRows):
     # Derivatives.
 
     def exact_gradient(self, state: EngineState) -> Array:
-        return self._gradient(state.local.measured, state.local.residuals)
+        return self.gradient_of(state.local.measured, state.local.residuals)
 
     def slope_of(self, row: Array, direction: Array) -> Array:
         n = len(direction)
-        gradient = self._gradient(self.outputs.derivative(row, n), self.outputs.residuals(row, n))
+        gradient = self.gradient_of(self.outputs.derivative(row, n), self.outputs.residuals(row, n))
         return dot(gradient, direction)
 
     # Prices and noise.
@@ -262,7 +262,7 @@ class FromResiduals(FromRows):
         widths = xp.where(self._is_central(state), noise ** (1 / 3), 2 * xp.sqrt(noise))
         return fitted(size, xp.minimum(widths, WIDEST), state.x, context)
 
-    def record(self, state: EngineState, made: Stencil, rows: Array) -> Fit:
+    def record(self, state: EngineState, made: Stencil, rows: Array, context: Context) -> Fit:
         fit: Fit = state.local
         x, second_turn = state.x, state.turn == 1
         steps = xp.rounded(x + xp.where(second_turn, made.behind, made.ahead) * made.rows) - x
@@ -281,7 +281,7 @@ class FromResiduals(FromRows):
         given = self.outputs.residuals(rows.T, len(x)).T, fit.residuals, fit.jacobian
         return fit._replace(jacobian=columns.mapped(with_turn, *given, spare=_spare(fit)))
 
-    def finish(self, state: EngineState, made: Stencil, evaluated: Array) -> Fit:
+    def finish(self, state: EngineState, made: Stencil, evaluated: Array, context: Context) -> Fit:
         def measure(fit: Fit) -> Fit:
             def known(jacobian: Array) -> Array:
                 return xp.where(xp.isfinite(jacobian) & (state.sizes >= 0)[:, None], jacobian, 0)
@@ -298,8 +298,8 @@ class FromResiduals(FromRows):
 
         def sums(jacobian: Array, residuals: Array) -> tuple[Array, Array]:
             along = matmul(frame, jacobian)
-            weighted = self.weighted(along, residuals, _LEAST_BEND)
-            return self._gradient(along, residuals), 2 * matmul(weighted, weighted.T)
+            weighted = self.weighted(along, residuals, LEAST_BEND)
+            return self.gradient_of(along, residuals), 2 * matmul(weighted, weighted.T)
 
         slopes, first_order = columns.summed(sums, fit.jacobian, fit.residuals)
         # What was learnt of a variable must not hide that it has since lost its effect.
@@ -310,7 +310,7 @@ class FromResiduals(FromRows):
         errors = xp.where(errors > 0, 2 * _DAMPING**2 * errors, 1)
         return Hessian(basis, slopes, first_order + second, errors, None)
 
-    def _gradient(self, jacobian: Array, residuals: Array) -> Array:
+    def gradient_of(self, jacobian: Array, residuals: Array) -> Array:
         if self.outputs.loss != "linear":
             residuals = self.outputs.rho(residuals)[1] * residuals
         return 2 * matvec(jacobian, residuals)

@@ -69,6 +69,16 @@ class FromValues:
     def values(self, rows: Array) -> Array:
         return rows
 
+    def decrease(self, state: EngineState, row: Array) -> Array:
+        return state.value - self.value(row)
+
+    def rises(self, state: EngineState, rows: Array, context: Context) -> Array:
+        """Of a turn of the survey, above the value of x on its level."""
+        centre = state.value
+        if state.centre is not None:
+            centre = xp.where(state.borrowing(context), state.centre, centre)
+        return self.values(rows) - centre
+
     def enter(self, state: EngineState, context: Context) -> EngineState:
         return state
 
@@ -191,11 +201,11 @@ class FromValues:
         narrowed = state.noise > _NARROWED * self.rounding(state)
         return xp.where(narrowed & (not self.always_curved), _BEYOND_STENCIL * noise, noise)
 
-    def record(self, state: EngineState, made: Stencil, rows: Array) -> Any:
+    def record(self, state: EngineState, made: Stencil, rows: Array, context: Context) -> Any:
         """`state.local` after a turn."""
         return state.local
 
-    def finish(self, state: EngineState, made: Stencil, evaluated: Array) -> Any:
+    def finish(self, state: EngineState, made: Stencil, evaluated: Array, context: Context) -> Any:
         """`state.local` after the last turn."""
         return state.local
 
