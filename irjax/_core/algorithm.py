@@ -10,6 +10,9 @@ from irjax._core.noisy import lenient
 from irjax._core.state import State
 from irjax_kernels import arrays as xp
 
+# Tuned. The share of the trial level's decrease that the restored level must confirm.
+CONFIRMED_SHARE = 0.1
+
 
 def restoration(state: State) -> Array:
     """The restored level: the next one up, for which h(yʳ) ≤ r h(y) by the choice of r."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from jax import Array
 
-from irjax._core.algorithm import penalty_update
+from irjax._core.algorithm import CONFIRMED_SHARE, penalty_update
 from irjax._core.state import Incumbent, Point, State
 from irjax._outputs import VALUE
 from irjax._result import Result
@@ -87,8 +87,8 @@ def _excess(state: State, values: Array, responses: Any) -> Array:
     return xp.where(values < xp.inf, excess, xp.inf)
 
 
-def agrees_on_lagrangian(state: State, responses: Array, share: float) -> Array:
-    """Whether the restored level sees a `share` of the trial level's gain in the Lagrangian.
+def agrees_on_lagrangian(state: State, responses: Array) -> Array:
+    """Whether the restored level sees a fair share of the trial level's gain in the Lagrangian.
 
     A level that has only shifted a limit still shows the way along it. One step mends the shift.
     """
@@ -96,7 +96,7 @@ def agrees_on_lagrangian(state: State, responses: Array, share: float) -> Array:
     assert state.best_checked.responses is not None
     claimed = state.penalty.lagrangian(state.checked_responses - state.current.responses)
     seen = state.penalty.lagrangian(state.best_checked.responses - responses)
-    return (responses[0] < xp.inf) & (seen - claimed >= (share - 1) * xp.abs(claimed))
+    return (responses[0] < xp.inf) & (seen - claimed >= (CONFIRMED_SHARE - 1) * xp.abs(claimed))
 
 
 def with_limits_reported(result: Result, state: State) -> Result:

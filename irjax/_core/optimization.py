@@ -10,7 +10,7 @@ from jax import Array
 
 from irjax._core import limits
 from irjax._core.accuracy.top import note_end_of_level
-from irjax._core.algorithm import descent, merit
+from irjax._core.algorithm import CONFIRMED_SHARE, descent, merit
 from irjax._core.budget import is_check_due, level_budget
 from irjax._core.noisy import end_if_measured, lenient
 from irjax._core.report import record_iteration
@@ -23,8 +23,6 @@ from irjax.methods._protocol import Request, Step, Verdict
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, once, possibly, select, when
 
-# Tuned. The share of the trial level's decrease that the restored level must confirm.
-_CONFIRMED_SHARE = 0.1
 # Theory. Beyond these powers of the largest float, a few more products would overflow.
 _FARTHEST_POWER, _LOWEST_POWER = 0.3, 0.75
 _FARTHEST = 1e20  # What solvers commonly take for an infinite bound.
@@ -85,7 +83,7 @@ def is_done_with_level(state: State, verdict: Array | Verdict, diverged: Array) 
 def is_confirmed(state: State, value: Array) -> Array:
     """A trial level is of use while the restored level sees a fair share of its decrease."""
     claimed = state.checked_trial_value - state.current.value
-    return state.best_checked.value - lenient(state, value) > _CONFIRMED_SHARE * claimed
+    return state.best_checked.value - lenient(state, value) > CONFIRMED_SHARE * claimed
 
 
 def has_diverged(state: State) -> Array:
@@ -217,8 +215,8 @@ def _take_check_value(state: State, found: Incumbent) -> State:
     point, best, confirmed = state.current, state.best_checked, is_confirmed(state, found.value)
     lower = lenient(state, found.value) < best.value
     if found.responses is not None:
-        agreed = limits.agrees_on_lagrangian(state, found.responses, _CONFIRMED_SHARE)
-        confirmed, lower = confirmed | agreed, lower | confirmed | agreed
+        agreed = limits.agrees_on_lagrangian(state, found.responses)
+        confirmed, lower = (confirmed & lower) | agreed, lower | agreed
     state = state._replace(
         best_checked=select(lower, found._replace(x=point.x), best),
         checked_trial_value=point.value,

@@ -39,8 +39,10 @@ def keep_lowest(state: State, query: Query, rows: Array) -> State:
     if state.lowest is None:
         return state
     value = rows[0, VALUE]
-    lower = state.at(Stage.CHECK) & ((value < state.best_checked.value) | state.has_limits)
-    kept = (state.at(Stage.RESTORE, Stage.ENTER) | lower) & xp.isfinite(value)
+    lower = value < state.best_checked.value
+    if state.has_limits:
+        lower |= limits.agrees_on_lagrangian(state, state.settings.outputs.responses(rows[0]))
+    kept = (state.at(Stage.RESTORE, Stage.ENTER) | (state.at(Stage.CHECK) & lower)) & xp.isfinite(value)
     if not possibly(kept):
         return state
     points, known = state.lowest

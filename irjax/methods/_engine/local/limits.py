@@ -34,6 +34,8 @@ _WALL = 10
 # At full precision a broken limit is put right without new gradients if they are from within the
 # first distance, and while each correction leaves at most the second share.
 _NEAR, _CONTRACTION = 0.03, 0.3
+# In sizing, as shares of an output: a response that is faint, and one that shortens no difference.
+_FAINT, _MODEST = 1e-3, 1e-2
 
 
 class Responses(NamedTuple):
@@ -309,7 +311,11 @@ class FromLimits(FromRows):
         heights = xp.maximum(xp.abs(values), xp.where(own, 0, steepness))
         largest = xp.where(xp.isfinite(rises), xp.abs(rises), 0)
         largest = xp.maximum(largest[0], largest[1])
-        heights = xp.where(heights > 0, heights, xp.max(largest, axis=0))
+        most = xp.max(largest, axis=0)
+        # A value that is near 0 by chance must not shrink the sizes until a broken limit is mute.
+        faint = xp.any((values > 0)[1:] & (most < _FAINT * heights)[1:])
+        floored = (values == 0) | (own & faint)
+        heights = xp.where(floored, xp.maximum(heights, most / _MODEST), heights)
         heights = xp.where(heights > 0, heights, 1)
         loudest = (largest / heights[None, :]).argmax(axis=1).astype(xp.int32)
         chosen = (xp.arange(len(values))[None, :] == loudest[:, None])[None]
