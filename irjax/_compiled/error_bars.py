@@ -8,8 +8,10 @@ from jax import Array
 
 from irjax._compiled.evaluator import Evaluator, SampleCache
 from irjax._core.accuracy import top
+from irjax._core.problem import MOST_SAMPLED_VARIABLES
 from irjax._core.state import State
 from irjax._errors import sampling
+from irjax._errors.limits import under_limits
 from irjax._result import Result
 from irjax._status import Status
 from irjax_kernels import arrays as xp
@@ -26,12 +28,26 @@ def assess_if_due(evaluator: Evaluator, state: State, cached: SampleCache | None
         return state
     traits, due = evaluator.objective.traits, state.accuracy.due
     sizes = None if traits.sizes is None else np.array(traits.sizes)
+    if sizes is not None and not evaluator.objective.has_error_bars:
+        raise ValueError(
+            f"With limits, `x_error` needs a Hessian, and takes at most {MOST_SAMPLED_VARIABLES} "
+            "variables. Choose the last of `sizes` yourself."
+        )
 
     def assess(state: State) -> State:
         state = state if sizes is None else _measured(evaluator, state, cached, due)
         return top.assess(state, sizes, np.array(traits.refines))
 
     return when(due, assess, state)
+
+
+def with_standard_errors(result: Result, errors: Array | None) -> Result:
+    """With that of the value, or with a vector of it and those of the limits."""
+    if errors is None:
+        return result
+    if not errors.ndim:
+        return dataclasses.replace(result, standard_error=errors)
+    return dataclasses.replace(result, standard_error=errors[0], _limit_errors=errors[1:])
 
 
 def with_error_bars(
@@ -56,6 +72,8 @@ def with_error_bars(
     matrix = matrix * outer(stretch, stretch)
     if traits.measures_residuals:
         matrix += _from_the_data(result, state, left)
+    elif state.settings.outputs.fits and state.settings.outputs.limits is not None:
+        matrix += _from_the_data_under_limits(result, state)
     errors = xp.sqrt(diagonal(matrix))
     return dataclasses.replace(result, covariance=matrix, x_stderr=errors, cost=result.cost + cost)
 
@@ -70,6 +88,15 @@ def _from_the_data(result: Result, state: State, left: Array) -> Array:
     # With no more residuals than variables, nothing shows the error of the data.
     free = xp.count(~xp.isnan(diagonal(result.covariance))).astype(left.dtype)
     return xp.where(state.method_state.local.length <= free, 0, data)
+
+
+def _from_the_data_under_limits(result: Result, state: State) -> Array:
+    """A fit's own covariance, if the limits leave more residuals than free variables."""
+    assert result.covariance is not None
+    x, space = state.current.x, state.space
+    free = xp.count((x > space.lower) & (x < space.upper)) - xp.count(result._multipliers != 0)
+    shown = state.method_state.local.squares.length > free.astype(x.dtype)
+    return xp.where(shown & (free > 0), result.covariance, 0)
 
 
 def _measured(evaluator: Evaluator, state: State, cached: SampleCache | None, due: Array) -> State:
@@ -118,7 +145,8 @@ def _covariance(
 
     samples = sampling.Samples(size, price, measure)
     if not traits.measures_residuals:
-        matrix, cost = sampling.of_values(state, samples, run_cost, most, due)
+        of_values = sampling.of_values if state.settings.outputs.limits is None else under_limits
+        matrix, cost = of_values(state, samples, run_cost, most, due)
         return matrix, 0 * cost, cost
     count = sampling.count_for_a_fit(samples, run_cost, most)
     matrix, left = sampling.of_residuals(state, measure(x[None], count)[0])

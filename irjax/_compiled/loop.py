@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from irjax._compiled.error_bars import assess_if_due, with_error_bars
+from irjax._compiled.error_bars import assess_if_due, with_error_bars, with_standard_errors
 from irjax._compiled.evaluator import Evaluator, SampleCache
 from irjax._compiled.objective import TracedObjective
 from irjax._core.iteration import take_step, take_survey
@@ -144,9 +144,8 @@ def conclude(evaluator: Evaluator, carry: Carry, problem: Problem) -> Result:
     nfev = result.nfev + (at_top & due & traits.keeps_aux).astype(xp.int32)
     aux, error = when(due, lambda _: report(), jax.tree.map(blank, jax.eval_shape(report)))
     result = dataclasses.replace(
-        result,
+        with_standard_errors(result, error),
         aux=aux,
-        standard_error=result.standard_error if error is None else error,
         cost=xp.where(due, result.cost + extra, result.cost),
         nfev=nfev,
         njev=nfev if state.settings.outputs.jac == "returned" else result.njev,

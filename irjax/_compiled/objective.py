@@ -99,6 +99,8 @@ def trace_objective(
 
     closing_costs = [settings.outputs.least_price * style.keeps_aux] * len(levels)
     sizes, refines, fits = None, (True,) * len(levels), style.fits and settings.method._reads_rows
+    # Limits move a fit's minimum as they do any other, so it needs the Lagrangian's Hessian.
+    by_residuals = fits and settings.outputs.limits is None
     if sampled := reader.sampled(call.arrays):
         sizes, steps = zip(*map(sampled._parts_of, levels.values), strict=True)
         refines = tuple(a != b for a, b in zip(steps, steps[:1] + steps[:-1], strict=True))
@@ -106,10 +108,10 @@ def trace_objective(
         closing_costs = [a + b for a, b in zip(closing_costs, fresh, strict=True)]
         shapes = jax.eval_shape(reader.empty_tally, call.arrays, flat)
         empty = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-        flats = np.zeros((1 if fits else 2 * layout.size + 1, layout.size), layout.dtype)
+        flats = np.zeros((1 if by_residuals else 2 * layout.size + 1, layout.size), layout.dtype)
         tally, flats, count, known = vary((empty, flats, xp.int32(0), xp.false), flat)
         ending = shared if settings.has_x_error else every[-1:]
-        measured = ending if fits or layout.size <= MOST_SAMPLED_VARIABLES else ()
+        measured = ending if by_residuals or layout.size <= MOST_SAMPLED_VARIABLES else ()
         sampling = Sampling(
             empty,
             each(reader.extension, shared, flat, tally),
@@ -123,7 +125,7 @@ def trace_objective(
         longest = max(row.size for row in rows)
         most = (longest - settings.outputs.body) // settings.outputs.stride(layout.size)
     costs = tuple(closing_costs)
-    traits = Traits(style.batch_size, style.keeps_aux, costs, most, sizes, refines, fits)
+    traits = Traits(style.batch_size, style.keeps_aux, costs, most, sizes, refines, by_residuals)
     return TracedObjective(traits, call.arrays, values, gradients, derivatives, sampling)
 
 

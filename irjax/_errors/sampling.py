@@ -40,7 +40,8 @@ class Samples(NamedTuple):
         size: Its number of samples.
         price: That of one sample.
         measure: From points and a count of samples, a row for each point: the value and its
-            departures. For a fit that is such a row for each residual of one point.
+            departures. For a fit that is such a row for each residual of one point. With
+            limits, each point has such a row for the value and for each of them.
     """
 
     size: Array
@@ -52,10 +53,26 @@ def of_values(
     state: State, samples: Samples, run_cost: Array, most: Array, active: Array
 ) -> tuple[Array, Array]:
     """The covariance in solver coordinates, and its cost, which is at `most` that."""
-    (context, rows, held), n = _surroundings(state), len(state.origin)
+    context, rows, held = surroundings(state)
+    found, _, cost = curvature_within(state, context, rows, samples, run_cost, most, active)
+    return sandwich(found.rows, found.hessian, found.slopes, held, context), cost
+
+
+def curvature_within(
+    state: State,
+    context: Context,
+    rows: Array,
+    samples: Samples,
+    run_cost: Array,
+    most: Array,
+    active: Array,
+    spare: int = 0,
+) -> tuple[Curvature, Array, Array]:
+    """The curvature, its count of samples, and its cost, which leaves room for `spare` rounds."""
+    n = len(state.origin)
     per_round = (2 * n + 1) * samples.price
-    worst = MOST_ROUNDS + n // 2
-    count, enough = _count(samples, n, run_cost, usual_rounds(n) * per_round)
+    worst = MOST_ROUNDS + n // 2 + spare
+    count, enough = _count(samples, n, run_cost, (usual_rounds(n) + spare) * per_round)
     count = xp.clip(most / ((worst + 1) * per_round), 0, count).astype(xp.int32)
     active &= count >= enough
 
@@ -78,8 +95,7 @@ def of_values(
 
     blank = Curvature(rows, rows * xp.nan, xp.zeros_like(rows, shape=(n, 1 + GROUPS)), 0 * most)
     found = loop(lambda carry: any_lane(goes_on(carry)), one_pass, (active, rows, blank))[2]
-    cost = found.rounds * count.astype(most.dtype) * per_round
-    return sandwich(found.rows, found.hessian, found.slopes, held, context), cost
+    return found, count, found.rounds * count.astype(most.dtype) * per_round
 
 
 def of_residuals(state: State, residuals: Array) -> tuple[Array, Array]:
@@ -87,7 +103,7 @@ def of_residuals(state: State, residuals: Array) -> tuple[Array, Array]:
 
     Also gives the sum of squares that the sampling error is expected to leave.
     """
-    (context, rows, held), method = _surroundings(state), state.settings.method
+    (context, rows, held), method = surroundings(state), state.settings.method
     assert state.unit is not None and isinstance(method, GaussNewton)
     residuals = residuals / state.unit
     _, slope, bend = method.outputs.rho(residuals[:, 0])
@@ -118,7 +134,7 @@ def _count(samples: Samples, n: int, run_cost: Array, price: Array) -> tuple[Arr
     return xp.minimum(wanted, xp.minimum(size, _PLENTY)), enough
 
 
-def _surroundings(state: State) -> tuple[Context, Array, Array]:
+def surroundings(state: State) -> tuple[Context, Array, Array]:
     """The context at the solve's point, rows to measure along, and the variables on a bound.
 
     Along the rows that a smooth method has learnt, errors matter equally in every direction.

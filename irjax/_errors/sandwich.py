@@ -1,5 +1,7 @@
 """From a Hessian and the departures of a gradient to the covariance of the minimum."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +13,7 @@ from irjax_kernels import linalg
 from irjax_kernels.linalg import matmul
 
 # Among rows of curvature 1, a direction below this has none that could be measured.
-_UNRESOLVED = 0.01
+UNRESOLVED = 0.01
 # A variable is undetermined from this share in such a direction, relative to the sizes.
 _INVOLVED = 0.02
 
@@ -26,14 +28,19 @@ def sandwich(rows: Array, hessian: Array, slopes: Array, held: Array, context: C
     else:
         rows, hessian, slopes = _along_constraints(rows, hessian, slopes, context)
     (values, vectors), departures = linalg.eigenpairs(hessian), slopes[:, 1:]
-    resolved, directions = values > _UNRESOLVED, matmul(vectors.T, rows)
+    resolved, directions = values > UNRESOLVED, matmul(vectors.T, rows)
     moves = xp.where(resolved[:, None], matmul(vectors.T, departures) / values[:, None], 0)
     moves = matmul(directions.T, moves)
-    shares = xp.abs(directions) / context.size[None, :]
-    involved = ~resolved[:, None] & (shares > _INVOLVED * xp.max(shares, axis=1, keepdims=True))
-    undetermined = xp.any(involved, axis=0)
+    undetermined = undetermined_by(resolved, directions, context.size)
     matrix = xp.where(either(undetermined), xp.inf, matmul(moves, moves.T))
     return xp.where(either(held) | ~xp.all(xp.isfinite(values)), xp.nan, matrix)
+
+
+def undetermined_by(resolved: Array, directions: Array, size: Array) -> Array:
+    """The variables that have a share in one of the `directions` that are not `resolved`."""
+    shares = xp.abs(directions) / size[None, :]
+    involved = ~resolved[:, None] & (shares > _INVOLVED * xp.max(shares, axis=1, keepdims=True))
+    return xp.any(involved, axis=0)
 
 
 def normalised(rows: Array, hessian: Array, slopes: Array) -> tuple[Array, Array, Array]:
@@ -55,6 +62,27 @@ def _along_constraints(
     rows: Array, hessian: Array, slopes: Array, context: Context
 ) -> tuple[Array, Array, Array]:
     """`normalised`, for the Lagrangian and where the active constraints leave x free."""
+    hessian, normals = _with_constraints(rows, hessian, slopes, context)
+    rows, hessian, slopes = normalised(rows, hessian, slopes)
+    found, _, inverse = normals(rows)
+    across = matmul(inverse, found)
+    along = linalg.identity(rows) - across
+    return rows, matmul(along, matmul(hessian, along)) + across, matmul(along, slopes)
+
+
+@needs_jax
+def lagrangian_of_constraints(
+    rows: Array, hessian: Array, slopes: Array, context: Context
+) -> tuple[Array, Array]:
+    """Its Hessian, and the unit normals of the active constraints, both along `rows`."""
+    hessian, normals = _with_constraints(rows, hessian, slopes, context)
+    return hessian, normals(rows)[0]
+
+
+def _with_constraints(
+    rows: Array, hessian: Array, slopes: Array, context: Context
+) -> tuple[Array, Callable[[Array], tuple[Array, Array, Array]]]:
+    """The Lagrangian's Hessian, and a function that gives the normals along any rows."""
     assert context.constraints is not None
     constraints, origin = context.constraints, jnp.zeros(len(rows), rows.dtype)
 
@@ -76,8 +104,4 @@ def _along_constraints(
     _, factors, inverse = normals(rows)
     multipliers = -factors[:, 0] * matmul(slopes[:, 0], inverse)
     bends = jax.hessian(lambda shares: linalg.dot(multipliers, values(shares, rows)))(origin)
-    rows, hessian, slopes = normalised(rows, hessian + bends, slopes)
-    found, _, inverse = normals(rows)
-    across = matmul(inverse, found)
-    along = linalg.identity(rows) - across
-    return rows, matmul(along, matmul(hessian, along)) + across, matmul(along, slopes)
+    return hessian + bends, normals

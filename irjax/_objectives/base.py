@@ -60,12 +60,12 @@ class SampledObjective(Objective):
 
     @abstractmethod
     def _standard_error(self, x: Any, level: Any, *args: Any) -> Array:
-        """The standard error of the value at `x`, from fresh samples."""
+        """That of the value at `x`, from fresh samples. With limits, theirs follow it."""
 
     @abstractmethod
     def _departures(self, xs: Any, count: Array, level: Any, at_first: Any, *args: Any) -> Array:
         """For each of `xs`, `chunked_mean.departures` of `level` from its first `count` samples.
 
         `at_first` is a tally, and whether it is that of the first point. For a single point, they
-        are those of a fit's residuals.
+        are those of a fit's residuals. With limits, they are those of the value and of each limit.
         """

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from irjax._constrained import Constrained
+from irjax._inputs.limits import read_limits
 from irjax._inputs.outputs import read_returned
 from irjax._inputs.trees import Static, replicated, split
 from irjax._levels import Levels
@@ -27,6 +29,7 @@ from irjax._objectives.parameters import with_fewest_statics, with_non_arrays
 from irjax._objectives.sample_mean import Plan, Sampler, Tally, add_samples, empty_sums
 from irjax._outputs import Outputs
 from irjax._tracing.program import jit_afresh, trace
+from irjax._warning import warn
 from irjax_kernels import arrays as xp
 from irjax_kernels import chunked_mean
 from irjax_kernels.lanes import vary
@@ -49,7 +52,7 @@ class _Recipe:
     stop_at_sampling_error: bool
     chunk_size: int | None
     mesh: jax.sharding.Mesh | None
-    fit: Outputs | None = None  # While `least_squares` solves it.
+    solved: Outputs | None = None  # While a solve takes it to give residuals or limits.
 
 
 @jax.tree_util.register_pytree_node_class
@@ -62,16 +65,17 @@ class MonteCarlo(SampledObjective):
 
     Args:
         sample: `sample(x, key, *args)` draws one sample in JAX: a scalar, or any pytree of arrays
-            if `of_mean` is given. Booleans and integers are averaged as floats.
+            if `of_mean` is given. Booleans and integers are averaged as floats. The limits of a
+            `Constrained` apply to their means.
         sizes: Increasing sample sizes, up to 2e9. The last is full precision. Or pairs
             `(paths, steps)`, whose cost is their product; `sample` then gets `steps`, a Python
             integer, after the key.
         key: A JAX random key or an integer seed.
         of_mean: `of_mean(mean, *args)` turns the mean of the samples into the scalar to minimise,
             such as a misfit or a negative log-likelihood, or into the residuals for
-            `least_squares`. It need not be differentiable.
+            `least_squares`, or into a `Constrained`. It need not be differentiable.
         stop_at_sampling_error: Stop once the solver's progress is smaller than the standard error
-            of a full-precision value.
+            of a full-precision value. It has no effect with a `Constrained`.
         chunk_size: The most samples that a device draws at once for one point. By default it
             follows from the size of the arrays in `sample`.
         mesh: A `jax.sharding.Mesh` whose devices share the samples.
@@ -135,8 +139,9 @@ class MonteCarlo(SampledObjective):
         return self._recipe.levels
 
     def _as_solved(self, levels: Levels, outputs: Outputs) -> "MonteCarlo":
-        sizes, fit = sampled_levels(levels.values, "levels"), outputs if outputs.fits else None
-        recipe = dataclasses.replace(self._recipe, levels=sizes, fit=fit)
+        sizes = sampled_levels(levels.values, "levels")
+        solved = outputs if outputs.fits or outputs.limits is not None else None
+        recipe = dataclasses.replace(self._recipe, levels=sizes, solved=solved)
         return self.tree_unflatten(recipe, (self._key,))
 
     def __call__(self, x: Any, level: Any, *args: Any) -> Array:
@@ -165,6 +170,11 @@ class MonteCarlo(SampledObjective):
         def empty(steps: tuple[int, ...]) -> chunked_mean.Sums:
             return empty_sums(self._sampler(x, steps, args), groups)
 
+        if self._recipe.stop_at_sampling_error and self._has_limits:
+            warn(
+                "`stop_at_sampling_error` has no effect with a `Constrained`, since a run that "
+                "gains little may still break its limits. To stop early, give `x_error`."
+            )
         groups = _TALLY_GROUPS if self._stops_early else 1
         first, *others = map(empty, dict.fromkeys(self._parts_of(a)[1] for a in self.levels.values))
         if any(jax.tree.map(jnp.shape, sums) != jax.tree.map(jnp.shape, first) for sums in others):
@@ -182,7 +192,15 @@ class MonteCarlo(SampledObjective):
 
     @property
     def _stops_early(self) -> bool:
-        return self._recipe.stop_at_sampling_error
+        return self._recipe.stop_at_sampling_error and not self._has_limits
+
+    @property
+    def _outputs(self) -> Outputs:
+        return self._recipe.solved or Outputs()
+
+    @property
+    def _has_limits(self) -> bool:
+        return self._outputs.limits is not None
 
     def _negligible(self, tally: Tally, *args: Any) -> Array:
         size = self._parts_of(self.levels.values[-1])[0]
@@ -200,7 +218,11 @@ class MonteCarlo(SampledObjective):
         count = count.astype(jnp.int32) if isinstance(count, Array) else int(count)
         groups = min(_REPORT_GROUPS, int(self._fresh_size(last)))
         sums = add_samples(empty_sums(sampler, groups), self._for_errors(sampler, count), 0, count)
-        return chunked_mean.standard_error(sums, count, partial(self._read, args, "value"), size)
+        read = partial(self._read, args, "value")
+        if not self._has_limits:
+            return chunked_mean.standard_error(sums, count, read, size)
+        rows = chunked_mean.departures(sums, count, chunked_mean.mean(sums, count), read, size)
+        return jnp.sqrt(jnp.sum(rows[:, 1:] ** 2, axis=1))
 
     def _departures(self, xs: Any, count: Array, level: Any, at_first: Any, *args: Any) -> Array:
         size, steps = self._parts_of(level)
@@ -225,9 +247,12 @@ class MonteCarlo(SampledObjective):
         return jax.vmap(lambda a, b: chunked_mean.departures(a, count, b, read, size))(sums, means)
 
     def _read(self, args: tuple[Any, ...], field: str, mean: Any) -> Array:
-        """The value of a mean, or the flat residuals."""
-        dtype, outputs = jax.tree.leaves(mean)[0].real.dtype, self._recipe.fit or Outputs()
-        return getattr(read_returned(self._finish(mean, args), outputs, False, dtype), field)
+        """The value of a mean, or the flat residuals. With limits, the value and then those."""
+        dtype = jax.tree.leaves(mean)[0].real.dtype
+        reading = read_returned(self._finish(mean, args), self._outputs, False, dtype)
+        if not self._has_limits:
+            return getattr(reading, field)
+        return jnp.concatenate([jnp.asarray(reading.value, dtype)[None], reading.limits])
 
     def _sizes(self, steps: tuple[int, ...]) -> tuple[int, ...]:
         """Those of the levels with that many steps, or else of all."""
@@ -265,15 +290,23 @@ class MonteCarlo(SampledObjective):
             ) from error
         if not jax.tree.leaves(sample):
             raise TypeError(f"`sample` returned {sample!r}. It must return the sample's value.")
+        if isinstance(sample, Constrained) and self._recipe.of_mean is None:
+            read_limits(sample, np.dtype(np.float32))  # Their mean would hide truth values.
         return jax.tree.map(_summable, sample)
 
-    def _finish(self, mean: Any, args: tuple[Any, ...]) -> Array:
+    def _finish(self, mean: Any, args: tuple[Any, ...]) -> Any:
         of_mean = self._recipe.of_mean
-        value = mean if of_mean is None else of_mean(mean, *args)
+        output = mean if of_mean is None else of_mean(mean, *args)
+        if isinstance(output, Constrained):
+            return dataclasses.replace(output, value=self._checked(output.value))
+        return self._checked(output)
+
+    def _checked(self, value: Any) -> Any:
+        of_mean = self._recipe.of_mean
         if isinstance(value, Array | int | float) and jnp.ndim(value) == 0:
             return jnp.asarray(value)
         several = sum(map(jnp.size, jax.tree.leaves(value))) > 1
-        if self._recipe.fit or (of_mean is not None and several):
+        if self._outputs.fits or (of_mean is not None and several):
             return value
         shapes = jax.tree.map(jnp.shape, value)
         if of_mean is None:
