@@ -29,7 +29,8 @@ def tune(arguments: TuneArguments) -> Result:
     Args:
         fun: `fun(x, level, *args) -> scalar`, where `x` is `space` with values in it. Under `jit`,
             `Real` and `Integer` values are traced and `Choice` values are static. With `jit=False`
-            all are plain Python. NaN or infinity marks a failed evaluation.
+            all are plain Python. NaN or infinity marks a failed evaluation. It may return a
+            `Constrained`, and the search then looks for the best point that meets the limits.
         space: A pytree of `Real`, `Integer` and `Choice`.
         max_cost: The budget in full-precision evaluations, at least 1 and never exceeded.
         levels: As for `minimize`. A `Training` brings its own, and continues the runs that are
@@ -46,7 +47,8 @@ def tune(arguments: TuneArguments) -> Result:
 
     Returns:
         A `Result` with the status `COMPLETED`. Its `x` holds plain Python values, and was evaluated
-        at full precision. Its `table()` has a row for each evaluation.
+        at full precision. Its `table()` has a row for each evaluation. If no such point met the
+        limits, the status is `INFEASIBLE`, and `x` is the nearest to meeting them.
 
     Examples:
         >>> import irjax, jax.numpy as jnp

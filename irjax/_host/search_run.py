@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from irjax._checkpoints.identity import describe_space
-from irjax._checkpoints.probes import agree
-from irjax._checkpoints.record import Evaluation
+from irjax._checkpoints.limits import counts_of, responses
+from irjax._checkpoints.probes import differences
+from irjax._checkpoints.record import Evaluation, Kind
 from irjax._core.problem import start
 from irjax._core.report import flat_result
 from irjax._host.batch import Batch, HostBatch, HostRun
@@ -21,8 +22,12 @@ from irjax._host.pruning import LaneSummary
 from irjax._inputs.arguments import MinimizeArguments
 from irjax._inputs.search_space import SearchSpace, as_column
 from irjax._inputs.trees import take
+from irjax._limit_text import columns
+from irjax._outputs import Outputs
 from irjax._result import Result
-from irjax._search.search import Search
+from irjax._search.search import Found, Search
+from irjax._search.trials import FAILED, Rank, keys_of
+from irjax._search.violations import SIZING
 from irjax._status import Status
 
 
@@ -48,16 +53,17 @@ class SearchRun(HostRun):
     def __init__(self, inputs: SearchInputs, search: Search) -> None:
         super().__init__(0)
         self._search, self._top = search, search.trials.top
-        self._blank = flat_result(start(inputs.first))
+        self._inputs, self._blank = inputs, flat_result(start(take(inputs.problems, 0)))
 
     def waits(self, ceiling: int) -> bool:
         return bool(self._search.jobs)
 
     def ask(self) -> list[Evaluation]:
-        return [Evaluation(0, job.level, job.codes) for job in self._search.jobs]
+        kind = Kind.VALUE if self._inputs.limits is None else Kind.ROW
+        return [Evaluation(0, job.level, job.codes, kind=kind) for job in self._search.jobs]
 
     def take(self, index: int, done: Evaluation, replayed: bool) -> None:
-        self._search.take(index, done.f)
+        self._search.take(index, done.f, self._found(done))
         if done.level == self._top:
             self._keep_aux(done, replayed)
 
@@ -65,22 +71,26 @@ class SearchRun(HostRun):
         """Another budget, key or processor has led the search off the recorded path."""
         rest = gate.log.leftovers(0) if gate.log else []
         if rest:
-            self._search.adopt([(done.x, done.level, done.f) for done in rest])
+            self._search.adopt([(done.x, done.level, done.f, self._found(done)) for done in rest])
         return bool(rest)
 
     def tell(self) -> None:
-        self._drop_other_aux()
+        # Until the limits have their sizes, an earlier point may yet become the best.
+        if self._inputs.limits is None or len(self._search.trials.rows) >= SIZING:
+            self._drop_other_aux()
         self._search.go_on()
 
     def summary(self) -> LaneSummary:
-        _, value, level = self._best()
-        best = value if level == self._top else np.inf
+        _, (violation, value), level = self._best()
+        best = value if level == self._top and not violation else np.inf
         return LaneSummary(self.waits(self._top), level, value, 0, best, self._search.cost())
 
     def result(self, closing: bool) -> Result:
-        codes, value, level = self._best()
+        trial, (violation, value), level = self._best()
+        codes = self._search.trials.codes[trial]
         levels = np.array([job.level for _, job, _ in self._search.rows()], int)
         status = Status.COMPLETED if level == self._top and value < np.inf else Status.ALL_FAILED
+        status = Status.INFEASIBLE if status == Status.COMPLETED and violation else status
         status = Status.RUNNING if self.waits(self._top) else status
         fields: dict[str, Any] = {
             "x": codes,
@@ -89,6 +99,8 @@ class SearchRun(HostRun):
             "cost": np.float64(self._search.cost()),
             "nfev": np.bincount(levels, minlength=self._top + 1).astype(np.int32),
         }
+        if self._search.trials.violations.shape is not None:
+            fields |= self._limits_at(trial, level)
         return dataclasses.replace(
             self._blank, aux=self._aux.get((self._top, codes.tobytes())), **fields
         )
@@ -100,19 +112,47 @@ class SearchRun(HostRun):
             trial=np.array([trial for trial, _, _ in rows], int),
             level=as_column(self._blank.levels.values)[[job.level for job in jobs]],
             fun=np.array([f if f < np.inf else np.nan for _, _, f in rows]),
+            **self._limit_columns(),
             cost=np.array([job.price for job in jobs], float),
             phase=np.array([job.phase for job in jobs], str),
             **space.columns(np.reshape([job.codes for job in jobs], (-1, space.size))),
         )
 
     def _candidates(self) -> list[tuple[int, np.ndarray]]:
-        return [(self._top, self._best()[0])]
+        return [(self._top, self._search.trials.codes[self._best()[0]])]
 
-    def _best(self) -> tuple[np.ndarray, float, int]:
-        """The best point of the dearest level that has a finite value, that value and the level."""
-        ranked = ((-job.level, f, n) for n, job, f in self._search.rows() if f < np.inf)
-        level, value, trial = min(ranked, default=(0, np.inf, 0))
-        return self._search.trials.codes[trial], value, -level
+    def _best(self) -> tuple[int, Rank, int]:
+        """The best trial of the dearest level that has a finite value, its rank and that level."""
+        rows = self._search.rows()
+        pairs = zip(self._search.trials.ranks(rows), rows, strict=True)
+        ranked = ((-job.level, rank, n) for rank, (n, job, f) in pairs if f < np.inf)
+        level, rank, trial = min(ranked, default=(0, FAILED, 0))
+        return trial, rank, -level
+
+    def _found(self, done: Evaluation) -> Found:
+        limits = self._inputs.limits
+        if limits is None:
+            return None
+        flat = responses(done.value, counts_of(limits))[1:]
+        # A row holds an inequality of -inf as a number.
+        return limits, np.where(flat <= -np.sqrt(np.finfo(flat.dtype).max), -np.inf, flat)
+
+    def _limits_at(self, trial: int, level: int) -> dict[str, Any]:
+        """The result's fields for the limits of one evaluation."""
+        violations = self._search.trials.violations
+        values = violations.table([(trial, level)])[0]
+        excess = violations.excess(values, violations.sizes(keys_of(self._search.rows())))
+        broken = np.int32(np.argmax(excess) if np.any(excess > 0) else -1)
+        outputs = Outputs(limits=violations.shape)
+        return {"_outputs": outputs, "_limit_values": values, "_broken": broken}
+
+    def _limit_columns(self) -> dict[str, np.ndarray]:
+        violations, keys = self._search.trials.violations, keys_of(self._search.rows())
+        if violations.shape is None:
+            return {}
+        feasible = (violations.measured(keys) == 0) & [key in violations.found for key in keys]
+        limits = columns(violations.shape, violations.table(keys), None, None)
+        return {"feasible": feasible, **limits}
 
 
 class Tuning(PythonSolves):
@@ -141,6 +181,10 @@ class Tuning(PythonSolves):
     def repeat(self, asked: list[Evaluation]) -> list[Evaluation]:
         """A `vmap` rounds otherwise than a single call, and the file does not say which it was."""
         done, log = super().repeat(asked), self.gate.log
+
+        def agree(recorded: Evaluation, now: Evaluation) -> bool:
+            return not differences(recorded, now, log and log.limits).any()
+
         for index, now in enumerate(done if isinstance(self.simulator, BlockSimulator) else ()):
             recorded = log and log.recorded_at(now)
             if recorded and not agree(recorded, now):

@@ -30,7 +30,8 @@ def draw_search(result: Result, figure: "Figure") -> "Figure":
     top, cost = figure.add_subplot(grid[0, :]), np.cumsum(table["cost"])
     _scatter(top, cost, result)
     full = _at_level(result, -1)
-    best = np.fmin.accumulate(table["fun"][full])
+    feasible = table.get("feasible", np.ones_like(full))
+    best = np.fmin.accumulate(np.where(feasible, table["fun"], np.nan)[full])
     top.step(cost[full], best, "k", where="post", linewidth=1, label="best at full precision")
     low, high = np.nanmin(table["fun"]), _ceiling(table["fun"])
     top.set_yscale("log" if 0 < 10 * low < high else "linear")
@@ -66,13 +67,15 @@ def _scatter(axes: "Axes", places: np.ndarray, result: Result) -> None:
         if rows.any():
             axes.scatter(places[rows], shown[rows], label=label, **({"s": 14} | style))
 
-    levels = result.levels
+    levels, feasible = result.levels, result.table().get("feasible", ~failed)
     for index, colour in enumerate(level_colours(len(levels))):
         label = "evaluation" if levels == ONE_PRECISION else f"level {levels.values[index]}"
-        mark(_at_level(result, index) & (values <= ceiling), label, color=colour)
+        mark(_at_level(result, index) & (values <= ceiling) & feasible, label, color=colour)
+    mark((values <= ceiling) & ~feasible, "breaks a limit", color="none", edgecolor="0.6")
     mark(values > ceiling, "off the scale", color="0.7", marker="^")
     mark(failed, "failed", color="tab:red", marker="x")
     is_answer = _at_level(result, -1) & (values == result.fun)
+    is_answer &= feasible | ~np.any(is_answer & feasible)
     is_answer &= np.cumsum(is_answer) == 1
     mark(is_answer, "result", s=130, color="tab:orange", edgecolor="k", marker="*", zorder=3)
 

@@ -63,13 +63,14 @@ class Proposer:
         if self._has_learnt():
             return self._thompson(codes, count, _PROMOTION_SPREAD)
         reached = [max(self._trials.values[trial].items()) for trial in trials]
-        order = sorted(range(len(trials)), key=lambda i: (-reached[i][0], reached[i][1]))
+        ranks = [self._trials.rank(trial, *at) for trial, at in zip(trials, reached, strict=True)]
+        order = sorted(range(len(trials)), key=lambda i: (-reached[i][0], ranks[i]))
         return list(codes[order[:count]])
 
     def _has_learnt(self) -> bool:
         """Bring the surrogate up to date, and say whether it has seen enough to be of use."""
         rows = self._trials.rows
-        if len({value for _, _, value in rows}) < 2 or len(rows) <= self._space.is_free.sum() + 1:
+        if len(set(self._trials.ranks(rows))) < 2 or len(rows) <= self._space.is_free.sum() + 1:
             return False
         if len(rows) > self._seen:
             sample, self._seen = sample_of(self._trials, self._space), len(rows)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from irjax._constrained import Limits
 from irjax._core.iteration import Answer, advance
-from irjax._core.problem import read_problem, start
+from irjax._core.problem import read_problem, start, with_limits
 from irjax._core.queries import next_query
 from irjax._inputs.arguments import SolverOptions
 from irjax._inputs.bounds import Bounds
@@ -18,11 +19,17 @@ _SCALE = 0.25  # Of each variable, as a share of its range.
 class Refinement:
     """One solve from `codes`, in positions. Integers and choices stay as they are.
 
-    It uses no level below `lowest`.
+    It uses no level below `lowest`. `limits` are their shape, and a margin to keep from each.
     """
 
     def __init__(
-        self, space: SearchSpace, levels: Levels, lowest: int, codes: np.ndarray, cost: float
+        self,
+        space: SearchSpace,
+        levels: Levels,
+        lowest: int,
+        codes: np.ndarray,
+        cost: float,
+        limits: tuple[Limits, np.ndarray] | None = None,
     ) -> None:
         self._space, self._codes, self._free = space, codes, space.is_real & space.is_free
         self._positions = space.positions(codes[None])
@@ -37,7 +44,10 @@ class Refinement:
             history=0,
         )
         with np.errstate(all="ignore"):
-            self._state = start(read_problem(self._x0, options, on_host=True))
+            problem = read_problem(self._x0, options, on_host=True)
+            if limits is not None:
+                problem, self._margins = with_limits(problem, limits[0]), limits[1]
+            self._state = start(problem)
             self._query = next_query(self._state)
 
     @property
@@ -59,11 +69,17 @@ class Refinement:
         codes = np.where(moved, self._space.codes(positions), self._codes)
         return codes, self._lowest + int(query.plan.level)
 
-    def tell(self, values: list[float]) -> None:
-        wanted = self._query.wanted
+    def tell(self, values: list[float], limits: np.ndarray) -> None:
+        """Take the values of the points that it has asked for, and a row of limits for each."""
+        wanted, settings, dtype = self._query.wanted, self._state.settings, self._space.dtype
         with np.errstate(all="ignore"):
-            answer = np.full(len(wanted), np.inf, self._space.dtype)
-            answer[wanted] = values
+            answer = np.full((len(wanted), *settings.answer_shape(len(self._x0))), np.inf, dtype)
+            for row, value, own in zip(np.flatnonzero(wanted), values, limits, strict=True):
+                if settings.outputs.limits is None:
+                    answer[row] = value
+                else:
+                    given = dtype.type(value), None, own + self._margins
+                    answer[row] = settings.outputs.row_with_limits(*given)
             self._state = advance(self._state, self._query, Answer(answer), xp.true)
             self._query = next_query(self._state)
 

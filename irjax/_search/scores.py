@@ -14,6 +14,9 @@ _RESOLUTION = 0.3
 _HOPELESS = 0.9
 # A level ranks backwards if chance would explain that only at this many standard deviations.
 _BEYOND_CHANCE = 2
+# Tuned. The median violation costs this many of the values' median gaps to the best feasible one.
+_PENALTY = 3
+_NEARLY_FEASIBLE = 0.2  # With equalities, this share of the evaluations counts as feasible.
 
 
 def sample_of(trials: Trials, space: SearchSpace) -> Sample:
@@ -21,7 +24,12 @@ def sample_of(trials: Trials, space: SearchSpace) -> Sample:
     rows = [(trial, job.level, f) for trial, job, f in trials.rows if job.phase != "refine"]
     numbers, levels, values = map(np.array, zip(*rows, strict=True))
     with np.errstate(all="ignore"):
-        scores = log_gaps(aligned(numbers, levels, values))
+        values = aligned(numbers, levels, values)
+        if (shape := trials.violations.shape) is not None:
+            # A trial's dearest evaluation knows best whether it is feasible.
+            keys = [(trial, max(trials.values[trial])) for trial in numbers.tolist()]
+            values = penalised(values, trials.violations.expected(keys), shape.equalities > 0)
+        scores = log_gaps(values)
     kept = _most_telling(levels, scores)
     depths = np.log(np.array(trials.prices, float))
     depths = depths / depths[0] if depths[0] else depths
@@ -43,6 +51,25 @@ def aligned(trials: np.ndarray, levels: np.ndarray, values: np.ndarray) -> np.nd
             values[here] -= np.median(changes)
         below |= dict(zip(trials[here], values[here], strict=True))
     return values
+
+
+def penalised(values: np.ndarray, violations: np.ndarray, has_equalities: bool) -> np.ndarray:
+    """Values that rise with the violation, from no lower than the best feasible one.
+
+    So the least is feasible whatever the weight, and no multiplier need be known. Few points meet
+    an equality, so there the nearest count as feasible.
+    """
+    known = np.isfinite(values) & np.isfinite(violations)
+    if not known.any():
+        return values
+    allowed = np.quantile(violations[known], _NEARLY_FEASIBLE) if has_equalities else 0
+    feasible, broken = known & (violations <= allowed), known & (violations > 0)
+    if not feasible.any():
+        return np.where(known, violations, np.inf)
+    best = np.min(values[feasible])
+    gaps = np.abs(values[known & (values != best)] - best)
+    weight = np.median(gaps) / np.median(violations[broken]) if gaps.size and broken.any() else 1
+    return np.where(known, np.maximum(values, best) + _PENALTY * weight * violations, np.inf)
 
 
 def log_gaps(values: np.ndarray) -> np.ndarray:

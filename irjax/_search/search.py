@@ -9,19 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from irjax._constrained import Limits
 from irjax._inputs.search_space import SearchSpace
 from irjax._levels import Levels
 from irjax._search.cohorts import Stage, cost_of, next_cohort
 from irjax._search.proposals import Proposer
 from irjax._search.refinement import Refinement
 from irjax._search.scores import lowest_useful_level
-from irjax._search.trials import Job, Release, Trials
+from irjax._search.trials import FAILED, Job, Release, Row, Trials, keys_of
 
 # Tuned. The local solver gets this share of the cost, once that pays for this many gradients.
 _LOCAL_SHARE, _LEAST_GRADIENTS = Fraction(3, 10), 3
 # A large budget alternates between the two phases at this many gradients, in case time runs out.
 _PERIOD_GRADIENTS = 100
 _CLOSING_ROUND = 16
+
+# The shape and the flat limits of an evaluation that has them.
+Found = tuple[Limits, np.ndarray] | None
 
 
 class Search:
@@ -36,24 +40,27 @@ class Search:
         guess: np.ndarray | None = None,
         release: Release | None = None,
     ) -> None:
-        self.trials, self._space, self._levels = Trials(levels, release), space, levels
+        self.trials, self._space, self._levels = Trials(levels, release, space.dtype), space, levels
         self._budget, self._guess = Fraction(max_cost), guess
         self._proposer = Proposer(space, self.trials, np.random.default_rng(key))
         self._cohorts: list[list[Stage]] = []
         # A budget that pays for every point at full precision needs no cheap look at any.
         self._explores = space.count > max_cost
         self._refinement: Refinement | None = None
-        self._settled = np.inf  # The best value that the local solver could not improve.
+        self._settled = FAILED  # The best rank that the local solver could not improve.
         self._round, self._horizon = 0, Fraction(0)
         self._plan_period()
         self.jobs: list[Job] = []
         self._values: dict[int, float] = {}
         self._open_round()
 
-    def take(self, index: int, value: float) -> None:
-        """Take the value of one of `jobs`."""
+    def take(self, index: int, value: float, found: Found = None) -> None:
+        """Take the value of one of `jobs`, and its limits."""
+        job, violations = self.jobs[index], self.trials.violations
+        if found is not None and np.isfinite(value):
+            violations.shape, violations.found[self.trials.number(job), job.level] = found
         self._values[index] = value if np.isfinite(value) else np.inf
-        self.trials.shortlist(self.jobs[index], self._values[index], self._round)
+        self.trials.shortlist(job, self._values[index], self._round)
 
     def go_on(self) -> None:
         """Open the next round, if this one is complete."""
@@ -61,19 +68,19 @@ class Search:
             self._close_round()
             self._open_round()
 
-    def adopt(self, evaluations: list[tuple[np.ndarray, int, float]]) -> None:
+    def adopt(self, evaluations: list[tuple[np.ndarray, int, float, Found]]) -> None:
         """Take over what another search has paid for, and plan anew."""
         self._close_round()
         self._cohorts, self._refinement = [], None
-        for codes, level, value in evaluations:
+        for codes, level, value, found in evaluations:
             self.jobs = [self.trials.job(codes, level, "recorded")]
             self.trials.begin(self.jobs[0])
-            self.take(0, value)
+            self.take(0, value, found)
             self._close_round()
         self._plan_period()
         self._open_round()
 
-    def rows(self) -> list[tuple[int, Job, float]]:
+    def rows(self) -> list[Row]:
         """The trial, the job and the value of every evaluation, those of the open round too."""
         ended = ((self.jobs[index], self._values[index]) for index in sorted(self._values))
         return self.trials.rows + [(self.trials.number(job), job, f) for job, f in ended]
@@ -88,6 +95,7 @@ class Search:
 
     def _open_round(self) -> None:
         self._round += 1
+        self.trials.violations.learn(keys_of(self.trials.rows))
         self._try_guess()
         while True:
             if self._refinement is None:
@@ -162,20 +170,23 @@ class Search:
     def _refine(self) -> None:
         """Order what the local solver asks for next. Known values are not evaluated again."""
         trials = self.trials
-        value, best = trials.best()
-        if self._refinement is None and self._local_cost and value < self._settled:
+        rank, best = trials.best()
+        if self._refinement is None and self._local_cost and rank < self._settled:
             cost = float(min(self._local_cost, self._free()))
             lowest, codes = lowest_useful_level(trials), trials.codes[best]
-            self._refinement = Refinement(self._space, self._levels, lowest, codes, cost)
+            shape = trials.violations.shape
+            limits = shape and (shape, trials.violations.margins(best, trials.top))
+            self._refinement = Refinement(self._space, self._levels, lowest, codes, cost, limits)
         while self._refinement and self._refinement.running:
             points, level = self._refinement.ask()
             missing = {x.tobytes(): x for x in points if level not in trials.known(x)}
             if not missing:
-                self._refinement.tell([trials.known(x)[level] for x in points])
+                table = trials.violations.table([(trials.trial_at(x), level) for x in points])
+                self._refinement.tell([trials.known(x)[level] for x in points], table)
             elif self._order(missing.values(), level, "refine"):
                 return
             else:
                 break
         if self._refinement and not self._refinement.ran_out:
-            self._settled = value
+            self._settled = rank
         self._refinement = None

@@ -7,11 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from irjax._levels import Levels
+from irjax._search.violations import Violations
 
 # How many trials wait for promotion on each level. It bounds the memory of paused training runs.
 SHORTLIST = 32
 
 Release = Callable[[np.ndarray], None]
+# The violation and the value, so that any feasible point comes before any other.
+Rank = tuple[float, float]
+FAILED: Rank = np.inf, np.inf
 
 
 class Job(NamedTuple):
@@ -21,6 +25,13 @@ class Job(NamedTuple):
     level: int
     phase: str
     price: Fraction
+
+
+Row = tuple[int, Job, float]
+
+
+def keys_of(rows: list[Row]) -> list[tuple[int, int]]:
+    return [(trial, job.level) for trial, job, _ in rows]
 
 
 class Trials:
@@ -33,16 +44,17 @@ class Trials:
         rows: The trial, the job and the value of each evaluation.
     """
 
-    def __init__(self, levels: Levels, release: Release | None) -> None:
+    def __init__(self, levels: Levels, release: Release | None, dtype: np.dtype) -> None:
+        self.violations = Violations(len(levels), dtype)
         self.codes: list[np.ndarray] = []
         self.values: list[dict[int, float]] = []
-        self.rows: list[tuple[int, Job, float]] = []
+        self.rows: list[Row] = []
         # Fractions are exact, so that rounding never takes the cost past the budget.
         self.prices = [Fraction(cost) / Fraction(levels.cost[-1]) for cost in levels.cost]
         self.top, self.spent = len(levels) - 1, Fraction(0)
         self.incremental, self._release = levels.incremental, release
         self._numbers: dict[bytes, int] = {}
-        self._shortlists: list[dict[int, tuple[int, float, int]]] = [{} for _ in levels.values]
+        self._shortlists: list[dict[int, tuple[int, Rank, int]]] = [{} for _ in levels.values]
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -52,7 +64,10 @@ class Trials:
 
     def number(self, job: Job) -> int:
         """The trial of a job that has begun."""
-        return self._numbers[job.codes.tobytes()]
+        return self.trial_at(job.codes)
+
+    def trial_at(self, codes: np.ndarray) -> int:
+        return self._numbers[codes.tobytes()]
 
     def known(self, codes: np.ndarray) -> dict[int, float]:
         trial = self.find(codes)
@@ -79,7 +94,7 @@ class Trials:
         """Let the latest round's best wait for promotion, in whichever order they end."""
         waiting, trial = self._shortlists[job.level], self.number(job)
         if value < np.inf and job.level < self.top and job.phase != "refine":
-            waiting[trial] = -round_, value, trial
+            waiting[trial] = -round_, self.rank(trial, job.level, value), trial
             if len(waiting) <= SHORTLIST:
                 return
             trial = max(waiting.values())[-1]
@@ -93,10 +108,20 @@ class Trials:
         self.rows.append((trial, job, value))
         self.spent += job.price
 
-    def best(self) -> tuple[float, int]:
-        """The least value at full precision, which may be infinite, and its trial."""
-        ended = ((f, trial) for trial, job, f in self.rows if job.level == self.top)
-        return min(ended, default=(np.inf, 0))
+    def rank(self, trial: int, level: int, value: float) -> Rank:
+        """For a promotion."""
+        return (self.violations.expected([(trial, level)])[0], value) if value < np.inf else FAILED
+
+    def ranks(self, rows: list[Row]) -> list[Rank]:
+        """Of all the evaluations, each on its own level."""
+        pairs = zip(self.violations.measured(keys_of(rows)).tolist(), rows, strict=True)
+        return [(violation, f) if f < np.inf else FAILED for violation, (_, _, f) in pairs]
+
+    def best(self) -> tuple[Rank, int]:
+        """The best rank at full precision, which may be `FAILED`, and its trial."""
+        pairs = zip(self.ranks(self.rows), self.rows, strict=True)
+        ended = ((rank, trial) for rank, (trial, job, _) in pairs if job.level == self.top)
+        return min(ended, default=(FAILED, 0))
 
     def shortlisted(self, level: int) -> list[int]:
         return sorted(self._shortlists[level])

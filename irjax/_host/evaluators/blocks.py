@@ -13,11 +13,13 @@ from jax import Array
 
 from irjax._checkpoints.record import Evaluation
 from irjax._compiled.segments import Devices, is_cpu, on_each_device
+from irjax._constrained import Constrained
 from irjax._host.control import RunControl
 from irjax._host.evaluators.deadline import Deadline
 from irjax._host.evaluators.executors import Take
 from irjax._host.lanes import LaneInputs
 from irjax._inputs.call import bind, naming_untraceable
+from irjax._inputs.limits import read_limits
 from irjax._inputs.outputs import read_value
 from irjax._inputs.search_space import SearchSpace
 from irjax._inputs.trees import stack, take
@@ -137,7 +139,7 @@ class BlockSimulator:
         def unstarted(numbers: Any, arrays: Any) -> Any:
             return skeleton.fill(arrays)[0]._unstarted(space.traced_point(codes, numbers))
 
-        def point(lane: Any, arrays: Any, first: Array, index: Array) -> tuple[Array, Any, Any]:
+        def point(lane: Any, arrays: Any, first: Array, index: Array) -> tuple[Any, Any, Any]:
             (numbers, saved), (fun, args) = lane, skeleton.fill(arrays)
             x = space.traced_point(codes, numbers)
             steps = jnp.asarray(levels.values)[index] if level is None else levels.values[level]
@@ -154,8 +156,7 @@ class BlockSimulator:
                     "irjax: a `Real` or an `Integer` is traced. To set a shape, use a `Choice`."
                 )
                 raise
-            value, aux = read_value(output, self._has_aux)
-            return jnp.asarray(value), aux, saved
+            return *_as_arrays(output, self._has_aux, space.dtype), saved
 
         numbers, arrays, zero = take(space.numbers(codes[None]), 0), self._call.arrays, np.int32(0)
         shapes = jax.eval_shape(unstarted, numbers, arrays) if self.continues else None
@@ -176,7 +177,19 @@ class BlockSimulator:
                 # A copy, so that one paused run does not hold its whole block in memory.
                 arrays = [array[place].copy() for array in saved]
                 self._paused[one.x.tobytes()] = self._levels.values[one.level], arrays
-            yield [(values[place], take(aux, place)) if self._has_aux else values[place]]
+            yield [take((values, aux) if self._has_aux else values, place)]
+
+
+def _as_arrays(output: Any, has_aux: bool, dtype: np.dtype) -> tuple[Any, Any]:
+    """The value, or a `Constrained` of arrays, and the auxiliary data."""
+    paired = has_aux and isinstance(output, tuple | list) and len(output) == 2
+    first, aux = output if paired else (output, None)
+    if not isinstance(first, Constrained) or paired != has_aux:
+        value, aux = read_value(output, has_aux)
+        return jnp.asarray(value), aux
+    shape, flat = read_limits(first, dtype)
+    value = jnp.asarray(read_value(first.value, False)[0])
+    return Constrained(value, *shape.unflatten(jnp.asarray(flat))), aux
 
 
 @on_each_device
