@@ -7,8 +7,7 @@ import numpy as np
 
 from benchmarks.harness import report, savings
 from benchmarks.harness.case import ACCURACY_FLOOR, LADDER, Case
-from benchmarks.harness.page import Headline, Table, cell
-from benchmarks.harness.record import charged
+from benchmarks.harness.page import Headline, Table
 from benchmarks.harness.report import geometric_mean, progress
 from benchmarks.harness.score import Score, score
 from benchmarks.problems import HELD_OUT, TUNING, dynamics, samples, valleys
@@ -85,16 +84,10 @@ def _by_problem(scores: list[Score]) -> dict[str, list[Score]]:
 
 def _costs(title: str, scores: list[Score], tau: float) -> Table:
     def cost(group, solver):
-        costs = [each.cost(solver, tau) for each in group]
-        mean = geometric_mean(charged(cost, group[0].budget) for cost in costs)
-        failures = sum(map(math.isinf, costs))
-        if failures == len(costs):
-            return math.inf
-        return cell(mean) + (f" ({failures} failed)" if failures else "")
+        return savings.mean_cost([each.cost(solver, tau) for each in group], group[0].budget)
 
     def saving(group, solver=None):
-        mean = geometric_mean(each.saving(tau, solver) for each in group)
-        return mean if mean >= 1 else f"**{mean:.2g}**"
+        return savings.marked(geometric_mean(each.saving(tau, solver) for each in group))
 
     solvers = "irjax", LADDER, *scores[0].peers
     return Table(

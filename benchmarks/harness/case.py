@@ -55,9 +55,12 @@ class Case:
         def fun(x, level):
             with jax.enable_x64(x64):
                 value = compiled[level][0](np.asarray(x, dtype), *args)
-            return dtype(self.factor * float(value))
+            return self._returned(value, dtype)
 
         return fun, [digest for _, digest in compiled.values()]
+
+    def _returned(self, value, dtype):
+        return dtype(self.factor * float(value))
 
     def compiled(self, function: Callable) -> Callable:
         """Another function of the problem's arguments, in float64 and without the factor."""

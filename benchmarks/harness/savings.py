@@ -1,8 +1,10 @@
 """Summaries of savings over a set of problems, some of them held out."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 
 from benchmarks.harness.page import cell
+from benchmarks.harness.record import charged
 from benchmarks.harness.report import geometric_mean
 
 HELD_OUT_MARK = " †"
@@ -11,6 +13,20 @@ HEADER = "times cheaper", "all", "held out", "least", "most", "losses"
 
 def label(name: str, held_out: bool) -> str:
     return name.replace("_", " ") + HELD_OUT_MARK * held_out
+
+
+def marked(saving: float) -> float | str:
+    """A loss in bold."""
+    return saving if saving >= 1 else f"**{saving:.2g}**"
+
+
+def mean_cost(costs: Sequence[float], budget: float) -> float | str:
+    """The mean over instances, with the number that failed."""
+    failures = sum(map(math.isinf, costs))
+    if failures == len(costs):
+        return math.inf
+    mean = geometric_mean(charged(cost, budget) for cost in costs)
+    return cell(mean) + (f" ({failures} failed)" if failures else "")
 
 
 def summary(title: str, savings: Mapping[str, float]) -> tuple:
