@@ -139,12 +139,14 @@ class Result:
         return np.frompyfunc(self._with_accuracy, 5, 1)(*lanes)
 
     def _with_limits(self, text: Any, limits: Limits) -> Any:
-        cause = 0 if self._cause is None else self._cause
-        lanes = np.broadcast_arrays(np.asarray(text, object), self.status, cause, self._broken)
+        causes = 0 if self._cause is None else self._cause
+        lanes = np.broadcast_arrays(np.asarray(text, object), self.status, causes, self._broken)
         values, texts = np.asarray(self._limit_values), np.empty(np.shape(self.status), object)
         for lane in np.ndindex(texts.shape):
-            own: Any = *(a[lane] for a in lanes), values[lane], limits
-            texts[lane] = _limit_text.message(*own, self._evaluations is not None)
+            plain, status, cause, broken = (column.item(lane) for column in lanes)
+            texts[lane] = _limit_text.message(
+                plain, status, cause, broken, values[lane], limits, self._evaluations is not None
+            )
         return texts[()]
 
     def _with_accuracy(

@@ -8,9 +8,6 @@ import numpy as np
 from irjax._constrained import Limits
 from irjax._outputs import HEADER
 
-# Heuristic. Iterates near a limit may lie beyond it, by about this share of its recorded range.
-_NEARLY = 1e-3
-
 
 class Counts(NamedTuple):
     ineq: int
@@ -37,12 +34,18 @@ def responses(row: object, counts: Counts | None) -> np.ndarray:
     return np.concatenate([flat[:1], limits, np.zeros(size - len(limits))])
 
 
+def with_sides(row: object, counts: Counts) -> np.ndarray:
+    """The responses as the solver has them, with two sides to an equality."""
+    found = responses(row, counts)
+    return np.append(found, -found[1 + counts.ineq :] if sum(counts) else -1)
+
+
 def violations(rows: Sequence[object], counts: Counts | None) -> np.ndarray:
-    """How far each of some finite rows is from nearly meeting its limits."""
+    """By what share of its range among `rows` the worst limit of each is broken."""
     if not (counts and sum(counts) and rows):
         return np.zeros(len(rows))
     limits = np.array([responses(row, counts)[1:] for row in rows])
     spread = np.ptp(limits, axis=0)
     limits[:, counts.ineq :] = np.abs(limits[:, counts.ineq :])
     shares = np.divide(limits, spread, out=np.zeros_like(limits), where=spread > 0)
-    return np.maximum(shares.max(axis=1) - _NEARLY, 0)
+    return np.maximum(shares.max(axis=1), 0)

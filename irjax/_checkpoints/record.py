@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irjax._checkpoints.limits import Counts, violations
+from irjax._checkpoints.limits import Counts, violations, with_sides
+
+# Heuristic. Iterates near a limit may lie beyond it, by about this share of its recorded range.
+_NEARLY = 1e-3
 
 
 class Kind(enum.IntEnum):
@@ -52,6 +55,7 @@ class Resumption(NamedTuple):
         restarts: Whether the run begins anew from `x` on `level`, having made `nfev` evaluations.
         value: The recorded value of `x` at the dearest level that has one.
         best_value: That of `best_x` at full precision, or infinity.
+        responses: With limits, those that go with `value`; `best_responses` likewise.
     """
 
     restarts: Any
@@ -62,6 +66,8 @@ class Resumption(NamedTuple):
     njev: Any
     best_x: Any
     best_value: Any
+    responses: Any = None
+    best_responses: Any = None
 
 
 class Record:
@@ -119,9 +125,10 @@ class Record:
             np.bincount([done.level for done in some], minlength=levels).astype(np.int32)
             for some in (spent, [done for done in spent if done.kind == Kind.DERIVATIVE])
         )
-        value = next((done.f for done in self._ranked() if np.array_equal(done.x, x)), np.inf)
-        real = x.dtype.type
-        return Resumption(np.True_, x, np.int32(level), real(value), nfev, njev, x, real(np.inf))
+        there = (done for done in ranked(self.evaluations, None) if np.array_equal(done.x, x))
+        done, real = next(there, Evaluation(0, level, x, np.inf)), x.dtype.type
+        best, responses = (x, real(np.inf)), [self._responses(done)] * 2
+        return Resumption(np.True_, x, np.int32(level), real(done.f), nfev, njev, *best, *responses)
 
     def take_over(
         self, levels: int, feasible: Callable[[np.ndarray], bool], ended: bool, noisy: bool
@@ -133,36 +140,62 @@ class Record:
         if self._taken_over:
             return None
         self._taken_over = True
-        best = next((done for done in self._ranked() if feasible(done.x)), None)
+        # A run that has replayed everything has weighed every point against its limits itself.
+        if self.limits and not (self._unused or self._restart):
+            return None
+        best = self._best(feasible, 0)
         if best is None:
             return None
         # A restart must measure a gradient anew, so it cannot save fewer evaluations than that.
         derived = any(done.kind == Kind.DERIVATIVE for done in self.evaluations)
         gradient, real = 1 if derived else len(best.x) + 1, best.x.dtype.type
-        # Only the solver can weigh a value against its limits.
-        value = real(best.f if best.level == levels - 1 and not self.limits else np.inf)
+        value = real(best.f if best.level == levels - 1 else np.inf)
+        responses = self._responses(best)
         # Nor can it for a regression that has replayed the greater part, which it would forget.
         worth = len(self.evaluations) / 2 if noisy else gradient
         if ended or sum(map(len, self._unused.values())) <= worth:
             nothing = np.zeros(levels, np.int32)
             return Resumption(
-                np.False_, best.x, np.int32(0), value, nothing, nothing, best.x, value
+                np.False_,
+                best.x,
+                np.int32(0),
+                value,
+                nothing,
+                nothing,
+                best.x,
+                value,
+                responses,
+                responses,
             )
         # A level with fewer has only checked the work of a cheaper one, which can go on.
         counts = np.bincount([done.level for done in self.evaluations])
-        self.restart_at(int(np.max(np.flatnonzero(counts > gradient), initial=0)), best.x)
+        furthest = (self.limits and self._best(feasible, _NEARLY)) or best
+        self.restart_at(int(np.max(np.flatnonzero(counts > gradient), initial=0)), furthest.x)
         restart = self.beginning(levels)
-        return restart and restart._replace(best_value=value)
+        return restart and restart._replace(
+            best_x=best.x, best_value=value, best_responses=responses
+        )
 
-    def _ranked(self) -> list[Evaluation]:
-        return ranked(self.evaluations, self.limits)
+    def _best(self, feasible: Callable[[np.ndarray], bool], slack: float) -> Evaluation | None:
+        in_order = ranked(self.evaluations, self.limits, slack)
+        return next((done for done in in_order if feasible(done.x)), None)
+
+    def _responses(self, done: Evaluation) -> np.ndarray | None:
+        return with_sides(done.value, self.limits).astype(done.x.dtype) if self.limits else None
 
 
-def ranked(evaluations: list[Evaluation], limits: Counts | None) -> list[Evaluation]:
-    """Those that did not fail: the dearest level first, and on it the least feasible value."""
+def ranked(
+    evaluations: list[Evaluation], limits: Counts | None, slack: float = _NEARLY
+) -> list[Evaluation]:
+    """Those that did not fail: the dearest level first, and on it the least value.
+
+    Those that break a limit by more than `slack` of its range follow the others of their level.
+    """
     finite = [done for done in evaluations if np.isfinite(done.f)]
     pairs = zip(finite, violations([done.value for done in finite], limits), strict=True)
-    return [done for done, _ in sorted(pairs, key=lambda p: (-p[0].level, p[1], p[0].f))]
+    return [
+        done for done, _ in sorted(pairs, key=lambda p: (-p[0].level, max(p[1], slack), p[0].f))
+    ]
 
 
 def _key(evaluation: Evaluation, shape: tuple[int, ...]) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 
 from irjax._checkpoints.record import Kind, Resumption
 from irjax._core.feasibility import nearest_feasible
+from irjax._core.limits import is_better
 from irjax._core.problem import Problem, start
 from irjax._core.state import Incumbent, Point, Settings, State
 from irjax._status import Status
@@ -16,7 +17,7 @@ from irjax_kernels.lanes import select
 def resume(state: State, problem: Problem, resumption: Resumption) -> State:
     """`state`, or a new one if the resumption restarts, that knows the best recorded point."""
     space, level = state.space, resumption.level
-    point = Point(space.from_flat(resumption.x), resumption.value, level)
+    point = Point(space.from_flat(resumption.x), resumption.value, level, resumption.responses)
     unknown = point._replace(value=xp.full_like(point.value, xp.inf))
     fresh = start(problem._replace(settings=state.settings))._replace(
         max_cost=state.max_cost,
@@ -35,8 +36,11 @@ def resume(state: State, problem: Problem, resumption: Resumption) -> State:
     following = select(
         resumption.restarts, select(charged.cost <= state.max_cost, charged, spent), state
     )
-    recorded = Incumbent(space.from_flat(resumption.best_x), resumption.best_value)
-    better, best = recorded.value < state.best.value, state.best
+    value, responses = resumption.best_value, resumption.best_responses
+    if responses is not None:
+        value = xp.where(value < xp.inf, state.penalty.value(responses), value)
+    recorded = Incumbent(space.from_flat(resumption.best_x), value, responses)
+    better, best = is_better(state, recorded), state.best
     # In noise the lowest value is only the luckiest.
     better &= (following.top == state.settings.top) & (not state.settings.noisy)
     if state.unit is not None:

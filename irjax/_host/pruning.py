@@ -22,7 +22,7 @@ class LaneSummary(NamedTuple):
         level: The level that the method works on.
         value: The value there of the method's point.
         shift: What the last restoration added to the value of the iterate.
-        best: The best value at full precision, or infinity.
+        best: The best value at full precision that meets any limits, or infinity.
     """
 
     running: Any
@@ -35,12 +35,15 @@ class LaneSummary(NamedTuple):
 
 def summarise(state: State) -> LaneSummary:
     shift = to_user_value(state, state.restored.value - state.iterate.value)
+    best = to_user_value(state, state.best.value)
+    if (responses := state.best.responses) is not None:
+        best = xp.where(state.penalty.is_met(responses) & (best < xp.inf), responses[0], xp.inf)
     return LaneSummary(
         state.running,
         state.current.level,
         to_user_value(state, state.current.value),
         xp.where(xp.isfinite(shift), shift, 0),
-        to_user_value(state, state.best.value),
+        best,
         state.cost,
     )
 
