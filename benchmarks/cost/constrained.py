@@ -1,22 +1,118 @@
-"""General constraints: Hock-Schittkowski problems from sif2jax, against SciPy's COBYQA."""
+"""General constraints: Hock-Schittkowski problems from sif2jax, against SciPy's COBYQA.
+
+irjax runs twice: with the constraints as formulas, and as outputs of the objective.
+"""
 
 import math
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import optimize
 
 import irjax
+from benchmarks.harness.limited import Referee, violations
 from benchmarks.harness.page import Table
 from benchmarks.harness.report import geometric_mean, progress
 from benchmarks.problems.sif import SifProblem, load
 
 TAU = 1e-6
 FEASIBLE = 1e-6
+CLEARLY = 1e-5  # By how much a success must be infeasible, or above a neighbour, to be false.
 BUDGET = 200  # in units of n + 1 evaluations
+SOLVERS = "irjax, formulas", "irjax, outputs", "COBYQA"
+
+
+class Count(NamedTuple):
+    to_solution: float
+    whole: int
+    status: str
+    fault: str  # what is wrong with a success
+
+
+class Contest:
+    """One problem. `outputs(x)` is one vector: the value, the inequalities, the equalities."""
+
+    def __init__(self, problem: SifProblem, inequalities: int, outputs, jacobian) -> None:
+        self.problem, self.inequalities = problem, inequalities
+        self.outputs, self.jacobian = _numpy(outputs), _numpy(jacobian)
+        self.budget = BUDGET * (len(problem.x0) + 1)
+
+    def formulas(self) -> Count:
+        problem = self.problem
+        return self._irjax(lambda outputs: outputs[0], irjax.Constraints(problem.eq, problem.ineq))
+
+    def as_outputs(self) -> Count:
+        def returned(outputs):
+            return irjax.Constrained(outputs[0], *np.split(outputs[1:], [self.inequalities]))
+
+        return self._irjax(returned, None)
+
+    def _irjax(self, returned: Callable, constraints) -> Count:
+        problem, hits = self.problem, []
+        result = irjax.minimize(
+            lambda x: returned(self._counted(x, hits)),
+            problem.x0,
+            bounds=irjax.Bounds(problem.lower, problem.upper),
+            constraints=constraints,
+            max_cost=self.budget,
+            jit=False,
+        )
+        status = irjax.Status(int(result.status)).name.lower()
+        return self._count(hits, status, np.asarray(result.x))
+
+    def cobyqa(self) -> Count:
+        problem, hits = self.problem, []
+
+        def side(rows: slice, low: float) -> list:
+            constraint = optimize.NonlinearConstraint(lambda x: self.outputs(x)[rows], low, 0)
+            return [constraint] if self.outputs(problem.x0)[rows].size else []
+
+        split = 1 + self.inequalities
+        result = optimize.minimize(
+            lambda x: self._counted(x, hits)[0],
+            problem.x0,
+            method="COBYQA",
+            bounds=optimize.Bounds(problem.lower, problem.upper),
+            constraints=side(slice(split, None), 0) + side(slice(1, split), -np.inf),
+            options={"maxfev": self.budget},
+        )
+        return self._count(hits, "converged" if result.success else "failed", result.x)
+
+    def _counted(self, x: np.ndarray, hits: list[bool]) -> np.ndarray:
+        outputs, least = self.outputs(x), self.problem.published
+        close = outputs[0] <= least + TAU * max(1, abs(least))
+        hits.append(close and np.all(violations(outputs, self.inequalities) <= FEASIBLE))
+        return outputs
+
+    def _count(self, hits: list[bool], status: str, x: np.ndarray) -> Count:
+        fault = self.referee(x).fault(x, CLEARLY, CLEARLY) if status == "converged" else ""
+        return Count(hits.index(True) + 1 if any(hits) else math.inf, len(hits), status, fault)
+
+    def referee(self, x: np.ndarray) -> Referee:
+        """Near `x`, with values relative to max(1, |f|) and the constraints as they are."""
+        outputs = self.outputs(x)
+        units = np.r_[max(1, abs(outputs[0])), np.ones(len(outputs) - 1)]
+        return Referee(
+            lambda x: self.outputs(x) / units,
+            lambda x: self.jacobian(x) / units[:, None],
+            self.inequalities,
+            self.problem.lower,
+            self.problem.upper,
+            np.maximum(np.abs(x), 1),
+        )
+
+
+@dataclass(frozen=True)
+class Row:
+    name: str
+    n: int
+    counts: tuple[Count, ...]  # in the order of `SOLVERS`
 
 
 def main(quick: bool, names: tuple[str, ...] = ()) -> Iterator[Table]:
@@ -29,66 +125,55 @@ def main(quick: bool, names: tuple[str, ...] = ()) -> Iterator[Table]:
     yield summary(rows)
     yield Table(
         "Each problem: evaluations to the solution, and in the whole run",
-        ("problem", "n", "irjax", "COBYQA", "irjax, whole", "COBYQA, whole", "status"),
-        rows,
+        ("problem", "n", *SOLVERS),
+        [(row.name, row.n, *map(_cell, row.counts)) for row in rows],
         f"Solved means a point that violates no constraint by more than {FEASIBLE} and whose value "
-        f"is within {TAU} max(1, |f*|) of the published f*.",
+        f"is within {TAU} max(1, |f*|) of the published f*. A run reports success unless its "
+        "status is given.",
         folded=True,
     )
 
 
-def summary(rows: list[tuple]) -> Table:
-    solved = [sum(math.isfinite(row[column]) for row in rows) for column in (2, 3)]
-    both = [row for row in rows if math.isfinite(row[2] + row[3])]
-    means = [geometric_mean(row[column] for row in both) for column in (2, 3, 4, 5)]
+def summary(rows: list[Row]) -> Table:
+    def solved(count: Count) -> bool:
+        return math.isfinite(count.to_solution)
+
+    columns = list(zip(*(row.counts for row in rows), strict=True))
+    common = [row.counts for row in rows if all(map(solved, row.counts))]
+    shared = list(zip(*common, strict=True))
     return Table(
-        f"{len(rows)} problems; geometric means over the {len(both)} that both solve",
-        ("measure", "irjax", "COBYQA"),
+        f"{len(rows)} problems; geometric means over the {len(common)} that all solve",
+        ("measure", *SOLVERS),
         [
-            ("solved", *solved),
-            ("evaluations to the solution", *means[:2]),
-            ("evaluations in the whole run", *means[2:]),
+            ("solved", *(sum(map(solved, column)) for column in columns)),
+            (
+                "evaluations to the solution",
+                *(geometric_mean(c.to_solution for c in s) for s in shared),
+            ),
+            ("evaluations in the whole run", *(geometric_mean(c.whole for c in s) for s in shared)),
+            ("false successes", *(sum(bool(c.fault) for c in column) for column in columns)),
         ],
     )
 
 
-def compare(problem: SifProblem) -> tuple:
-    fun, eq, ineq = (f and jax.jit(f) for f in (problem.fun, problem.eq, problem.ineq))
-    n, hits = len(problem.x0), []
+def _cell(count: Count) -> str:
+    found = count.to_solution if math.isfinite(count.to_solution) else "unsolved"
+    remark = f"false: {count.fault}" if count.fault else count.status
+    return f"{found}, {count.whole}" + f" ({remark})" * (remark != "converged")
 
-    def counted(x: np.ndarray) -> float:
-        value = float(fun(x))
-        violations = [np.abs(eq(x)) if eq else 0, ineq(x) if ineq else 0]
-        close = value <= problem.published + TAU * max(1, abs(problem.published))
-        hits.append(close and all(np.all(v <= FEASIBLE) for v in violations))
-        return value
 
-    def counts() -> tuple[float, int]:
-        found = (hits.index(True) + 1 if any(hits) else math.inf), len(hits)
-        hits.clear()
-        return found
+def compare(problem: SifProblem) -> Row:
+    parts = [jax.jit(part) for part in (problem.fun, problem.ineq, problem.eq) if part]
 
-    result = irjax.minimize(
-        counted,
-        problem.x0,
-        bounds=irjax.Bounds(problem.lower, problem.upper),
-        constraints=irjax.Constraints(problem.eq, problem.ineq),
-        max_cost=BUDGET * (n + 1),
-        jit=False,
-    )
-    own = counts()
-    sides = [(eq, 0), (ineq, -np.inf)]
-    optimize.minimize(
-        counted,
-        problem.x0,
-        method="COBYQA",
-        bounds=optimize.Bounds(problem.lower, problem.upper),
-        constraints=[optimize.NonlinearConstraint(_numpy(c), low, 0) for c, low in sides if c],
-        options={"maxfev": BUDGET * (n + 1)},
-    )
-    peer, status = counts(), irjax.Status(int(result.status)).name.lower()
-    progress(f"constrained: {problem.name:6} irjax {own}, COBYQA {peer}, {status}")
-    return problem.name, n, own[0], peer[0], own[1], peer[1], status
+    def outputs(x, xp=np):
+        return xp.concatenate([xp.ravel(part(x)) for part in parts])
+
+    inequalities = jax.eval_shape(problem.ineq, problem.x0).size if problem.ineq else 0
+    jacobian = jax.jit(jax.jacfwd(lambda x: outputs(x, jnp)))
+    contest = Contest(problem, inequalities, outputs, jacobian)
+    counts = contest.formulas(), contest.as_outputs(), contest.cobyqa()
+    progress(f"constrained: {problem.name:6} {'; '.join(map(_cell, counts))}")
+    return Row(problem.name, len(problem.x0), counts)
 
 
 def _chosen(problem: SifProblem) -> bool:
@@ -99,7 +184,7 @@ def _chosen(problem: SifProblem) -> bool:
 
 
 def _numpy(function):
-    return lambda x: np.asarray(function(x))
+    return lambda x: np.asarray(function(np.asarray(x, float)))
 
 
 if __name__ == "__main__":
