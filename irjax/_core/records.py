@@ -42,7 +42,9 @@ def keep_lowest(state: State, query: Query, rows: Array) -> State:
     lower = value < state.best_checked.value
     if state.has_limits:
         lower |= limits.agrees_on_lagrangian(state, state.settings.outputs.responses(rows[0]))
-    kept = (state.at(Stage.RESTORE, Stage.ENTER) | (state.at(Stage.CHECK) & lower)) & xp.isfinite(value)
+    kept = (state.at(Stage.RESTORE, Stage.ENTER) | (state.at(Stage.CHECK) & lower)) & xp.isfinite(
+        value
+    )
     if not possibly(kept):
         return state
     points, known = state.lowest

@@ -9,7 +9,7 @@ import numpy as np
 
 from irjax._history import COLUMNS, History
 from irjax._inputs.call import read_args
-from irjax._inputs.outputs import read_returned
+from irjax._inputs.outputs import Reading, read_returned
 from irjax._inputs.trees import split
 from irjax._levels import level_and_args
 from irjax._outputs import Outputs
@@ -116,12 +116,14 @@ def _values(
     levels, outputs = result.levels, result._outputs or Outputs()
     unit = 1.0 if history.unit is None else float(history.unit)
 
-    def evaluate(points: Any, row: int, level: Any) -> float:
+    def evaluate(points: Any, row: int, level: Any) -> Reading:
         x = jax.tree.map(lambda leaf: leaf[row] if isinstance(leaf, np.ndarray) else leaf, points)
         rest = level_and_args(levels, levels.values[level], args)
         output = fun(x, *rest)
         with np.errstate(all="ignore"):
-            reading = read_returned(output, outputs, has_aux, history.f.dtype)
+            return read_returned(output, outputs, has_aux, history.f.dtype)
+
+    def value_of(reading: Reading) -> float:
         if unit == 1:
             return float(reading.value)
         in_unit = replace(outputs, loss_scale=outputs.loss_scale / unit)
@@ -134,8 +136,15 @@ def _values(
         ("next_f", history.next_x, history.next_level),
     ):
         recorded = np.asarray(getattr(history, name))[: history.length]
-        again = [evaluate(points, row, indices[row]) for row in range(history.length)]
+        readings = [evaluate(points, row, indices[row]) for row in range(history.length)]
+        again = list(map(value_of, readings))
         # Compiled and plain arithmetic round differently, most of all where terms cancel.
         floor = 100 * eps * np.nanmax(np.abs(history.f), initial=0)
         checks[f"{name} (as `fun` gives it)"] = np.isclose(recorded, again, eps**0.5, floor)
+        if outputs.limits is not None and readings:
+            sides = np.array([outputs.limits.to_sides(np.asarray(r.limits)) for r in readings])
+            broken = np.any(sides > eps**0.5 * np.maximum(np.abs(sides).max(axis=0), 1), axis=1)
+            column = name.removesuffix("f") + "infeasibility"
+            charged = np.asarray(getattr(history, column))[: history.length] > 0
+            checks[f"{column} (charged where a limit is broken)"] = charged | ~broken
     return checks

@@ -26,6 +26,8 @@ _CONTRADICTED = 1e-2
 _NEGATIVE = 1e-2, 1e-3
 # Along a slope that errors could explain, the curvature is at least this share of the gradient.
 _IF_FAINT = 0.1
+# Copies of an equation that curve differently agree within this share of their values.
+_AGREEING = 0.3
 
 
 class Program(NamedTuple):
@@ -63,6 +65,38 @@ def null_projector(rows: Array, blur: Array) -> Array:
     values, vectors = linalg.eigenpairs(matmul(rows.T, rows))
     unseen = values < xp.maximum((3 * blur) ** 2, xp.epsilon(rows) ** 0.5)
     return matmul(xp.where(unseen[None, :], vectors, 0), vectors.T)
+
+
+def implied(values: Array, rows: Array, angle: Array, tolerance: Array) -> Array:
+    """Which of the equations `values + rows @ s = 0` follow from the others, within `angle`."""
+
+    def eliminate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        rest, left, kept = carry
+        pivot = xp.argmax(linalg.row_norms(rest)[:, 0])
+        row = xp.take(rest, pivot)
+        shares = matvec(rest, row) / dot(row, row)
+        kept = kept | (xp.arange(len(kept)) == pivot)
+        return rest - linalg.outer(shares, row), left - shares * xp.take(left, pivot), kept
+
+    start = rows, values, xp.zeros_like(values, dtype=bool)
+    _, left, kept = loop(lambda c: xp.max(linalg.row_norms(c[0])[:, 0]) > angle, eliminate, start)
+    agree = xp.abs(left) <= _AGREEING * xp.max(xp.abs(values)) + tolerance
+    # One without a slope may hold by its curvature.
+    return ~kept & agree & (linalg.row_norms(rows)[:, 0] > angle)
+
+
+def convexified(model: Quadratics, active: Array, multipliers: Array, blur: Array) -> Quadratics:
+    """With the Lagrangian's negative curvature along the `active` rows made positive."""
+    axes = linalg.identity(model.slopes[0])
+    normals = active_set.gathered(xp.concatenate([model.slopes[1:], axes, axes]), active)
+    along, hessian = null_projector(normals, blur), _lagrangian_hessian(model, multipliers)
+    values, vectors = linalg.eigenpairs(matmul(along, matmul(hessian, along)))
+    shift = matmul(vectors * xp.maximum(-2 * values, 0)[None, :], vectors.T)
+    return model._replace(hessians=xp.replace_row(model.hessians, 0, model.hessians[0] + shift))
+
+
+def _lagrangian_hessian(model: Quadratics, multipliers: Array) -> Array:
+    return model.combined(xp.concatenate([xp.ones_like(model.values[:1]), multipliers]))[1]
 
 
 def solve(program: Program, active: Array, multipliers: Array) -> Solution:
@@ -123,7 +157,7 @@ def _convex(
 ) -> tuple[Array, Array]:
     """A gradient and a positive Hessian, which along the active rows are the Lagrangian's."""
     gradient, radius = here.slopes[0], xp.max(program.high - program.low)
-    _, hessian = here.combined(xp.concatenate([xp.ones_like(gradient[:1]), multipliers]))
+    hessian = _lagrangian_hessian(here, multipliers)
     along = null_projector(normals, program.blur)
     steepness, bend = xp.max(xp.abs(gradient)), xp.max(xp.abs(hessian).ravel())
     stiff = steepness + xp.max(xp.abs(here.hessians[0]).ravel())

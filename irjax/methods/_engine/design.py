@@ -106,7 +106,7 @@ class Design:
 
     def curvature(self, spacing: Array) -> Any:
         if self.limits is not None:
-            return Tangent.of(spacing)
+            return Tangent.of(spacing, self.limits.limits.equalities)
         if self.is_general:
             return Signed.of(spacing, self.surrogate)
         return (Frame if self.is_dense else Limited).of(spacing)

@@ -21,6 +21,7 @@ _WALL = 10
 # there is a lower point beyond this share of the second.
 _SHARPER, _LEAST_SHARE = 2, 1e-3
 # The next trial lies past the kink by this share of the way back up to f(x), and patience grows.
+# So it does with limits, each of which is a kink of the penalised value.
 _PAST, _PATIENCE_AT_KINK = 0.25, 5
 # A change of f is negligible below the first multiple of `tol` squared, and at most below the
 # second, relative to its scale.
@@ -79,7 +80,10 @@ def take_trial(
     def retreat() -> tuple[EngineState, Array]:
         known = xp.isfinite(trial.value)
         factor = xp.where(known, xp.clip(ideal, *_BACKTRACK), 2 * _BACKTRACK[0])
-        patience, failed = xp.int32(_PATIENCE), counted
+        patience, failed = (
+            xp.int32(_PATIENCE if design.limits is None else _PATIENCE_AT_KINK),
+            counted,
+        )
         if straight:
             share, kink = _past_kink(state, -fall, noise)
             factor = xp.where(kink, share, factor)

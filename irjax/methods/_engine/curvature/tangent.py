@@ -25,16 +25,18 @@ class _Parts(NamedTuple):
     active: Array  # As in `active_set`.
     consistent: Array  # Whether the last step could meet the limits.
     vertex: Array  # Whether they and the bounds leave no direction free.
+    implied: Array  # Which equalities follow from the others.
 
 
 class Tangent(_Parts, AlongAxes):
     __slots__ = ()
 
     @classmethod
-    def of(cls, spacing: Array) -> "Tangent":
+    def of(cls, spacing: Array, equalities: int) -> "Tangent":
+        implied = xp.zeros_like(spacing, shape=equalities, dtype=bool)
         active = xp.full_like(spacing, active_set.EMPTY, dtype=xp.int32)
         zeros = 0 * spacing
-        return cls(spacing, zeros, zeros, zeros[0], active, xp.true, xp.false)
+        return cls(spacing, zeros, zeros, zeros[0], active, xp.true, xp.false, implied)
 
     def reset(self, spacing: Array, gradient: Array, forget: Array) -> "Tangent":
         return self

@@ -17,9 +17,16 @@ from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
 from irjax_kernels.feasibility import project
-from irjax_kernels.lanes import loop
+from irjax_kernels.lanes import loop, masked
 from irjax_kernels.linalg import matmul, matvec
-from irjax_kernels.quadratic_program import Program, Solution, solve, violation
+from irjax_kernels.quadratic_program import (
+    Program,
+    Solution,
+    convexified,
+    implied,
+    solve,
+    violation,
+)
 from irjax_kernels.quadratics import Quadratics
 
 # A scale is kept until it is off by this factor, so that the penalised value seldom changes.
@@ -35,6 +42,8 @@ _BLUR, _MOST_BLUR = 10, 1e-2
 # A limit or a bound holds x from the first share of the gradient, and what the second times `tol`
 # could change that by.
 _PRESSING, _OFF = 1e-3, 30
+# Where they are not yet met, the gradients of two copies of an equality may be this far apart.
+_MOST_ANGLE = 1e-3
 # Cheap constraints must hold at every trial, so they outweigh the limits by this factor.
 _HARD = 100
 _MOST_SHRINKS, _AT_RADIUS = 6, 0.9
@@ -57,6 +66,8 @@ def propose(state: EngineState, design: Design, context: Context) -> tuple[Engin
     model = _scaled(local.model, penalty.scales, context)
     blur = _BLUR * xp.sqrt(noise / penalty.lagrangian(penalty.scales))
     blur = xp.clip(blur, _BLUR * xp.epsilon(size) ** 0.5, _MOST_BLUR)
+
+    state, model = _without_implied(state, model, blur, penalty.tolerance, design, size)
 
     # Meeting a limit must gain more than the value's rounding can hide.
     audible = _OF_NOISE * 2 * xp.epsilon(size) * xp.abs(local.model.values[0]) / penalty.tolerance
@@ -127,6 +138,38 @@ def _scaled(model: Quadratics, scales: Array, context: Context) -> Quadratics:
     return Quadratics(*(xp.where(xp.isfinite(part), part, 0) for part in model))
 
 
+def _without_implied(
+    state: EngineState,
+    model: Quadratics,
+    blur: Array,
+    tolerance: Array,
+    design: Design,
+    size: Array,
+) -> tuple[EngineState, Quadratics]:
+    """The models of two copies of an equality differ, and would meet only where they cross."""
+    assert design.limits is not None
+    limits = design.limits.limits
+    if limits.equalities < 2:
+        return state, model
+    values, rows = (part[1 + limits.inequalities : 1 + limits.size] for part in model[:2])
+    steps = xp.where(state.local.steps < xp.inf, state.local.steps / size, 0)
+    truncation = xp.max(matvec(xp.abs(rows), steps))
+    angle = 3 * (blur + truncation + xp.minimum(xp.max(xp.abs(values)), _MOST_ANGLE))
+    found = xp.where(
+        state.measures(Depth.NOTHING),
+        state.curvature.implied,
+        implied(values, rows, angle, tolerance),
+    )
+    after = len(model.values) - 1 - limits.sides
+    dropped = xp.pad(xp.concatenate([found, found]), (1 + limits.inequalities, after))
+    model = Quadratics(
+        xp.where(dropped, -1, model.values),
+        xp.where(dropped[:, None], 0, model.slopes),
+        xp.where(dropped[:, None, None], 0, model.hessians),
+    )
+    return state._replace(curvature=state.curvature._replace(implied=found)), model
+
+
 def _search(
     state: EngineState,
     model: Quadratics,
@@ -139,6 +182,9 @@ def _search(
     x, size, count = state.x, context.size, len(penalty.scales)
     guess = (penalty.multipliers * penalty.scales / penalty.scales[0])[1:]
     guess = xp.where(state.curvature.consistent, xp.pad(guess, (0, len(model.values) - count)), 0)
+    # Negative curvature that only updates have shown is seldom there.
+    learnt = state.hessians == 0
+    model = masked(learnt, lambda m: convexified(m, state.curvature.active, guess, blur), model)
     last, before = penalty.weight / penalty.scales[0], violation(model.values[1:count])
     most = xp.maximum(xp.epsilon(x) ** -0.75, least)
 

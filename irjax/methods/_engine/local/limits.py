@@ -130,7 +130,7 @@ class FromLimits(FromRows):
     def _learnt(
         self, state: EngineState, found: Array, step: Array, arrives: Array, context: Context
     ) -> Responses:
-        """With fresh gradients a miss is one of curvature, and otherwise one of slope."""
+        """With fresh gradients a failure shows a curvature. With old ones a step shows a slope."""
         local: Responses = state.local
         model, penalty, size = local.model, local.penalty, context.size
         misses, length = found - model.values - model.rises(step[None])[0], length_of(step, size)
@@ -138,15 +138,15 @@ class FromLimits(FromRows):
         misses = xp.where(xp.abs(misses) > _HEARD * errors, misses, 0)
         wall = xp.abs(misses) > _WALL * length * penalty.scales
         relevant = (xp.arange(len(found)) == 0) | (found > 0)
-        bends = (local.age == 0) & (arrives | ~xp.any(wall & relevant))
+        bends = (local.age == 0) & ~arrives & ~xp.any(wall & relevant)
         model = masked(bends, lambda m: m.bent_by(xp.where(wall, 0, misses), step, size), model)
-        model = masked(~bends & arrives, lambda m: m.tilted_by(misses, step, size), model)
+        model = masked((local.age > 0) & arrives, lambda m: m.tilted_by(misses, step, size), model)
 
         before = xp.where(local.age == 0, length, penalty.violation(model.values))
         near = (local.age + length < _NEAR) | xp.isinf(local.age)
         corrects = arrives & near & context.full_precision & ~penalty.is_met(found)
         corrects &= penalty.violation(found) < _CONTRACTION * before
-        bent = bends & ~arrives & (state.tries == 0)
+        bent = bends & (state.tries == 0)
         return local._replace(model=model, bent=bent, corrects=corrects)
 
     def decrease(self, state: EngineState, row: Array) -> Array:
@@ -183,10 +183,10 @@ class FromLimits(FromRows):
         return xp.where(mendable, penalty.weight * penalty.violation(values), 0)
 
     def height_of_penalty(self, state: EngineState) -> Array:
-        """That of the terms which cancel in it where a limit is just met."""
+        """That of the terms which cancel in it where a limit is just met, at the least weight."""
         penalty = state.local.penalty
         pressing = xp.max(penalty.shares(state.local.model.values)) >= -penalty.tolerance
-        return xp.where(pressing, penalty.weight, 0)
+        return xp.where(pressing, xp.minimum(penalty.weight, penalty.scales[0]), 0)
 
     # Noise.
 
