@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import irjax
-from examples import dam_break, digits, heston, lynx_hare, mixed_logit, shallow_water
+from examples import beam, dam_break, digits, heston, lynx_hare, mixed_logit, shallow_water
 
 
 def draw_progress(axes, result, unit: str, label: str) -> None:
@@ -90,11 +90,38 @@ def draw_dam_break(fit, bobyqa_values, barrier) -> Figure:
     return figure
 
 
+def draw_beam(result) -> Figure:
+    figure = Figure(figsize=(10, 6), layout="constrained")
+    outline, stresses, sags = figure.subplots(3, sharex=True)
+    outline.fill_between(beam.KNOTS, -result.x, color="tan", label="answer")
+    outline.fill_between(beam.KNOTS, -beam.START, fc="none", ec="grey", ls="--", label="start")
+    supports = np.array([0, beam.PIER, beam.LENGTH])
+    outline.plot(supports, -np.interp(supports, beam.KNOTS, result.x) - 0.06, "k^", ms=11)
+    outline.set(ylabel="below the deck, m", ylim=(-1.1, 0.05))
+    outline.legend(loc="lower left", ncols=2)
+    for depths, style in (beam.START, {"c": "grey", "ls": "--"}), (result.x, {"c": "k"}):
+        _, stress, sag = beam.analyse(depths, result.levels.values[-1])
+        stresses.plot(beam.STATIONS, stress / 1e6, **style)
+        sags.plot(beam.STATIONS, 1e3 * sag, **style)
+    allowed = {"stress": np.array([-1e-6, 1e-6]) * beam.STRESS, "sag": 1e3 * beam.SAG}
+    for axes, name in (stresses, "stress"), (sags, "sag"):
+        answer = axes.lines[-1].get_xydata()
+        binding = answer[np.asarray(result.multipliers.ineq[name]) > 0]
+        axes.hlines(allowed[name], 0, beam.LENGTH, color="C3", linewidth=1, label="limit")
+        axes.plot(*binding.T, "o", color="C3", label="binding")
+    stresses.set(ylabel="bending stress, MPa")
+    sags.legend(loc="lower right")
+    sags.set(xlabel="distance, m", ylabel="sag, mm")
+    sags.invert_yaxis()
+    return figure
+
+
 EXAMPLES = {
     "run": lambda: irjax.plot(lynx_hare.main()),
     "mixed_logit": lambda: draw_mixed_logit(*mixed_logit.main()),
     "heston": lambda: draw_heston(heston.main()),
     "digits": lambda: irjax.plot(digits.main()[0]),
+    "beam": lambda: draw_beam(beam.main()),
     "dam_break": lambda: draw_dam_break(*dam_break.main()),
 }
 

@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
+from scipy import optimize
 from scipy.stats import norm
 
-from examples import circuit, dam_break, digits, heston, mixed_logit, plots
+from examples import beam, circuit, dam_break, digits, heston, mixed_logit, plots
 
 
 def test_mixed_logit_agrees_with_autodiff():
@@ -39,6 +40,43 @@ def test_the_circuit_comes_near_the_ground_state():
     assert ground == pytest.approx(1 - 1 / np.sin(np.pi / (4 * circuit.QUBITS + 2)))
     assert ground < least < energy < least + (circuit.exact_energy(circuit.START) - least) / 20
     assert abs(result.fun - energy) < 4 * result.standard_error
+
+
+def test_a_uniform_beam_obeys_the_equation_of_three_moments():
+    depth, spans = 0.5, np.array([beam.PIER, beam.LENGTH - beam.PIER])
+    load = beam.LOAD + 9.81 * beam.DENSITY * beam.WIDTH * depth
+    moment = -load * np.sum(spans**3) / (8 * beam.LENGTH)
+    _, stress, sag = beam.analyse(np.full(len(beam.KNOTS), depth), 768, np.array([beam.PIER]))
+    assert stress[0] == pytest.approx(6 * moment / (beam.WIDTH * depth**2), rel=1e-4)
+    assert abs(sag[0]) < 1e-12
+
+
+def test_the_beam_is_as_light_as_slsqp_makes_it(jax_defaults):
+    result = beam.main(elements=(12, 48))
+    assert result.success
+    assert plots.draw_beam(result).axes[0].collections
+
+    def mass(depths):
+        return beam.analyse(depths, 48)[0] / 1000
+
+    def margins(depths):
+        _, stress, sag = beam.analyse(depths, 48)
+        return 1 - jax.numpy.r_[abs(stress) / beam.STRESS, sag / beam.SAG]
+
+    def with_slopes(fun):
+        return {"fun": precise(jax.jit(fun)), "jac": precise(jax.jit(jax.jacfwd(fun)))}
+
+    def precise(fun):
+        return lambda x: np.asarray(fun(x), float)
+
+    best = optimize.minimize(
+        x0=beam.START,
+        bounds=optimize.Bounds(*beam.DEPTHS),
+        constraints={"type": "ineq", **with_slopes(margins)},
+        **with_slopes(mass),
+    )
+    assert margins(beam.START).min() < -0.5 and margins(result.x).min() > -1e-4
+    assert result.fun == pytest.approx(1000 * best.fun, rel=1e-4)
 
 
 def test_digits_improves_on_the_defaults(float32):
