@@ -4,7 +4,7 @@ from jax import Array
 
 from irjax._core.state import State
 from irjax._errors.kkt import DOUBTFUL, LocalLimits, kkt_sandwich
-from irjax._errors.sampling import Samples, curvature_within, surroundings
+from irjax._errors.sampling import Samples, curvature_within, of_values, surroundings
 from irjax_kernels import arrays as xp
 from irjax_kernels.linalg import matmul, row_norms
 
@@ -30,6 +30,8 @@ def under_limits(
         return xp.sum(xp.where(weights != 0, weights * samples.measure(points, count), 0), axis=1)
 
     given = samples._replace(measure=lagrangian), run_cost, most, active
+    if not shape.size:
+        return of_values(state, *given)
     found, count, cost = curvature_within(state, context, rows, *given, spare=1)
     steps = _NARROWER * xp.where(xp.isfinite(found.rows), found.rows, 0)
     points = context.x[None, :] + xp.concatenate([0 * steps[:1], steps, -steps])
@@ -54,7 +56,7 @@ def _jumps(limits: LocalLimits, steps: Array, measured: Array) -> Array:
     seen, errors = rises[:, :, 0].T, xp.sqrt(xp.sum(rises[:, :, 1:] ** 2, axis=2)).T
     expected, scatter = matmul(limits.jacobian, steps.T), row_norms(limits.departures)
     allowed = _STANDARD_ERRORS * row_norms(errors) + _SLACK * row_norms(seen)
-    riser = (row_norms(expected - seen) > allowed) & (row_norms(errors) > 0)
-    tread = (row_norms(expected) == 0) & (row_norms(seen) > 0)
+    riser, tread = row_norms(expected - seen) > allowed, row_norms(limits.jacobian) == 0
     near = limits.active | (xp.abs(limits.values) < DOUBTFUL * scatter[:, 0])
-    return xp.sum((near & (riser | tread)[:, 0]).astype(xp.int32)) > 0
+    jumps: Array = xp.count(near & ((riser | tread) & (scatter > 0))[:, 0]) > 0
+    return jumps
