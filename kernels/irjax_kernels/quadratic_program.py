@@ -60,6 +60,11 @@ def violation(values: Array) -> Array:
     return most[..., 0] * xp.sqrt(xp.sum((positive / xp.where(most > 0, most, 1)) ** 2, axis=-1))
 
 
+def most_multiplier(like: Array) -> float:
+    """A larger one comes of rows that nearly cancel, and is set by their errors."""
+    return float(xp.epsilon(like) ** -0.4)
+
+
 def null_projector(rows: Array, blur: Array) -> Array:
     """On to the directions that no row sees. Rows that differ by their errors count as one."""
     values, vectors = linalg.eigenpairs(matmul(rows.T, rows))
@@ -128,7 +133,7 @@ def _improve(program: Program, state: _Pass) -> _Pass:
     slack = xp.maximum(_CONTRADICTED, 2 * program.blur) * xp.max(xp.abs(step + way))
     consistent = xp.max(matvec(rows, way) - room) <= slack
     forces = active_set.scattered(found.multipliers, found.active, len(room)) * unit / norms
-    multipliers = xp.where(consistent, xp.maximum(forces[:count], 0), 0)
+    multipliers = xp.where(consistent, xp.clip(forces[:count], 0, most_multiplier(step)), 0)
     weight = xp.maximum(state.weight, 2 * violation(multipliers))
 
     # The second-order correction keeps the path on the active inequalities.

@@ -110,6 +110,7 @@ def _next_depth(state: EngineState, going_well: Array, troubled: Array, design: 
         faint = state.expected < _FAINT * design.n * design.local.noise(state)
         usual = xp.where(faint & xp.isinf(state.drift), Depth.CENTRAL, Depth.FORWARD)
     if design.limits is not None:
+        usual = xp.where(design.limits.is_on_stairs(state), Depth.CENTRAL, usual)
         usual = xp.where(design.limits.is_good_for_more(state), Depth.NOTHING, usual)
     curved = design.is_small and design.is_curved
     closer = xp.where((state.failures > 1) & curved, Depth.HESSIAN, Depth.CENTRAL)
@@ -170,6 +171,8 @@ def _judge(
     radius = xp.maximum(2 * span, xp.where(whole, state.radius, state.radius / 4))
     # A shortfall is put down to noise only if the model had reason to be right.
     noisy = rough & (trusted | ~moved)
+    if design.limits is not None:
+        noisy = xp.false  # It may be the penalty of a limit that is all but met.
     # Noise that is in proportion to f falls with it.
     height = xp.abs(state.value)
     shrink = xp.where(moved, height / xp.maximum(xp.abs(state.value + decrease), height), 1)

@@ -24,6 +24,7 @@ from irjax_kernels.quadratic_program import (
     Solution,
     convexified,
     implied,
+    most_multiplier,
     solve,
     violation,
 )
@@ -60,10 +61,12 @@ class _Attempt(NamedTuple):
 
 def propose(state: EngineState, design: Design, context: Context) -> tuple[EngineState, Line]:
     local, size = state.local, context.size
+    jump = local.stairs.height * local.penalty.lagrangian(local.penalty.scales) / 2
+    state = state._replace(noise=xp.maximum(state.noise, jump))
     noise, fresh = design.local.noise(state), ~state.measures(Depth.NOTHING)
     penalty = local.penalty._replace(scales=_scales(local.model, local.penalty, fresh, size))
     penalty = penalty._replace(tolerance=_tolerance(state, context))
-    model = _scaled(local.model, penalty.scales, context)
+    model = _scaled(_aimed_inside(state, penalty, design), penalty.scales, context)
     blur = _BLUR * xp.sqrt(noise / penalty.lagrangian(penalty.scales))
     blur = xp.clip(blur, _BLUR * xp.epsilon(size) ** 0.5, _MOST_BLUR)
 
@@ -129,6 +132,17 @@ def _tolerance(state: EngineState, context: Context) -> Array:
     return xp.maximum(xp.maximum(tolerance, eps ** (2 / 3)), rounding)
 
 
+def _aimed_inside(state: EngineState, penalty: Penalty, design: Design) -> Quadratics:
+    """A step to the very edge of a limit with stairs would break it every other time."""
+    assert design.limits is not None
+    model, stairs, sides = state.local.model, state.local.stairs, xp.arange(len(penalty.scales))
+    inside = stairs.found & (sides > 0) & (sides <= design.limits.limits.inequalities)
+    aimed: Quadratics = model._replace(
+        values=model.values + xp.where(inside, stairs.height * penalty.scales, 0)
+    )
+    return aimed
+
+
 def _scaled(model: Quadratics, scales: Array, context: Context) -> Quadratics:
     """In units of the sizes and the scales, followed by any cheap constraints."""
     model = model._replace(values=xp.replace_row(model.values, 0, 0)).scaled(scales, context.size)
@@ -186,7 +200,7 @@ def _search(
     learnt = state.hessians == 0
     model = masked(learnt, lambda m: convexified(m, state.curvature.active, guess, blur), model)
     last, before = penalty.weight / penalty.scales[0], violation(model.values[1:count])
-    most = xp.maximum(xp.epsilon(x) ** -0.75, least)
+    most = xp.maximum(most_multiplier(x), least)
 
     def attempt(old: _Attempt) -> _Attempt:
         radius = xp.where(old.shrinks == 0, old.radius, old.radius / 4)

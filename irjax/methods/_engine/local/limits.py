@@ -15,8 +15,15 @@ from irjax._outputs import COUNT, VALUE
 from irjax.methods._engine.local import squares
 from irjax.methods._engine.local.rows import FromRows
 from irjax.methods._engine.local.squares import Squares
+from irjax.methods._engine.local.stairs import SPAN, Stairs
 from irjax.methods._engine.state import Depth, EngineState, Phase, length_of
-from irjax.methods._engine.stencil import Stencil, hessian_turns, second_differences, sizing_share
+from irjax.methods._engine.stencil import (
+    Stencil,
+    fitted,
+    hessian_turns,
+    second_differences,
+    sizing_share,
+)
 from irjax.methods._penalty import Penalty
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
@@ -53,6 +60,7 @@ class Responses(NamedTuple):
     paired: Array  # Whether the Hessians have been measured since.
     bent: Array  # Whether the trial that has just failed has corrected the Hessians.
     corrects: Array  # Whether the next step should do without a survey.
+    stairs: Stairs
     squares: Squares | None
 
     def values_at(self, x: Array) -> Array:
@@ -90,13 +98,19 @@ class FromLimits(FromRows):
             paired=xp.false,
             bent=xp.false,
             corrects=xp.false,
+            stairs=Stairs.none(values),
             squares=squares.empty(x, self.outputs) if self.outputs.fits else None,
         )
 
     def enter(self, state: EngineState, context: Context) -> EngineState:
         row, known = self.row_at_entry(context)
         local = self._arrived(state.local, state.x, self.outputs.responses(row), row)
-        local = local._replace(known=known, age=local.age + xp.inf, corrects=xp.false)
+        local = local._replace(
+            known=known,
+            age=local.age + xp.inf,
+            corrects=xp.false,
+            stairs=local.stairs.on_new_level(),
+        )
         carried = state.measures(Depth.FORWARD)
         return state._replace(local=local, depth=xp.where(carried, Depth.NOTHING, state.depth))
 
@@ -134,6 +148,12 @@ class FromLimits(FromRows):
         local: Responses = state.local
         model, penalty, size = local.model, local.penalty, context.size
         misses, length = found - model.values - model.rises(step[None])[0], length_of(step, size)
+        shown = xp.where(penalty.multipliers > 0, misses / penalty.scales, 0)
+        stairs = masked(
+            ~arrives & (local.age == 0),
+            lambda s: s.after_failure(local.model, found, shown, length),
+            local.stairs,
+        )
         errors = self._noises(state) * (1 + xp.sum(xp.abs(step) / local.steps))
         misses = xp.where(xp.abs(misses) > _HEARD * errors, misses, 0)
         wall = xp.abs(misses) > _WALL * length * penalty.scales
@@ -147,7 +167,7 @@ class FromLimits(FromRows):
         corrects = arrives & near & context.full_precision & ~penalty.is_met(found)
         corrects &= penalty.violation(found) < _CONTRACTION * before
         bent = bends & (state.tries == 0)
-        return local._replace(model=model, bent=bent, corrects=corrects)
+        return local._replace(model=model, bent=bent, corrects=corrects, stairs=stairs)
 
     def decrease(self, state: EngineState, row: Array) -> Array:
         """Noise and curvature show in the Lagrangian, where the penalised value has a kink."""
@@ -209,6 +229,17 @@ class FromLimits(FromRows):
         return super().rounding(state) + roundings[0] + penalty.weight * share
 
     # Surveys.
+
+    def is_on_stairs(self, state: EngineState) -> Array:
+        local: Responses = state.local
+        return local.stairs.matter(local.penalty.shares(local.model.values))
+
+    def stencil(self, state: EngineState, context: Context) -> Stencil:
+        made = super().stencil(state, context)
+        widths = xp.maximum(xp.abs(made.ahead), SPAN * context.size / made.rows)
+        return masked(
+            self.is_on_stairs(state), lambda _: fitted(made.rows, widths, state.x, context), made
+        )
 
     def _rises(self, state: EngineState, rows: Array, context: Context) -> Array:
         local = state.local
@@ -283,6 +314,7 @@ class FromLimits(FromRows):
             age=xp.zeros_like(local.age),
             steps=steps,
             paired=xp.false,
+            stairs=local.stairs.after_survey(model._replace(slopes=slopes)),
             squares=fit,
         )
 
