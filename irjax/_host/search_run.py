@@ -183,7 +183,7 @@ class Tuning(PythonSolves):
         done, log = super().repeat(asked), self.gate.log
 
         def agree(recorded: Evaluation, now: Evaluation) -> bool:
-            return not differences(recorded, now, log and log.limits).any()
+            return not differences(recorded, now, log.limits if log else None).any()
 
         for index, now in enumerate(done if isinstance(self.simulator, BlockSimulator) else ()):
             recorded = log and log.recorded_at(now)

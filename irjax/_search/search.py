@@ -175,7 +175,7 @@ class Search:
             cost = float(min(self._local_cost, self._free()))
             lowest, codes = lowest_useful_level(trials), trials.codes[best]
             shape = trials.violations.shape
-            limits = shape and (shape, trials.violations.margins(best, trials.top))
+            limits = (shape, trials.violations.margins(best, trials.top)) if shape else None
             self._refinement = Refinement(self._space, self._levels, lowest, codes, cost, limits)
         while self._refinement and self._refinement.running:
             points, level = self._refinement.ask()
