@@ -1,4 +1,4 @@
-"""Five simulators of the SimOpt library, at their own budgets, against its ASTRO-DF solver.
+"""Simulators of the SimOpt library, at their own budgets, against its own solvers.
 
 simoptlib pins NumPy, so `make bench ARGS=simopt` gives it an environment of its own.
 """
@@ -6,7 +6,7 @@ simoptlib pins NumPy, so `make bench ARGS=simopt` gives it an environment of its
 import importlib.metadata
 import importlib.util
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from benchmarks.harness.report import progress
 
 PROBLEMS = ("SAN-1", "FIXEDSAN-1", "SSCONT-1", "CNTNEWS-1", "PARAMESTI-1")
 RUNS = 10
+# The runs of all its continuous problems with stochastic constraints. The last is slow to simulate.
+WITH_LIMITS = {"SAN-2": RUNS, "CONTAM-2": RUNS, "FACSIZE-1": RUNS, "CHESS-1": 3}
 FRESH_REPLICATIONS = 1000
 
 # SimOpt's conventions: stream 0 judges solutions, and run r of a solver draws from stream 3 + r.
@@ -36,14 +38,23 @@ class Simulator:
         ]
         self.replications = 0
 
-    def __call__(self, x, replications: int) -> float:
+    def simulate(self, x, replications: int):
         from simopt.base import Solution
 
         solution = Solution(tuple(map(float, x)), self.problem)
         solution.attach_rngs(self.generators)
         self.problem.simulate(solution, replications)
         self.replications += replications
+        return solution
+
+    def value(self, solution) -> float:
         return -self.problem.minmax[0] * float(solution.objectives_mean[0])
+
+    def __call__(self, x, replications: int) -> float | irjax.Constrained:
+        solution = self.simulate(x, replications)
+        if self.problem.n_stochastic_constraints:
+            return irjax.Constrained(self.value(solution), solution.stoch_constraints_mean)
+        return self.value(solution)
 
 
 def ladder(budget: int, dimension: int) -> list[int]:
@@ -69,22 +80,30 @@ def solve_with_irjax(problem, run: int) -> np.ndarray:
     return result.x
 
 
-def astro_df_values(problem, runs: int) -> np.ndarray:
-    """ASTRO-DF's judged values on the same streams, computed once and kept on disk."""
+def peer_results(name: str, problem, runs: int, score: Callable, **factors) -> np.ndarray:
+    """The scores of a SimOpt solver's answers on the same streams, computed once."""
+    from simopt.directory import solver_directory
     from simopt.experiment.run_solver import run_solver
-    from simopt.solvers.astrodf import ASTRODF
 
     def compute() -> np.ndarray:
-        solver = ASTRODF(fixed_factors={"use_gradients": False})
+        solver = solver_directory[name](fixed_factors=factors)
         table, _ = run_solver(solver, problem, runs, n_jobs=1)
-        return np.array([judge(problem, x) for x in table.groupby("mrep")["solution"].last()])
+        return np.array([score(problem, x) for x in table.groupby("mrep")["solution"].last()])
 
-    key = fingerprint(runs, FRESH_REPLICATIONS, importlib.metadata.version("simoptlib"))
-    return cached(f"astro-df/{problem.name}", key, compute)
+    key = fingerprint(runs, FRESH_REPLICATIONS, factors, importlib.metadata.version("simoptlib"))
+    return cached(f"simopt/{name}-{problem.name}", key, compute)
 
 
 def judge(problem, x) -> float:
     return Simulator(problem, JUDGING_STREAM)(x, FRESH_REPLICATIONS)
+
+
+def judge_limits(problem, x) -> tuple[float, float, bool]:
+    """The value, the worst limit, and whether each holds to within two standard errors."""
+    simulator = Simulator(problem, JUDGING_STREAM)
+    solution = simulator.simulate(x, FRESH_REPLICATIONS)
+    limits, errors = solution.stoch_constraints_mean, solution.stoch_constraints_stderr
+    return simulator.value(solution), limits.max(), np.all(limits <= 2 * errors)
 
 
 def verdict(ours: np.ndarray, theirs: np.ndarray) -> str:
@@ -102,19 +121,52 @@ def main(quick: bool) -> Iterator[Table]:
         return
     # The compiled generator gives the same numbers as the Python one, sooner.
     os.environ.setdefault("MRG32K3A_BACKEND", "rust")
+    yield _without_limits(*((("CNTNEWS-1",), 2) if quick else (PROBLEMS, RUNS)))
+    yield _with_limits({"FACSIZE-1": 2} if quick else WITH_LIMITS)
+
+
+def _without_limits(names: tuple[str, ...], runs: int) -> Table:
     from simopt.directory import problem_directory
 
-    names, runs = (("CNTNEWS-1",), 2) if quick else (PROBLEMS, RUNS)
     rows = []
     for name in names:
         problem = problem_directory[name]()
-        theirs = astro_df_values(problem, runs)
+        theirs = peer_results("ASTRODF", problem, runs, judge, use_gradients=False)
         ours = np.array([judge(problem, solve_with_irjax(problem, run)) for run in range(runs)])
         medians = (f"{np.median(values):#.4g}" for values in (ours, theirs))
         rows.append([name, problem.dim, *medians, np.sum(ours < theirs), verdict(ours, theirs)])
-    yield Table(
+    return Table(
         "The value of each answer, to minimise",
         ["problem", "variables", "irjax", "ASTRO-DF", "runs won", "irjax is"],
         rows,
         f"Medians of {runs} runs, each judged on {FRESH_REPLICATIONS} fresh replications.",
+    )
+
+
+def _with_limits(problems: dict[str, int]) -> Table:
+    from simopt.directory import problem_directory
+
+    rows = []
+    for name, runs in problems.items():
+        progress(f"simopt: {name}")
+        problem = problem_directory[name]()
+        answers = [solve_with_irjax(problem, run) for run in range(runs)]
+        results = {
+            "irjax": np.array([judge_limits(problem, x) for x in answers]),
+            "random search": peer_results("RNDSRCH", problem, runs, judge_limits),
+        }
+        if name == "SAN-2":  # No other gives the gradients of its limits, which FCSA needs.
+            results["FCSA"] = peer_results("FCSA", problem, runs, judge_limits)
+        start = judge_limits(problem, problem.factors["initial_solution"])
+        rows.append([name, problem.dim, "the start", f"{start[0]:#.4g}", f"{start[1]:.2g}", ""])
+        for solver, scores in results.items():
+            value, worst, _ = np.median(scores, axis=0)
+            feasible = f"{scores[:, 2].sum():.0f} of {runs}"
+            rows.append(["", "", solver, f"{value:#.4g}", f"{worst:.2g}", feasible])
+    return Table(
+        "With stochastic constraints",
+        ["problem", "variables", "solver", "value", "worst limit", "feasible runs"],
+        rows,
+        "Medians of the runs. A limit holds if it is at most 0, and a run is feasible if none "
+        f"is more than two standard errors above that on {FRESH_REPLICATIONS} fresh replications.",
     )
