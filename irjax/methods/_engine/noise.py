@@ -13,6 +13,7 @@ from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import uneven
 from irjax_kernels.lanes import select
+from irjax_kernels.linalg import row_sums
 from irjax_kernels.noise import difference_weights
 
 # Beside x, which may lie on a kink, and uneven, so as not to fall in step with a rounding grid.
@@ -69,7 +70,7 @@ def take_probe(state: EngineState, rise: Array) -> EngineState:
     repeats = xp.any((state.probe == rise) & (place < state.tries)) & xp.isfinite(rise)
     rises = xp.where(place == state.tries, rise, state.probe)
     weights = xp.asarray(_WEIGHTS, rises.dtype)
-    sizes = xp.abs(xp.sum(xp.where(weights != 0, weights * rises[None, :], 0), axis=1))
+    sizes = xp.abs(row_sums(xp.where(weights != 0, weights * rises[None, :], 0)))
     # The largest of a few overlapping differences is near one deviation, and errs on the safe side.
     noise = xp.maximum(xp.max(xp.where(xp.isfinite(sizes), sizes, 0)), state.noise)
     short = state.multiple < _LONGER / 2 * _ROUNDINGS * xp.epsilon(rise) / WIDEST

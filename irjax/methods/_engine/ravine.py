@@ -25,7 +25,7 @@ def count_step(state: EngineState, free: Array, context: Context) -> EngineState
     """Note a step. If the descent is `free` of other business, it may end a stretch."""
     state = state._replace(steps=state.steps + 1)
     over = free & (state.steps >= STEPS + len(state.x))
-    return masked(over, lambda s: _end_stretch(s, context), state)
+    return masked(over, lambda s: _end_stretch(s, over, context), state)
 
 
 def take_leap(state: EngineState, trial: Trial, design: Design, context: Context) -> Outcome:
@@ -36,14 +36,15 @@ def take_leap(state: EngineState, trial: Trial, design: Design, context: Context
     return quietly(landed.surveying(xp.where(state.leaping, Depth.FORWARD, state.depth)))
 
 
-def _end_stretch(state: EngineState, context: Context) -> EngineState:
+def _end_stretch(state: EngineState, due: Array, context: Context) -> EngineState:
     """It began at `home`. Leap on, go back, or begin another."""
     x, home = state.x, state.home
     stretch, lower = length_of(x - home, context.size), state.value < state.home_value
     crawling = (state.expected > _SLOWING * (state.home_value - state.value)) & (stretch < CRAWL)
     onwards = lower & (state.leaping | crawling)
     onwards &= (stretch > 30 * context.tol) & (stretch < 2 * LONGEST)
-    step = along_path(home, x, farthest(stretch)) - x
+    # A batch takes this power in every lane at every step, and that of 0 is quick.
+    step = along_path(home, x, xp.where(due & onwards, farthest(stretch), 0)) - x
     following = state._replace(
         steps=xp.int32(0),
         home=xp.where(lower, x, home),

@@ -135,7 +135,7 @@ class Frame(NamedTuple):
 
     def reach(self) -> Array:
         """How far each variable can move, with the others following, for a rise of a half."""
-        return xp.max(xp.abs(self.rows), axis=0)
+        return linalg.row_maxima(xp.abs(self.rows).T)
 
     def is_weak_along(self, way: Array, size: Array) -> Array:
         """Whether a good part of `way` lies along the weakest direction."""
