@@ -188,7 +188,7 @@ def _tell_method(state: State, values: Array, active: Array) -> tuple[State, Ste
 def _move(state: State, step: Step) -> State:
     point = Point(step.x, step.value, state.current.level)
     if state.has_limits:
-        point = point._replace(responses=state.method_state.local.values_at(step.x))
+        point = point._replace(responses=state.method_state.local.model.values)
     state = count_step(state, point) if may_come_down(state) else state
     if state.settings.constraints is not None:
         better = (point.level == state.top) & limits.is_better(state, point.as_incumbent())

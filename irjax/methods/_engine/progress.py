@@ -86,9 +86,7 @@ def conclude(state: EngineState, design: Design, context: Context) -> Outcome:
         )
         level = once(hessians.level_on_the_way(state, span, before, design, context))
         if design.limits is not None:
-            level = xp.where(
-                design.limits.is_blind(state) | state.measures(Depth.NOTHING), -1, level
-            )
+            level = xp.where(design.limits.can_wait_for_hessian(state, level, context), level, -1)
         first = xp.int32(1)
         state = masked(
             usual & (level >= 0), lambda s: hessians.begin(s, level)._replace(hessians=first), state

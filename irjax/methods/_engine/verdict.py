@@ -169,6 +169,8 @@ def kick(
         here = context._at(home, context.size)
         step = when(context.active, lambda step: feasible_kick(step, here), step)
     state = select(first, leaving, state)
+    if design.limits is not None:
+        state = state._replace(local=design.limits.before_kick(state, home, context))
     state = state._replace(
         x=home,
         value=state.home_value,

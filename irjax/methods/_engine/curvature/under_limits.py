@@ -10,6 +10,7 @@ import jax
 from jax import Array
 
 from irjax.methods._engine.design import Design
+from irjax.methods._engine.local.limits import is_last_chance
 from irjax.methods._engine.state import Depth, EngineState, Line, length_of
 from irjax.methods._needs_jax import needs_jax
 from irjax.methods._penalty import Penalty
@@ -66,7 +67,7 @@ def propose(state: EngineState, design: Design, context: Context) -> tuple[Engin
     noise, fresh = design.local.noise(state), ~state.measures(Depth.NOTHING)
     penalty = local.penalty._replace(scales=_scales(local.model, local.penalty, fresh, size))
     penalty = penalty._replace(tolerance=_tolerance(state, context))
-    model = _scaled(_aimed_inside(state, penalty, design), penalty.scales, context)
+    model = _scaled(_aimed_inside(state, penalty, design, context), penalty.scales, context)
     blur = _BLUR * xp.sqrt(noise / penalty.lagrangian(penalty.scales))
     blur = xp.clip(blur, _BLUR * xp.epsilon(size) ** 0.5, _MOST_BLUR)
 
@@ -132,15 +133,21 @@ def _tolerance(state: EngineState, context: Context) -> Array:
     return xp.maximum(xp.maximum(tolerance, eps ** (2 / 3)), rounding)
 
 
-def _aimed_inside(state: EngineState, penalty: Penalty, design: Design) -> Quadratics:
-    """A step to the very edge of a limit with stairs would break it every other time."""
+def _aimed_inside(
+    state: EngineState, penalty: Penalty, design: Design, context: Context
+) -> Quadratics:
+    """A step to the very edge of a limit breaks it half the time.
+
+    That matters if the limit has stairs, or if no budget is left to put it right.
+    """
     assert design.limits is not None
-    model, stairs, sides = state.local.model, state.local.stairs, xp.arange(len(penalty.scales))
-    inside = stairs.found & (sides > 0) & (sides <= design.limits.limits.inequalities)
-    aimed: Quadratics = model._replace(
-        values=model.values + xp.where(inside, stairs.height * penalty.scales, 0)
-    )
-    return aimed
+    model: Quadratics = state.local.model
+    stairs, sides = state.local.stairs, xp.arange(len(penalty.scales))
+    margins = xp.where(stairs.found, stairs.height * penalty.scales, 0)
+    hurried = is_last_chance(context) & ~penalty.is_met(model.values)
+    margins = xp.maximum(margins, xp.where(hurried, model.values / 2, 0))
+    inequality = (sides > 0) & (sides <= design.limits.limits.inequalities)
+    return model._replace(values=model.values + xp.where(inequality, margins, 0))
 
 
 def _scaled(model: Quadratics, scales: Array, context: Context) -> Quadratics:

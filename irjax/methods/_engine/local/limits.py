@@ -63,9 +63,10 @@ class Responses(NamedTuple):
     stairs: Stairs
     squares: Squares | None
 
-    def values_at(self, x: Array) -> Array:
-        """At the engine's x, which a kick takes home before it evaluates anything."""
-        return xp.where(xp.all(x == self.x), self.model.values, self.home)
+
+def is_last_chance(context: Context) -> Array:
+    """Whether the budget cannot pay for new gradients, a step and its correction."""
+    return context.full_precision & (context.allowance < len(context.x) + 3)
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,6 @@ class FromLimits(FromRows):
         old, found = state.local, self.outputs.responses(row)
         searching = state.at(Phase.SEARCH) & (row[VALUE] < xp.inf)
         local = old._replace(
-            home=xp.where(state.at(Phase.KICK), old.values_at(state.x), old.home),
             centre=xp.where(state.at(Phase.CENTRE), found, old.centre),
             bent=xp.false,
             corrects=xp.false,
@@ -128,11 +128,20 @@ class FromLimits(FromRows):
         local = masked(
             searching, lambda _: self._learnt(state, found, step, arrives, context), local
         )
-        x, length = state.x + step, length_of(state.x + step - old.x, context.size)
-        # A kick that fails leaves x at home, whose row must then be fetched again.
-        stayed = local._replace(known=local.known & xp.all(state.x == old.x))
-        moved = self._arrived(local, x, found, row)._replace(known=xp.true, age=old.age + length)
-        return select(arrives, moved, stayed)
+        age = old.age + length_of(step, context.size)
+        moved = self._arrived(local, state.x + step, found, row)._replace(known=xp.true, age=age)
+        return select(arrives, moved, local)
+
+    def before_kick(self, state: EngineState, home: Array, context: Context) -> Responses:
+        """A kick starts from `home`, which is x if it is the first."""
+        local: Responses = state.local
+        back = local._replace(
+            model=local.model.moved(home - local.x)._replace(values=local.home),
+            x=home,
+            known=xp.false,
+            age=local.age + length_of(home - local.x, context.size),
+        )
+        return select(state.kicks == 0, local._replace(home=local.model.values), back)
 
     def _arrived(self, local: Responses, x: Array, values: Array, row: Array) -> Responses:
         model = local.model.moved(x - local.x)._replace(values=values)
@@ -164,8 +173,8 @@ class FromLimits(FromRows):
 
         before = xp.where(local.age == 0, length, penalty.violation(model.values))
         near = (local.age + length < _NEAR) | xp.isinf(local.age)
-        corrects = arrives & near & context.full_precision & ~penalty.is_met(found)
-        corrects &= penalty.violation(found) < _CONTRACTION * before
+        pays = (near & (penalty.violation(found) < _CONTRACTION * before)) | is_last_chance(context)
+        corrects = arrives & pays & context.full_precision & ~penalty.is_met(found)
         bent = bends & (state.tries == 0)
         return local._replace(model=model, bent=bent, corrects=corrects, stairs=stairs)
 
@@ -187,6 +196,15 @@ class FromLimits(FromRows):
     def is_blind(self, state: EngineState) -> Array:
         """Whether no gradient has been measured on this level yet."""
         return xp.isinf(state.local.age)
+
+    def can_wait_for_hessian(self, state: EngineState, level: Array, context: Context) -> Array:
+        """Meeting the limits comes first: a correction that is due, and the steps still to pay."""
+        gradient, hessian = self.prices(state)
+        price = hessian * xp.look_up(context.prices, level)
+        price += 2 * gradient * xp.look_up(context.prices, context.level)
+        return ~(self.is_blind(state) | state.measures(Depth.NOTHING)) & (
+            price <= context.allowance
+        )
 
     def is_good_for_more(self, state: EngineState) -> Array:
         corrects: Array = state.local.corrects
