@@ -114,6 +114,7 @@ def with_limits_reported(result: Result, state: State) -> Result:
     broken = evaluated & ~penalty.is_met(responses)
     # The verdict was on the method's point, and does not hold for a worse one that is feasible.
     astray = ~penalty.is_met(current.responses) & (best.value > current.value)
+    astray |= _have_squares_vanished(state)
     status = xp.where(
         astray & xp.isin(result.status, Status.CONVERGED), Status.STALLED, result.status
     )
@@ -128,3 +129,14 @@ def with_limits_reported(result: Result, state: State) -> Result:
         "_cause": cause,
     }
     return dataclasses.replace(result, fun=responses[0], status=status, **reported)
+
+
+def _have_squares_vanished(state: State) -> Array:
+    """A fit with limits measures its residuals in no unit, and is blind to tiny ones."""
+    if not state.settings.outputs.fits:
+        return xp.false
+    jacobian = (
+        state.method_state.local.squares.jacobian * state.space.size(state.current.x)[:, None]
+    )
+    largest, floats = xp.max(xp.abs(jacobian).ravel()), xp.finfo(jacobian.dtype)
+    return (largest > 0) & (largest < floats.tiny**0.5 / floats.eps)

@@ -83,7 +83,7 @@ def implied(values: Array, rows: Array, angle: Array, tolerance: Array) -> Array
         kept = kept | (xp.arange(len(kept)) == pivot)
         return rest - linalg.outer(shares, row), left - shares * xp.take(left, pivot), kept
 
-    start = rows, values, xp.zeros_like(values, dtype=bool)
+    start: tuple[Array, ...] = rows, values, xp.zeros_like(values, dtype=bool)
     _, left, kept = loop(lambda c: xp.max(linalg.row_norms(c[0])[:, 0]) > angle, eliminate, start)
     agree = xp.abs(left) <= _AGREEING * xp.max(xp.abs(values)) + tolerance
     # One without a slope may hold by its curvature.

@@ -2,9 +2,11 @@
 
 import dataclasses
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import irjax
 from irjax import Bounds, Constrained, Status
@@ -171,6 +173,49 @@ def test_a_fit_that_no_limit_holds_has_its_usual_errors():
     assert result.success
     np.testing.assert_allclose(result.x, x, rtol=1e-5)
     np.testing.assert_allclose(result.covariance, covariance, rtol=1e-3)
+
+
+def test_a_fit_whose_squares_underflow_is_no_success():
+    def fun(p):
+        return Constrained(np.float32(1e-25) * (p - np.float32(2)), p[0] - 5)
+
+    result = irjax.least_squares(fun, np.ones(2, np.float32), jit=False)
+    assert not result.success or np.allclose(result.x, 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_share_of_samples_is_followed_to_its_quantile(seed):
+    demands = np.random.default_rng(seed).normal(50, 10, (4096, 2))
+
+    def fun(stock, days):
+        return Constrained(stock.sum(), 0.9 - np.mean(np.all(demands[:days] <= stock, axis=1)))
+
+    result = solve(fun, [90, 75], levels=(64, 256, 1024, 4096), bounds=Bounds(0, 200))
+    assert result.constraints.ineq <= 0 and result.cost < 300
+    assert result.fun == pytest.approx(2 * stats.norm.ppf(0.9**0.5, 50, 10), rel=0.01)
+
+
+def test_a_batch_of_fits_runs_in_float32_and_lowers_for_accelerators(float32):
+    def fun(x, cells, target):
+        excess = x[0] - x[1] + 1 / cells - 1 / LEVELS[-1]
+        return Constrained(x - target, jnp.sum(x[:2] ** 2) - 2, [excess, 2 * excess])
+
+    @jax.jit
+    @jax.vmap
+    def fit(target):
+        cheap = irjax.Constraints(ineq=lambda x: x[2] - 1)
+        start = jnp.array([3.0, 0.5, 0.5])
+        return irjax.least_squares(fun, start, levels=LEVELS, args=target, constraints=cheap)
+
+    targets = np.array([[3, 2, 4], [0.2, 0.6, -1]], np.float32)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        result = fit(targets)
+        exported = jax.export.export(jax.jit(lambda t: fit(t).x), platforms=["cuda", "tpu"])(
+            targets
+        )
+    assert np.all(result.success) and irjax.audit(result)
+    np.testing.assert_allclose(result.x, [[1, 1, 1], [0.4, 0.4, -1]], atol=2e-3)
+    assert "xf64" not in exported.mlir_module() and "callback" not in exported.mlir_module()
 
 
 def test_audit_notices_an_infeasibility_that_is_left_out():

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from irjax.methods._engine.design import Design
+from irjax.methods._engine.local.responses import for_sizing
 from irjax.methods._engine.noise import begin_probe
 from irjax.methods._engine.state import Depth, EngineState, Phase
 from irjax.methods._engine.stencil import Stencil, fitted, sizing_share
@@ -98,7 +99,7 @@ def take(
     # Where a first kick is the usual test, it is cheaper with the curvature that is known.
     forget = (state.kicks != 1) | (state.tries > 0) | design.has_hessians
     may_repeat = evaluated & (state.tries < _MOST_ROUNDS)
-    seen = state if design.limits is None else design.limits.for_sizing(state, made)
+    seen = state if design.limits is None else for_sizing(state, made)
     given = _Given(
         seen.value,
         seen.noise,

@@ -39,7 +39,7 @@ _OF_CURVATURE, _OF_VALUE = 1e-3, 1e-2
 _MARGIN, _LEAST_MARGIN, _MOST_MARGIN = 2, 1.3, 10
 # A limit is met within this share of `tol`, or within this many times the noise.
 _OF_TOL, _OF_NOISE = 0.01, 10
-# Gradients are taken to have errors of the first multiple of the root of the noise, up to the second.
+# The error of the gradients is the first multiple of the root of the noise, up to the second.
 _BLUR, _MOST_BLUR = 10, 1e-2
 # A limit or a bound holds x from the first share of the gradient, and what the second times `tol`
 # could change that by.
