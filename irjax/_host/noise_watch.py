@@ -19,12 +19,13 @@ from irjax._core.state import State
 from irjax._status import Status
 from irjax.methods._engine.noise import POINTS
 from irjax.methods._engine.state import EngineState, Phase
+from irjax.methods._engine.verdict import HARMLESS
 from irjax.methods._stepper import Plan
 from irjax.methods.regression import Regression
 from irjax_kernels import arrays as xp
 
-# The engine copes with noise below this share of the fall of f, and with this many roundings.
-_HARMLESS, _ROUNDINGS = 1e-5, 1000
+# The engine copes with noise of this many roundings.
+_ROUNDINGS = 1000
 # Two values differ from this share of the noise that the engine has met, and this many roundings.
 _DIFFERENT, _SAME = 1e-3, 30
 # Counts of a few shots can tie by chance, and a repeat can fail or be close. It is then made again.
@@ -43,7 +44,7 @@ class NoiseWatch:
     def __init__(self) -> None:
         self._cheapest: deque[_Seen] = deque(maxlen=POINTS)
         self._probe: list[_Seen] = []  # In their order along its line.
-        self._is_probing = False
+        self._is_probing = self._is_on_a_lattice = False
         self._tries, self._has_tied, self._noise = 0, False, 0.0
 
     def note(self, state: State, level: int, point: Array, value: float) -> None:
@@ -58,6 +59,7 @@ class NoiseWatch:
         if self._is_probing:
             probe = [*(self._probe if was_probing else ()), _Seen(level, point, value)]
             self._probe = sorted(probe, key=lambda seen: np.abs(seen.point - own.x).sum())
+            self._is_on_a_lattice = _is_a_lattice(np.array([seen.value for seen in self._probe]))
 
     def repeat(self, state: State) -> Query | None:
         """The evaluation to make again, if there is reason to."""
@@ -66,7 +68,7 @@ class NoiseWatch:
             return None
         if not (_is_harmful(own) if state.running else state.status == Status.STALLED):
             return None
-        if self._has_tied and not self._is_on_a_lattice():
+        if self._has_tied and not self._is_on_a_lattice:
             return None
         (level, point, _), plan = self._outlier(), next_plan(state)
         owed = plan.count * state.prices[plan.level] if state.running else 0
@@ -87,23 +89,23 @@ class NoiseWatch:
 
     def _outlier(self) -> _Seen:
         """It is the least likely to come again by chance."""
-        recent: Any = self._probe if self._is_on_a_lattice() else self._cheapest
+        recent: Any = self._probe if self._is_on_a_lattice else self._cheapest
         middle = np.median([seen.value for seen in recent])
         return max(recent, key=lambda seen: abs(seen.value - middle))
 
-    def _is_on_a_lattice(self) -> bool:
-        """Whether values recur with others in between, as on no short line across a staircase.
 
-        Rounding does that too, but only in the last digits of a float32.
-        """
-        values = np.array([seen.value for seen in self._probe])
-        if 1 + np.count_nonzero(np.diff(values)) <= max(len(set(values)), 1):
-            return False
-        return bool(np.ptp(values) > _ROUNDINGS * np.finfo(np.float32).eps * np.abs(values).max())
+def _is_a_lattice(values: np.ndarray) -> bool:
+    """Whether values recur with others in between, as on no short line across a staircase.
+
+    Rounding does that too, but only in the last digits of a float32.
+    """
+    if 1 + np.count_nonzero(np.diff(values)) <= len(set(values)):
+        return False
+    return bool(np.ptp(values) > _ROUNDINGS * np.finfo(np.float32).eps * np.abs(values).max())
 
 
 def _is_harmful(own: EngineState) -> bool:
-    if not own.noise > _HARMLESS * own.fall or own.at(Phase.PROBE):
+    if not own.noise > HARMLESS * own.fall or own.at(Phase.PROBE):
         return False
     return bool(own.noise > _ROUNDINGS * xp.epsilon(own.value) * abs(own.value))
 

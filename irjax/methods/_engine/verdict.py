@@ -61,7 +61,7 @@ _MEAN_SQUARE = 1 / 12
 # A fit sees its residuals' terms, and so knows better.
 _DOUBTED_SLIP, _DOUBTED_IN_FIT = 100, 3
 # Noise is harmless below this share of f, or of its fall.
-_HARMLESS = 1e-5
+HARMLESS = 1e-5
 # In place of `MUTE`, once Hessians have shown that a variable keeps losing its effect.
 _MUTE_IN_DOUBT = 0.01
 _GOLDEN_ANGLE = 2.4
@@ -127,7 +127,7 @@ def take_bracket(state: EngineState, trial: Trial, design: Design, context: Cont
 def slack(state: EngineState, noise: Array, context: Context) -> Array:
     """Values this close are the same. Noise must not be what makes them so, unless it is slight."""
     height = xp.abs(state.value)
-    scatter = xp.minimum(CLEAR * noise, _HARMLESS * height)
+    scatter = xp.minimum(CLEAR * noise, HARMLESS * height)
     return xp.maximum(scatter, _SCATTER * context.tol**2 * state.unit)
 
 
@@ -223,7 +223,7 @@ def is_level_with_home(state: EngineState) -> Array:
 
 def is_noise_harmless(state: EngineState, rounding: Array) -> Array:
     scale = xp.maximum(xp.abs(state.value), state.fall)
-    return state.noise <= xp.maximum(_HARMLESS * scale, _SCATTER * rounding)
+    return state.noise <= xp.maximum(HARMLESS * scale, _SCATTER * rounding)
 
 
 def way_off_plateau(
@@ -250,9 +250,9 @@ def way_off_plateau(
 
 def likely_cause(state: EngineState) -> Array:
     """Noise can stop only a step that promised little more than it. A kink stops any."""
-    noisy = state.noise > _HARMLESS * xp.maximum(xp.abs(state.value), state.fall)
+    noisy = state.noise > HARMLESS * xp.maximum(xp.abs(state.value), state.fall)
     # Where f has fallen nearly to its rounding, searches fail on a valley's floor as well.
-    coarse = xp.maximum(state.noise, state.slip) > _HARMLESS * xp.abs(state.value)
+    coarse = xp.maximum(state.noise, state.slip) > HARMLESS * xp.abs(state.value)
     kinked = (state.failures > 0) & ~(coarse & (state.dead_ends > 1))
     cause = xp.where(noisy, Cause.NOISE, xp.where(kinked, Cause.KINK, Cause.VALLEY))
     cause = xp.where(state.flat & (state.kicks > 0), Cause.PLATEAU, cause)

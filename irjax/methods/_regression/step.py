@@ -44,8 +44,8 @@ class Quadratic(NamedTuple):
 def step_limit(state: RegressionState, value: Array) -> Array:
     """The trust radius, now that the last step has led to that `value`."""
     noise = xp.look_up(state.spreads.noises, state.level) / xp.sqrt(state.repeats)
-    grown = xp.minimum(_RECOVERY * state.limit, xp.maximum(LONGEST, 2 * state.stride))
-    grown = xp.where(state.limit >= LONGEST, xp.maximum(LONGEST, 2 * state.stride), grown)
+    cap = xp.maximum(LONGEST, 2 * state.stride)
+    grown = xp.where(state.limit >= LONGEST, cap, xp.minimum(_RECOVERY * state.limit, cap))
     uphill = (value > state.last_value + _UPHILL * noise) & (state.stride > _SHORTEST)
     return xp.where(uphill, xp.maximum(state.stride / 2, _SHORTEST), grown)
 
