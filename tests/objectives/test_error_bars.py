@@ -97,6 +97,15 @@ def test_error_bars_take_a_small_share_and_never_break_the_budget():
     assert np.all(np.isnan(solve(max_cost=3).x_stderr))
 
 
+def test_a_checkpoint_does_not_give_back_what_x_error_has_paid(tmp_path):
+    def solve(**options):
+        objective = MonteCarlo(distance, SIZES, key=0)
+        return irjax.minimize(objective, [0.0, 0.0], x_error=0.02, **options)
+
+    for index, budget in enumerate(np.linspace(0.3, 1, 15) * solve().cost):
+        assert solve(max_cost=budget, checkpoint=tmp_path / str(index)).cost <= budget
+
+
 @pytest.mark.parametrize("data", [[3.0, 3.0, 3.0], [2.0, 3.0, 4.0]])
 def test_a_fit_adds_the_sampling_error_to_that_of_the_data(data):
     def fit(key):
