@@ -56,6 +56,28 @@ def test_the_value_is_unbiased_and_the_errors_hold():
     assert "noise" in results[0].message
 
 
+def scores(mean, deviation, truth, budget, seeds):
+    """Each run's miss over its error, from a start at 0. An infinite error scores 0."""
+    funs = (with_noise(mean, deviation, seed) for seed in range(seeds))
+    runs = [regress(fun, 0 * truth, max_cost=budget, key=key) for key, fun in enumerate(funs)]
+    return np.array([np.abs(each.x - truth) / each.x_stderr for each in runs])
+
+
+def test_the_errors_allow_for_a_skew_along_the_softest_direction():
+    def chain(x):
+        stretch = np.diff(x, prepend=0, append=0)
+        return np.sum(stretch**2 + stretch**4) - 0.5 * np.sum(x)
+
+    middle = scores(chain, 0.03, optimize.minimize(chain, np.zeros(8)).x, 900, seeds=16)[:, 3:5]
+    # The median of a normal score is 0.67. A prior that spreads the skew evenly gives about 1.7.
+    assert 0.3 < np.median(middle) < 1.3
+
+
+def test_a_point_that_creeps_along_a_curved_valley_is_not_sure_of_itself():
+    # The model alone puts the minimum ten errors from where it is.
+    assert np.median(scores(optimize.rosen, 0.05, np.ones(4), 500, seeds=8)) < 3
+
+
 @pytest.mark.parametrize("build", [noisy.rosenbrock, noisy.walls, noisy.heavy_tails, noisy.decay])
 def test_valleys_walls_and_odd_noise(build):
     problem = build()

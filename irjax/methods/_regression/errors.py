@@ -8,7 +8,7 @@ from irjax.methods._regression.state import RegressionState
 from irjax.methods._regression.step import Quadratic, held_at, transformed
 from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
-from irjax_kernels.linalg import matmul, matvec
+from irjax_kernels.linalg import matmul, matvec, outer
 
 # A curvature, a slope or a move is beyond doubt from this many standard errors.
 _CLEAR = 2
@@ -16,6 +16,8 @@ _CLEAR = 2
 _CERTAIN = 5
 # A move below this share of the error wanted does not matter.
 _TRIFLING = 0.1
+# A point that still travels is taken to have this many times its recent path ahead of it.
+_AHEAD = 3
 
 
 def with_errors(
@@ -30,7 +32,13 @@ def with_errors(
     assert context._noisy is not None
     held, wanted = held_at(x, context), context._noisy.x_error
     wanted = context.tol * context.size if wanted is None else wanted
+    shift, wider = model.with_any_skew()
+    local = local._replace(
+        gradient=local.gradient + shift + matvec(local.hessian, matvec(inverse.T, x - context.x)),
+        gradient_covariance=local.gradient_covariance + wider,
+    )
     covariance, certainty = _covariance(model, local, state.rows, held)
+    covariance = _with_travel(covariance, certainty, state.path)
     deviations = xp.sqrt(linalg.diagonal(covariance))
     errors = xp.where(held, _error_on_a_bound(local, state.rows, inverse, x, context), deviations)
     errors = xp.where((context.lower < context.upper) & (wanted < xp.inf), errors / wanted, 0)
@@ -69,15 +77,31 @@ def _covariance(model: Model, local: Quadratic, rows: Array, held: Array) -> tup
     errors = xp.maximum(model.curvature_errors(vectors.T), xp.epsilon(values) ** 0.5)
     vague = ~(values > _CLEAR * errors)
     directions = matmul(rows.T, matmul(free, vectors))
-    response = matmul(directions / xp.maximum(values, errors)[None, :], vectors.T)
-    matrix = transformed(local.gradient_covariance, response)
+    # Fieller's interval for a slope over a curvature, which has no end once that is vague.
+    divisors = xp.where(vague, xp.inf, xp.sqrt(xp.abs(values**2 - (_CLEAR * errors) ** 2)))
+    response = matmul(directions / divisors[None, :], vectors.T)
+    # The slope that is left at x is an error too.
+    slopes = local.gradient_covariance + outer(local.gradient, local.gradient)
+    matrix = transformed(slopes, response)
     # Along a vague direction the minimum may lie a radius away or more.
-    drift = matvec(directions**2, vague.astype(rows.dtype))
-    lost = (drift > linalg.diagonal(matrix) / 2) | ~(linalg.diagonal(matrix) >= 0)
-    matrix = xp.where(lost[:, None] | lost[None, :], xp.inf, matrix)
+    drift = matmul(xp.where(vague[None, :], directions, 0), directions.T)
+    lost = ~(linalg.diagonal(drift) <= linalg.diagonal(matrix) / 2)
+    matrix = xp.where(lost[:, None] | lost[None, :], xp.inf, matrix + drift)
     pinned = xp.sum(matmul(across, vectors) ** 2, axis=0) > 1 / 2
     certainty = xp.min(xp.where(pinned, xp.inf, values / errors))
     return xp.where(held[:, None] | held[None, :], xp.nan, matrix), certainty
+
+
+def _with_travel(covariance: Array, certainty: Array, path: Array) -> Array:
+    """Add what the recent `path` shows beyond the error: it is the only sign of some bends.
+
+    In a curved valley the model overrates the curvature along the floor, so x creeps while it
+    seems to have arrived. Steps on a certain curvature do arrive, so there the path fades out.
+    """
+    share = (_CERTAIN / xp.maximum(certainty, _CERTAIN)) ** 2
+    beyond = xp.fmax((share * path) ** 2 - linalg.diagonal(covariance), 0)
+    ahead = _AHEAD * xp.sign(path) * xp.sqrt(beyond)
+    return covariance + outer(ahead, ahead)
 
 
 def scatter(local: Quadratic, rows: Array, held: Array) -> Array:

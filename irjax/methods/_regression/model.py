@@ -34,6 +34,8 @@ _SLACK = np.array([3, 2, 1, 1, 1, 1])
 _OFFSET = 5  # Likewise for each level's constant.
 # Along the path the curvature is often unlike any other. This share of it may couple to the rest.
 _COUPLING = 0.3
+# The terms |u|²u have this share of the cubic variance in `_parts`.
+_SKEW = 3 / 5
 # A level's bias bends by this share of its slope, in variance.
 _BENT = 0.3
 # How far the size of a degree leans to what its neighbours suggest, as a power.
@@ -74,6 +76,19 @@ class Model(NamedTuple):
         variance = self.variances[Term.SLOPE]
         known = self.explained(variance * self.points)
         return variance * linalg.identity(self.path) - matmul(known.T, known)
+
+    def with_any_skew(self) -> tuple[Array, Array]:
+        """The change of the gradient and of its covariance, under a prior that is fit for errors.
+
+        The cubic terms |u|²u look most like a slope. Their prior is spread evenly over the n
+        directions, but a real objective may have all of it in the one that matters.
+        """
+        spread = xp.sqrt((len(self.path) - 1) * _SKEW * self.variances[Term.CUBIC])
+        terms = spread * _squared(self.points)[:, None] * self.points
+        known = self.explained(terms)
+        leak = matmul(known.T, self.explained(self.variances[Term.SLOPE] * self.points))
+        gain = linalg.solve(linalg.identity(self.path) + matmul(known.T, known), leak)
+        return -matvec(gain.T, matvec(terms.T, self.solution)), matmul(leak.T, gain)
 
     def hessian(self) -> Array:
         bowl, quadratic = self.variances[Term.BOWL], self.variances[Term.QUADRATIC]
