@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from irjax._checkpoints.record import Kind, Resumption
-from irjax._core.feasibility import nearest_feasible
-from irjax._core.limits import is_better
+from irjax._core.kinds.feasibility import nearest_feasible
+from irjax._core.kinds.limits import is_better
 from irjax._core.problem import Problem, start
 from irjax._core.state import Incumbent, Point, Settings, State
 from irjax._status import Status

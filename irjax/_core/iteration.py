@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from irjax._core import budget, limits, optimization, records, restoration
+from irjax._core import budget, optimization, records, restoration
 from irjax._core.algorithm import penalty_update
+from irjax._core.kinds import limits
+from irjax._core.kinds.residual_unit import choose_unit, from_user_value, in_unit
 from irjax._core.queries import Query, next_plan, with_plan
-from irjax._core.residual_unit import choose_unit, from_user_value, in_unit
 from irjax._core.stages import Stage
 from irjax._core.state import State
 from irjax._outputs import HEADER

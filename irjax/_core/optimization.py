@@ -8,11 +8,11 @@ several levels goes back up through each of them.
 
 from jax import Array
 
-from irjax._core import limits
 from irjax._core.accuracy.top import note_end_of_level
 from irjax._core.algorithm import CONFIRMED_SHARE, descent, merit
 from irjax._core.budget import is_check_due, level_budget
-from irjax._core.noisy import end_if_measured, lenient
+from irjax._core.kinds import limits
+from irjax._core.kinds.noisy import end_if_measured, lenient
 from irjax._core.report import record_iteration
 from irjax._core.stages import Stage
 from irjax._core.state import Incumbent, Point, State

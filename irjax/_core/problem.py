@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irjax._constrained import Limits
-from irjax._core.residual_unit import with_ordinary_loss_scale
+from irjax._core.kinds.residual_unit import with_ordinary_loss_scale
 from irjax._core.state import Settings, State, initial_state
 from irjax._core.trial_level import stay_until_exhausted
 from irjax._inputs.arguments import InitArguments, MinimizeArguments, SolverOptions

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from irjax._core import limits
+from irjax._core.kinds import limits
 from irjax._core.queries import Query
 from irjax._core.stages import Stage
 from irjax._core.state import Incumbent, State

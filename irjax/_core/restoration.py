@@ -4,8 +4,8 @@ from jax import Array
 
 from irjax._core.accuracy.top import before_restoration
 from irjax._core.algorithm import restoration
-from irjax._core.feasibility import nearest_feasible
-from irjax._core.limits import responses_of
+from irjax._core.kinds.feasibility import nearest_feasible
+from irjax._core.kinds.limits import responses_of
 from irjax._core.retries import point_to_restore, try_again
 from irjax._core.stages import Stage
 from irjax._core.state import State

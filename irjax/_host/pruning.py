@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from irjax._core.residual_unit import to_user_value
+from irjax._core.kinds.residual_unit import to_user_value
 from irjax._core.state import State
 from irjax_kernels import arrays as xp
 

@@ -17,7 +17,7 @@ from irjax._checkpoints.probes import (
 )
 from irjax._checkpoints.record import Evaluation
 from irjax._checkpoints.resuming import is_feasible
-from irjax._core.feasibility import constraint_values
+from irjax._core.kinds.feasibility import constraint_values
 from irjax._core.problem import start
 from irjax._host.lanes import LaneInputs
 from irjax._outputs import COUNT

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from irjax_kernels import arrays as xp
-from irjax_kernels.quadratic_program import violation
+from irjax_kernels.programs.quadratic_program import violation
 
 
 class Penalty(NamedTuple):

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 
-from irjax_kernels import active_set
-from irjax_kernels.quadratic_program import Program, solve
-from irjax_kernels.quadratics import Quadratics
+from irjax_kernels.programs import active_set
+from irjax_kernels.programs.quadratic_program import Program, solve
+from irjax_kernels.programs.quadratics import Quadratics
 
 pytestmark = pytest.mark.usefixtures("quiet")
 BLUR = np.float64(1e-9)

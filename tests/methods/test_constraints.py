@@ -9,7 +9,7 @@ from scipy import optimize
 import irjax
 from examples import own_model
 from irjax import Bounds, Constraints, Status
-from irjax_kernels.quadratic import quadratic_step
+from irjax_kernels.programs.quadratic import quadratic_step
 from tests.support.problems import LEVELS, Logged
 
 PARABOLA = Constraints(eq=lambda x: 10 * (x[1] - x[0] ** 2))

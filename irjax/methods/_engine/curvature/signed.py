@@ -21,10 +21,10 @@ from irjax.methods._needs_jax import needs_jax
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
-from irjax_kernels.feasibility import project
 from irjax_kernels.lanes import loop, masked
 from irjax_kernels.linalg import dot, matvec, outer
-from irjax_kernels.smooth_step import smooth_step
+from irjax_kernels.programs.feasibility import project
+from irjax_kernels.programs.smooth_step import smooth_step
 
 # A rank-one update is skipped below this cosine, and a step this long has met the radius.
 _SKIP_BELOW, _AT_RADIUS = 1e-3, 0.9

@@ -7,11 +7,12 @@ from jax import Array
 from irjax.methods._engine.curvature.axes import AlongAxes
 from irjax.methods._engine.curvature.frame import Hessian
 from irjax.methods._protocol import Context
-from irjax_kernels import active_set, linalg
 from irjax_kernels import arrays as xp
+from irjax_kernels import linalg
 from irjax_kernels.directions import uneven
 from irjax_kernels.linalg import matmul, matvec
-from irjax_kernels.quadratic_program import null_projector
+from irjax_kernels.programs import active_set
+from irjax_kernels.programs.quadratic_program import null_projector
 
 # An eigenvalue is resolved from this many times its error, and from this share of the diagonal.
 _RESOLVED, _LEAST = 3, 1e-4

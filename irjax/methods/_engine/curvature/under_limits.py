@@ -17,10 +17,10 @@ from irjax.methods._penalty import Penalty
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels import linalg
-from irjax_kernels.feasibility import project
 from irjax_kernels.lanes import loop, masked
 from irjax_kernels.linalg import matmul, matvec
-from irjax_kernels.quadratic_program import (
+from irjax_kernels.programs.feasibility import project
+from irjax_kernels.programs.quadratic_program import (
     Program,
     Solution,
     convexified,
@@ -29,7 +29,7 @@ from irjax_kernels.quadratic_program import (
     solve,
     violation,
 )
-from irjax_kernels.quadratics import Quadratics
+from irjax_kernels.programs.quadratics import Quadratics
 
 # A scale is kept until it is off by this factor, so that the penalised value seldom changes.
 _DRIFTED = 3

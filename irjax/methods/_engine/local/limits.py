@@ -22,7 +22,7 @@ from irjax.methods._penalty import Penalty
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import masked, select, when
-from irjax_kernels.quadratics import Quadratics
+from irjax_kernels.programs.quadratics import Quadratics
 
 # Gradients serve a verdict within this many times `tol`.
 _CURRENT = 30

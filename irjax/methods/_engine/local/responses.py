@@ -15,7 +15,7 @@ from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import masked, when
 from irjax_kernels.linalg import matvec, outer
-from irjax_kernels.quadratics import Quadratics
+from irjax_kernels.programs.quadratics import Quadratics
 from irjax_kernels.stencil import three_point
 
 # A miss of the model counts from this many times its error.

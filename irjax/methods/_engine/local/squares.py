@@ -12,7 +12,7 @@ from irjax.methods._engine.stencil import Stencil
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.linalg import dot, matmul, row_norms
-from irjax_kernels.quadratics import Quadratics
+from irjax_kernels.programs.quadratics import Quadratics
 
 
 class Squares(NamedTuple):

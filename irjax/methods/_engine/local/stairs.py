@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jax import Array
 
 from irjax_kernels import arrays as xp
-from irjax_kernels.quadratics import Quadratics
+from irjax_kernels.programs.quadratics import Quadratics
 
 # The least difference over stairs, relative to each variable's size.
 SPAN = 0.05

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from irjax_kernels.feasibility import Constraints, linearise, project, stacked, take_step
 from irjax_kernels.lanes import loop
 from irjax_kernels.linalg import dot, make_positive, matmul, matvec, outer
-from irjax_kernels.quadratic import quadratic_step
+from irjax_kernels.programs.feasibility import Constraints, linearise, project, stacked, take_step
+from irjax_kernels.programs.quadratic import quadratic_step
 
 _NEWTON_STEPS = 12
 _SHRINKS = 10

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from irjax_kernels import active_set, linalg
 from irjax_kernels import arrays as xp
+from irjax_kernels import linalg
 from irjax_kernels.box_step import box_step
 from irjax_kernels.lanes import loop, when
 from irjax_kernels.linalg import dot, matmul, matvec
-from irjax_kernels.quadratics import Quadratics
+from irjax_kernels.programs import active_set
+from irjax_kernels.programs.quadratics import Quadratics
 
 _MOST_PASSES = 25
 _SHARES = np.array([1, 0.5, 0.25, 0.1, 0.03, 0.01, 1e-3, 1e-4])

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from irjax_kernels.lanes import loop
-from irjax_kernels.quadratic import quadratic_step
+from irjax_kernels.programs.quadratic import quadratic_step
 
 Constraints = Callable[[Array], tuple[Array, Array]]
 

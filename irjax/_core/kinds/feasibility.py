@@ -6,7 +6,7 @@ from irjax._core.state import State
 from irjax.methods._needs_jax import needs_jax
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels.feasibility import project
+from irjax_kernels.programs.feasibility import project
 
 # Tuned. From how many other points to look for the feasible set before calling it empty.
 _RESTARTS = 12

@@ -1,0 +1,1 @@
+"""What the iteration does otherwise for constraints, limits, noise and residuals."""

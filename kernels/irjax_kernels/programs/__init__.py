@@ -1,0 +1,1 @@
+"""Minimising a model under constraints, and finding a point that meets them."""
