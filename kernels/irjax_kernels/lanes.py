@@ -65,6 +65,11 @@ def _in_this_lane_rule(size: int, batched: list[bool], flag: Array) -> tuple[Arr
     return flag, batched[0]
 
 
+def zero_in_idle_lanes(value: Array, busy: Array) -> Array:
+    """For a `value` that is used only where `busy`. Outside `vmap` this compiles to nothing."""
+    return jnp.where(_in_this_lane(busy), value, 0) if isinstance(busy, Tracer) else value
+
+
 def once(decision: T) -> T:
     """`decision`, in a kernel of its own.
 

@@ -19,6 +19,8 @@ _FAR_OFF, _SHARE_FAR_OFF = 10, 3.0
 _STALE, _POOR = 0.2, 0.2
 # The end is near once a step is below the first length, and gains the second share of the last.
 _CLOSE, _FAST = 0.01, 0.1
+# One on the way takes at most this share of what is left for its level, so that steps can follow.
+_OF_BUDGET = 0.4
 # What may be spent on a Hessian that is to vouch for a minimum.
 _FOR_VERDICT = 2
 # A price is negligible below this share of a gradient at full precision.
@@ -70,7 +72,9 @@ def level_on_the_way(
     level = _dearest_within(allowance, far_off, state, design, context)
     if design.has_hessians:
         level = xp.where(closing & (level < 0), context.level, level)
-    return xp.where(closing | (stale & poor & design.borrows), level, -1)
+    price = design.local.prices(state)[1] * xp.look_up(context.prices, level)
+    affordable = price <= _OF_BUDGET * context.allowance
+    return xp.where((closing | (stale & poor & design.borrows)) & affordable, level, -1)
 
 
 def level_for_verdict(state: EngineState, design: Design, context: Context) -> Array:

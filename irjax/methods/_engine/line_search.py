@@ -17,6 +17,8 @@ HIDDEN, CLEAR = 2, 30
 _PATIENCE, _MOST_TRIES = 3, 12
 # A trial has met a wall if it rises this many times as far as it should have fallen.
 _WALL = 10
+# A step is taken back towards a wall only by this share of its length or more.
+_WORTH_LENGTHENING = 0.5
 # Two failed trials show a kink if the second bends this many times as sharply as the first, and if
 # there is a lower point beyond this share of the second.
 _SHARPER, _LEAST_SHARE = 2, 1e-3
@@ -71,11 +73,18 @@ def take_trial(
         if context.bounded:
             room = room_along(direction[None], state.x - context.lower, context.upper - state.x)
             factor = xp.minimum(factor, 1 + room[0] / reach)
+        # A wall says nothing of how near it is, so the step that backed off may be far too short.
+        walled = (reach < 1) & (state.missed_by > _WALL * state.missed * linear)
+        further = (factor - 1) * reach
+        further = xp.where(walled, xp.minimum(further, (state.missed - reach) / 2), further)
+        walled &= further > _WORTH_LENGTHENING * reach
         # A further trial must promise more than an evaluation gains as part of a new gradient.
         more = factor * (reach * linear - factor * bend / 2) - fall
         pays = more * local.prices(state)[0] > fall
-        again = pays & (fall > CLEAR * noise) & (reach >= 1) & (state.tries < _MOST_TRIES)
-        return moved._replace(multiple=(factor - 1) * reach), ~again
+        again = (
+            pays & (fall > CLEAR * noise) & ((reach >= 1) | walled) & (state.tries < _MOST_TRIES)
+        )
+        return moved._replace(multiple=further), ~again
 
     def retreat() -> tuple[EngineState, Array]:
         known = xp.isfinite(trial.value)

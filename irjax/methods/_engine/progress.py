@@ -86,7 +86,9 @@ def conclude(state: EngineState, design: Design, context: Context) -> Outcome:
         )
         level = once(hessians.level_on_the_way(state, span, before, design, context))
         if design.limits is not None:
-            level = xp.where(design.limits.can_wait_for_hessian(state, level, context), level, -1)
+            # This level's own gradients come first, and so does a correction that is due.
+            waits = design.limits.is_blind(state) | state.measures(Depth.NOTHING)
+            level = xp.where(waits, -1, level)
         first = xp.int32(1)
         state = masked(
             usual & (level >= 0), lambda s: hessians.begin(s, level)._replace(hessians=first), state

@@ -15,7 +15,7 @@ from irjax.methods._engine.state import (
 from irjax.methods._leaps import CRAWL, LONGEST, STEPS, along_path, farthest
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import masked, select
+from irjax_kernels.lanes import masked, select, zero_in_idle_lanes
 
 # A descent that converges gains less than this share of a stretch in its last step.
 _SLOWING = 1 / 150
@@ -44,7 +44,7 @@ def _end_stretch(state: EngineState, due: Array, context: Context) -> EngineStat
     onwards = lower & (state.leaping | crawling)
     onwards &= (stretch > 30 * context.tol) & (stretch < 2 * LONGEST)
     # A batch takes this power in every lane at every step, and that of 0 is quick.
-    step = along_path(home, x, xp.where(due & onwards, farthest(stretch), 0)) - x
+    step = along_path(home, x, zero_in_idle_lanes(farthest(stretch), due & onwards)) - x
     following = state._replace(
         steps=xp.int32(0),
         home=xp.where(lower, x, home),

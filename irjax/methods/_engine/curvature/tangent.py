@@ -16,6 +16,7 @@ from irjax_kernels.programs.quadratic_program import null_projector
 
 # An eigenvalue is resolved from this many times its error, and from this share of the diagonal.
 _RESOLVED, _LEAST = 3, 1e-4
+_MARGIN = 10
 
 
 class _Parts(NamedTuple):
@@ -26,6 +27,7 @@ class _Parts(NamedTuple):
     active: Array  # As in `active_set`.
     consistent: Array  # Whether the last step could meet the limits.
     vertex: Array  # Whether they and the bounds leave no direction free.
+    margin: Array  # How many times too large the penalty's weight may be before it is lowered.
     implied: Array  # Which equalities follow from the others.
 
 
@@ -37,7 +39,9 @@ class Tangent(_Parts, AlongAxes):
         implied = xp.zeros_like(spacing, shape=equalities, dtype=bool)
         active = xp.full_like(spacing, active_set.EMPTY, dtype=xp.int32)
         zeros = 0 * spacing
-        return cls(spacing, zeros, zeros, zeros[0], active, xp.true, xp.false, implied)
+        return cls(
+            spacing, zeros, zeros, zeros[0], active, xp.true, xp.false, zeros[0] + _MARGIN, implied
+        )
 
     def reset(self, spacing: Array, gradient: Array, forget: Array) -> "Tangent":
         return self

@@ -31,12 +31,15 @@ from irjax_kernels.programs.quadratic_program import (
 )
 from irjax_kernels.programs.quadratics import Quadratics
 
-# A scale is kept until it is off by this factor, so that the penalised value seldom changes.
-_DRIFTED = 3
+# A scale is kept until it is off by the first factor, so that the penalised value seldom changes.
+# Between limits that conflict it sets the compromise, which must not keep moving.
+_DRIFTED, _DRIFTED_IN_CONFLICT = 3, 30
 # A response that hardly responds has the first share of its curvature, or the second of its value.
 _OF_CURVATURE, _OF_VALUE = 1e-3, 1e-2
-# The weight is the first multiple of the least that would do, and is kept between the other two.
-_MARGIN, _LEAST_MARGIN, _MOST_MARGIN = 2, 1.3, 10
+# The weight is the first multiple of the least that would do, and is kept above the second.
+_MARGIN, _LEAST_MARGIN = 2, 1.3
+# Each time that it falls, the next fall is this much harder, so that it settles.
+_HARDER = 2
 # A limit is met within this share of `tol`, or within this many times the noise.
 _OF_TOL, _OF_NOISE = 0.01, 10
 # The error of the gradients is the first multiple of the root of the noise, up to the second.
@@ -64,8 +67,8 @@ def propose(state: EngineState, design: Design, context: Context) -> tuple[Engin
     local, size = state.local, context.size
     jump = local.stairs.height * local.penalty.lagrangian(local.penalty.scales) / 2
     state = state._replace(noise=xp.maximum(state.noise, jump))
-    noise, fresh = design.local.noise(state), ~state.measures(Depth.NOTHING)
-    penalty = local.penalty._replace(scales=_scales(local.model, local.penalty, fresh, size))
+    noise = design.local.noise(state)
+    penalty = local.penalty._replace(scales=_scales(state, size))
     penalty = penalty._replace(tolerance=_tolerance(state, context))
     model = _scaled(_aimed_inside(state, penalty, design, context), penalty.scales, context)
     blur = _BLUR * xp.sqrt(noise / penalty.lagrangian(penalty.scales))
@@ -84,12 +87,16 @@ def propose(state: EngineState, design: Design, context: Context) -> tuple[Engin
     broken = xp.maximum(there.values[1:], 0)
     pull = weight * broken / xp.maximum(violation(broken), xp.finfo(size.dtype).tiny)
     weights = xp.concatenate([xp.ones_like(size[:1]), xp.where(consistent, multipliers, pull)])
+    fell = weight * penalty.scales[0] < penalty.weight / _MARGIN
+    margin = xp.where(fell, _HARDER * state.curvature.margin, state.curvature.margin)
     penalty = penalty._replace(
         weight=weight * penalty.scales[0],
         multipliers=weights[:count] * penalty.scales[0] / penalty.scales,
     )
     rows = size / xp.sqrt(penalty.scales[0] * _stiffness(there, weights))
-    tangent = state.curvature._replace(rows=rows, active=active, consistent=consistent)
+    tangent = state.curvature._replace(
+        rows=rows, active=active, consistent=consistent, margin=margin
+    )
     drift = state.drift
     if design.brackets:
         hessian = there.combined(weights)[1] * penalty.scales[0] / linalg.outer(size, size)
@@ -111,7 +118,8 @@ def propose(state: EngineState, design: Design, context: Context) -> tuple[Engin
     return state, Line(step * size, xp.where(cut_short, gain, 2 * gain), gain)
 
 
-def _scales(model: Quadratics, old: Penalty, fresh: Array, size: Array) -> Array:
+def _scales(state: EngineState, size: Array) -> Array:
+    model, old, fresh = state.local.model, state.local.penalty, ~state.measures(Depth.NOTHING)
     is_value = xp.arange(len(old.scales)) == 0
     steepness = matvec(xp.abs(model.slopes), size)
     curvature = matvec(xp.abs(model.diagonals()), size * size)
@@ -120,7 +128,10 @@ def _scales(model: Quadratics, old: Penalty, fresh: Array, size: Array) -> Array
         _OF_CURVATURE * curvature, xp.where(is_value, 0, _OF_VALUE * xp.abs(model.values))
     )
     scales = xp.maximum(steepness, scales)
-    drifted = (scales > _DRIFTED * old.scales) | (_DRIFTED * scales < old.scales)
+    most = xp.where(
+        state.curvature.consistent | is_value, _DRIFTED, _DRIFTED_IN_CONFLICT + 0 * scales
+    )
+    drifted = (scales > most * old.scales) | (most * scales < old.scales)
     usable = (scales > xp.finfo(size.dtype).tiny ** 0.75) & (scales < xp.inf)
     return xp.where(usable & ((fresh & drifted) | (old.weight == 0)), scales, old.scales)
 
@@ -223,7 +234,9 @@ def _search(
         needed = xp.maximum(needed, violation(solution.multipliers[: count - 1]))
         needed = xp.clip(needed, least / _MARGIN, most)
         # It falls only after a survey that finds a way to meet the limits, or steps could cycle.
-        excessive = (last > _MOST_MARGIN * needed) & solution.consistent & (state.tries == 0)
+        excessive = (
+            (last > state.curvature.margin * needed) & solution.consistent & (state.tries == 0)
+        )
         weight = xp.where((last < _LEAST_MARGIN * needed) | excessive, _MARGIN * needed, last)
         gain = weight * mended - rises[0]
         going = ~(gain > 0) & (xp.max(xp.abs(wished)) > context.tol)

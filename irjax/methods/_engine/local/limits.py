@@ -166,15 +166,6 @@ class FromLimits(FromRows):
         """Whether no gradient has been measured on this level yet."""
         return xp.isinf(state.local.age)
 
-    def can_wait_for_hessian(self, state: EngineState, level: Array, context: Context) -> Array:
-        """Meeting the limits comes first: a correction that is due, and the steps still to pay."""
-        gradient, hessian = self.prices(state)
-        price = hessian * xp.look_up(context.prices, level)
-        price += 2 * gradient * xp.look_up(context.prices, context.level)
-        return ~(self.is_blind(state) | state.measures(Depth.NOTHING)) & (
-            price <= context.allowance
-        )
-
     def is_good_for_more(self, state: EngineState) -> Array:
         corrects: Array = state.local.corrects
         return corrects
