@@ -161,6 +161,14 @@ def test_a_saddle_on_a_limit_is_left(seed):
     assert result.success and result.fun == pytest.approx(1, abs=1e-6)
 
 
+def test_a_variable_that_only_an_idle_limit_feels_is_looked_for_further_out():
+    def fun(x):
+        return Constrained(np.hypot(1, np.hypot(*(x / [1, 1e8] - 1))), -1 - np.tanh(x) ** 2)
+
+    result = solve(fun, [0, 0], np.float32)
+    assert not result.success or result.fun == pytest.approx(1, abs=1e-3)
+
+
 def test_a_fit_that_no_limit_holds_has_its_usual_errors():
     times = np.linspace(0, 1, 20)
     data = 2 * np.exp(-times) + 0.01 * np.cos(40 * times)

@@ -169,6 +169,10 @@ def _judge(
     misled = borrowed & (xp.isinf(state.drift) | (error > _MISLEADING))
     whole = (ratio > _GOOD) & (state.taken >= 1)
     radius = xp.maximum(2 * span, xp.where(whole, state.radius, state.radius / 4))
+    if design.limits is not None:
+        # No line search shortens its steps cheaply, so one that has barely served is not doubled.
+        barely = moved & ~blind & ((state.tries > 1) | (ratio < _CONTRACTING))
+        radius = xp.where(barely & (span > _LEAST_RADIUS), span, radius)
     # A shortfall is put down to noise only if the model had reason to be right.
     noisy = rough & (trusted | ~moved)
     if design.limits is not None:

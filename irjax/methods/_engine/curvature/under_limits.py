@@ -214,8 +214,8 @@ def _search(
     x, size, count = state.x, context.size, len(penalty.scales)
     guess = (penalty.multipliers * penalty.scales / penalty.scales[0])[1:]
     guess = xp.where(state.curvature.consistent, xp.pad(guess, (0, len(model.values) - count)), 0)
-    # Negative curvature that only updates have shown is seldom there.
-    learnt = state.hessians == 0
+    # Negative curvature is seldom there, unless a Hessian of this problem has just shown it.
+    learnt = ~context.full_precision | (state.hessians == 0) | (state.gradients > 0)
     model = masked(learnt, lambda m: convexified(m, state.curvature.active, guess, blur), model)
     last, before = penalty.weight / penalty.scales[0], violation(model.values[1:count])
     most = xp.maximum(most_multiplier(x), least)

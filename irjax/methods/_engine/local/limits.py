@@ -6,7 +6,7 @@ for one evaluation.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -185,6 +185,10 @@ class FromLimits(FromRows):
         penalty = state.local.penalty
         pressing = xp.max(penalty.shares(state.local.model.values)) >= -penalty.tolerance
         return xp.where(pressing, xp.minimum(penalty.weight, penalty.scales[0]), 0)
+
+    def worth_of_hessian(self, state: EngineState) -> Any:
+        """Half as much, since the active limits settle much of each step."""
+        return super().worth_of_hessian(state) / 2
 
     # Noise.
 

@@ -148,7 +148,11 @@ def for_sizing(state: EngineState, made: Stencil) -> EngineState:
     floored = (values == 0) | (own & faint)
     heights = xp.where(floored, xp.maximum(heights, most / _MODEST), heights)
     heights = xp.where(heights > 0, heights, 1)
-    loudest = (largest / heights[None, :]).argmax(axis=1).astype(xp.int32)
+    # A verdict must not take a variable for felt because a limit that plays no part feels it.
+    playing = (local.penalty.multipliers > 0) | (values > 0) | (state.kicks == 0)
+    loudest = (
+        xp.where(playing[None, :], largest / heights[None, :], -1).argmax(axis=1).astype(xp.int32)
+    )
     chosen = (xp.arange(len(values))[None, :] == loudest[:, None])[None]
     up, down = xp.sum(xp.where(chosen, rises / heights[None, None, :], 0), axis=2)
     # A mute variable leaves its plateau only for a lower penalised value.
