@@ -52,6 +52,7 @@ PROBLEMS = {
     "infeasible start": (disk, [3, 1], None, -2),
     "start on a maximum": (lambda x: Constrained(x.sum(), eq=x @ x - 2), [1, 1], None, -2),
     "no slope at the start": (lambda x: Constrained(x**2 @ [1, 2], 1 - x @ x), [0, 0], None, 1),
+    "flat axes": (lambda x: Constrained(-np.prod(np.sin([3, 5] * x)), -1), [0, 0], None, -1),
     "bounds": (hock_schittkowski_71, [1, 5, 5, 1], Bounds(1, 5), 17.0140173),
     "vertex": (lambda x: Constrained(-x.sum(), [[1, 2], [3, 1]] @ x - [4, 6]), [0, 0], None, -2.8),
     "a line of minima": (lambda x: Constrained(x.sum(), 1 - x.sum()), [3, 1], None, 1),

@@ -154,6 +154,8 @@ def _improve(program: Program, state: _Pass) -> _Pass:
     best = xp.argmin(xp.where(xp.isfinite(merits), merits, xp.inf))
     step = step + xp.where(best > 0, xp.take(moves, best), 0)
     going = (best > 0) & (xp.max(xp.abs(way)) > _SETTLED * xp.max(xp.abs(step)))
+    # A wrong guess has hidden the curvature across its rows.
+    going |= (state.passes == 0) & xp.any(found.active != active)
     solution = Solution(step, found.active, multipliers, consistent)
     return _Pass(state.passes + 1, going, solution, weight)
 

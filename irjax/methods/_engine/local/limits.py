@@ -137,6 +137,9 @@ class FromLimits(FromRows):
         wall = xp.abs(misses) > _WALL * length * penalty.scales
         relevant = (xp.arange(len(found)) == 0) | (found > 0)
         bends = (local.age == 0) & ~arrives & ~xp.any(wall & relevant)
+        # A Hessian from this very point was right, and the step too long. It may show a saddle.
+        exact = (state.hessians > 0) & (state.gradients == 0) & (state.source == context.level)
+        bends &= ~(exact & penalty.is_met(found))
         model = masked(bends, lambda m: m.bent_by(xp.where(wall, 0, misses), step, size), model)
         model = masked((local.age > 0) & arrives, lambda m: m.tilted_by(misses, step, size), model)
 
