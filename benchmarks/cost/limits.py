@@ -8,7 +8,7 @@ from benchmarks.harness import savings
 from benchmarks.harness.case import LADDER
 from benchmarks.harness.design_case import TAU, DesignCase, Outcome
 from benchmarks.harness.limited import PEERS
-from benchmarks.harness.page import Table
+from benchmarks.harness.page import Headline, Table
 from benchmarks.harness.record import charged
 from benchmarks.harness.report import geometric_mean, progress
 from benchmarks.problems.designs import HELD_OUT, TUNING, control
@@ -41,7 +41,7 @@ def race(case: DesignCase, **options) -> Race:
     return Race(case, own, {"irjax": own.run.cost_to(TAU), **peer_costs(case)})
 
 
-def main(quick: bool) -> Iterator[Table]:
+def main(quick: bool) -> Iterator[Table | Headline]:
     designs = {}
     for build in _QUICK if quick else TUNING + HELD_OUT:
         progress(f"limits: {build.__name__}")
@@ -52,6 +52,8 @@ def main(quick: bool) -> Iterator[Table]:
     yield _summary(designs)
     yield _costs(designs)
     yield _whole_runs(designs)
+    saved = {label: _saving(races, PEERS) for label, races in designs.items()}
+    yield Headline("design", savings.headline(saved))
 
 
 def _saving(races: list[Race], rivals: tuple[str, ...]) -> float:

@@ -25,7 +25,8 @@ def _rosenbrock(x, shift):
 
 
 def main(quick: bool) -> Iterator[Table]:
-    lanes, repeats = (8, 1) if quick else (256, 5)
+    # irjax takes a tenth of a second, which one pause of the machine would outlast five times over.
+    lanes, repeats = (8, 1) if quick else (256, 25)
     shifts = np.random.default_rng(0).uniform(-0.5, 0.5, (lanes, _N))
     x0 = np.full(_N, -1.0)
     # The minimum of each problem is 0.
@@ -51,7 +52,9 @@ def main(quick: bool) -> Iterator[Table]:
         ("solver", "solved", "solves a second", "over CMA-ES", "compiling, s"),
         [(name, solved, rate, rate / peer, compiling) for name, solved, rate, compiling in rows],
         f"A solve counts if it reduces f by the factor {_TAU:g} from x = -1. CMA-ES has a "
-        f"population of {_POPULATION} and {_GENERATIONS} generations. Compiling includes tracing.",
+        f"population of {_POPULATION} and {_GENERATIONS} generations. Compiling includes tracing. "
+        f"Times are the least of {repeats} runs, of {min(repeats, 5)} for CMA-ES, "
+        "or of one for NLopt.",
     )
 
 
@@ -89,7 +92,7 @@ def _cma(x0, shifts, repeats):
 
     keys = jax.random.split(jax.random.key(0), len(shifts))
     compiling, solve_all = compile_timed(jax.vmap(solve), keys, shifts)
-    return compiling, *timed(lambda: solve_all(keys, shifts), min(repeats, 3))
+    return compiling, *timed(lambda: solve_all(keys, shifts), min(repeats, 5))
 
 
 def _bobyqa(x0, shifts, repeats):
