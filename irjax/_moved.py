@@ -2,38 +2,38 @@
 
 import sys
 from collections.abc import Callable
+from functools import cache
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from irjax._inputs.bounds import Bounds
-from irjax._inputs.constraints import Constraints
-from irjax._inputs.each import Each
-from irjax._objectives import monte_carlo, training
-
 Fields = dict[str, Any]
+Added = Callable[[Fields], Fields]
 
 
 def register_old_modules() -> None:
     """Make each importable under its old name, with only what a pickle looks up in it."""
-    modules: dict[str, dict[str, type]] = {
-        "irjax._bounds": {"Bounds": Bounds},
-        "irjax._constraints": {"Constraints": Constraints},
-        "irjax._plan": {"Each": _completed(Each, _added_to_each)},
-        "irjax._monte_carlo": {
-            "MonteCarlo": monte_carlo.MonteCarlo,
-            "_Recipe": monte_carlo._Recipe,
-        },
-        "irjax._training": {
-            "Training": training.Training,
-            "_Recipe": _completed(training._Recipe, _added_to_training),
-        },
-    }
-    for name, classes in modules.items():
-        sys.modules[name] = ModuleType(name)
-        vars(sys.modules[name]).update(classes)
+    _register("_bounds", "_inputs.bounds", Bounds=None)
+    _register("_constraints", "_inputs.constraints", Constraints=None)
+    _register("_plan", "_inputs.each", Each=_added_to_each)
+    _register("_monte_carlo", "_objectives.monte_carlo", MonteCarlo=None, _Recipe=None)
+    _register("_training", "_objectives.training", Training=None, _Recipe=_added_to_training)
 
 
-def _completed(kind: type, added: Callable[[Fields], Fields]) -> type:
+def _register(old: str, new: str, **classes: Added | None) -> None:
+    """The `new` module is imported only once a pickle asks for one of its `classes`."""
+
+    def look_up(name: str) -> type:
+        if name not in classes:
+            raise AttributeError(f"module 'irjax.{old}' has no attribute {name!r}")
+        kind, added = getattr(import_module(f"irjax.{new}"), name), classes[name]
+        return kind if added is None else _completed(kind, added)
+
+    module = sys.modules[f"irjax.{old}"] = ModuleType(f"irjax.{old}")
+    vars(module)["__getattr__"] = cache(look_up)
+
+
+def _completed(kind: type, added: Added) -> type:
     """A class whose instances unpickle as plain ones of `kind`, with the fields added since."""
 
     def set_state(instance: Any, fields: Fields) -> None:

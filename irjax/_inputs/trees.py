@@ -8,7 +8,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+
+from irjax_kernels.jax_core import get_opaque_trace_state
 
 NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,

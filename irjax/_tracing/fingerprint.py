@@ -11,9 +11,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from irjax._inputs.trees import is_key
+from irjax_kernels.jax_core import ClosedJaxpr, Jaxpr, Literal
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype)
 _DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import subjaxprs
+
+from irjax_kernels.jax_core import subjaxprs
 
 Draw = Callable[[Array], Any]
 Count = int | Array

@@ -4,14 +4,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import (
-    FIRST_COMPLETED,
-    Executor,
-    Future,
-    ProcessPoolExecutor,
-    ThreadPoolExecutor,
-    wait,
-)
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from functools import partial
 from typing import Any
 
@@ -70,6 +63,8 @@ class _AttemptAnywhere:
 
 class _SideBySide:
     def __init__(self, executor: Executor, deadline: Deadline, take: Take) -> None:
+        from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor  # Slow to import.
+
         self._executor, self._deadline, self._take = executor, deadline, take
         self._waiting: deque[int] = deque()
         self._pending: dict[Future[Any], int] = {}
