@@ -36,7 +36,7 @@ class Evaluation(NamedTuple):
 
     @property
     def f(self) -> float:
-        return float(np.ravel(self.value)[0])
+        return self.value if type(self.value) is float else float(np.ravel(self.value)[0])
 
     def write_to(self, values: np.ndarray, index: Any) -> None:
         """Put the value at `index`. A row is filled up with zeros."""

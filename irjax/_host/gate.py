@@ -21,6 +21,8 @@ from irjax._inputs.outputs import read_derivative, read_returned
 from irjax._levels import ONE_PRECISION
 from irjax._warning import warn
 
+_REALS = float, np.floating
+
 
 class Run(ABC):
     """One lane as the gate sees it. `shape` is that of one of its values."""
@@ -59,6 +61,8 @@ class Gate:
         self._inputs, self._control = inputs, control
         self._first_error: Exception | None = None
         self._has_bare_value = False
+        # Whether a bare number is all that `fun` must return, so that there is nothing to read.
+        self._is_plain = not (control.style.keeps_aux or inputs.first.settings.outputs.jac)
 
     def replay(self, run: Run) -> list[Wanted]:
         """Give `run` what the file holds of its request, and say what is still wanted."""
@@ -88,6 +92,11 @@ class Gate:
         if error is not None:
             self._pass_on(error, asked)
             return asked
+        plain = self._is_plain and not asked.kind and self._inputs.limits is None
+        if plain and isinstance(returned[0], _REALS):
+            value = float(returned[0])
+            self._has_bare_value |= value < np.inf
+            return Evaluation(asked.lane, asked.level, asked.x, value)
         inputs, has_aux, layout = (
             self._inputs,
             self._control.style.has_aux,

@@ -37,6 +37,7 @@ class SolverRun(HostRun):
     _rows: list[int]  # Those that are wanted.
     _repeating: bool  # Whether the query is the watch's.
     _taken: list[Evaluation]
+    _lowest: list[Evaluation]  # Of those among them that have auxiliary output.
     _values: Any
 
     def __init__(
@@ -57,10 +58,11 @@ class SolverRun(HostRun):
     def ask(self) -> list[Evaluation]:
         plan, points = self._query.plan, self.state.space.rows_to_flat(self._query.points)
         level, kind = int(plan.level), kind_of(self.state.settings, plan.derivative)
-        return [Evaluation(self.lane, level, points[row], kind=kind) for row in self._rows]
+        return [Evaluation(self.lane, level, points[row], np.nan, None, kind) for row in self._rows]
 
     def take(self, index: int, done: Evaluation, replayed: bool) -> None:
-        self._taken.append(Evaluation(*done[:3], done.f, None, done.kind))
+        bare = type(done.value) is float and done.aux is None
+        self._taken.append(done if bare else Evaluation(*done[:3], done.f, None, done.kind))
 
     def take_over(self, gate: Gate, replayed: int, ended: bool) -> bool:
         noisy = self.state.settings.noisy
@@ -128,11 +130,11 @@ class SolverRun(HostRun):
     def _settle(self, state: State) -> None:
         """Go on from `state`, past the queries that want nothing."""
         state = self._assessed(state)
-        self.state, self._taken, self._values = state, [], None
+        self.state, self._taken, self._lowest, self._values = state, [], [], None
         self.shape = state.settings.answer_shape(len(state.origin))
         repeat = self._watch and self._watch.repeat(state)
         self._query, self._repeating = repeat or next_query(state), bool(repeat)
-        self._rows = np.flatnonzero(self._query.wanted).tolist() if state.running or repeat else []
+        self._rows = self._query.wanted.nonzero()[0].tolist() if state.running or repeat else []
         if state.running and not self._query.plan.count:
             self._settle(advance(state, self._query, Answer(self._blank_values()), xp.true))
 
@@ -208,10 +210,8 @@ class PythonRun(SolverRun):
         if done.level == settings.top or (settings.has_x_error and done.aux is not None):
             self._keep_aux(done, replayed)
             # A fit's holds its residuals, so those of a whole stencil would fill a Jacobian.
-            if _ranks_by_value(settings) and len(self._aux) > 2:
-                request = [*self._taken, done]
-                least = min(one.f if one.f < np.inf else np.inf for one in request)
-                self._drop_other_aux([(one.level, one.x) for one in request if one.f <= least])
+            if done.aux is not None and _ranks_by_value(settings):
+                self._drop_beaten_aux(done)
         super().take(index, done, replayed)
 
     def result(self, closing: bool) -> Result:
@@ -225,6 +225,13 @@ class PythonRun(SolverRun):
     def _answer(self) -> None:
         self._settle(advance(self.state, self._query, Answer(self._values), xp.true))
         self._drop_other_aux()
+
+    def _drop_beaten_aux(self, done: Evaluation) -> None:
+        rivals = [*self._lowest, Evaluation(*done[:3], done.f)]
+        least = min(one.f if one.f < np.inf else np.inf for one in rivals)
+        self._lowest = [one for one in rivals if one.f <= least]
+        if len(self._aux) > 2:
+            self._drop_other_aux([(one.level, one.x) for one in self._lowest])
 
     def _take_up_limits(self) -> None:
         if self._early is None or self._inputs.limits is None:

@@ -1,5 +1,6 @@
 """Calling an ordinary Python objective, one point a call, in order or through an executor."""
 
+from contextvars import copy_context
 from functools import partial
 from typing import Any
 
@@ -25,10 +26,12 @@ class Simulator:
 
     def evaluate(self, asked: list[Evaluation], deadline: Deadline, deliver: Take) -> None:
         """Deliver what each call returns or raises as it ends, with its index in `asked`."""
+        # NumPy keeps its error state in the context, which is quicker to enter than to set.
+        with np.errstate(all="ignore"):
+            quiet = copy_context()
 
         def take(*outcome: Any) -> None:
-            with np.errstate(all="ignore"):
-                deliver(*outcome)
+            quiet.run(deliver, *outcome)
 
         tasks = [self._bind(one) for one in asked]
         with users_arithmetic():
@@ -43,5 +46,7 @@ class Simulator:
     def _bind(self, asked: Evaluation) -> Task:
         (fun, args), jac = self._objective(asked.lane), self._control.style.jac
         rest = level_and_args(self._levels, self._levels.values[asked.level], args)
-        functions = (fun, jac) if asked.kind == Kind.DERIVATIVE and jac is not None else (fun,)
-        return tuple(partial(each, self._inputs.to_user(asked.x), *rest) for each in functions)
+        call = partial(fun, self._inputs.to_user(asked.x), *rest)
+        if jac is None or asked.kind != Kind.DERIVATIVE:
+            return (call,)
+        return call, partial(jac, self._inputs.to_user(asked.x), *rest)
