@@ -101,4 +101,4 @@ def _njev_after(state: State, plan: Plan) -> Array:
 
 
 def _at_level(state: State, level: Array | int, count: Array) -> Array:
-    return xp.where(xp.arange(len(state.nfev)) == level, count, 0)
+    return xp.one_hot(len(state.nfev), level, count)

@@ -138,7 +138,7 @@ def _enter_level(state: State) -> State:
 
 def _confined(request: Request, state: State) -> Request:
     """The request with every row, wanted or not, finite and inside the bounds."""
-    points = xp.where(xp.isfinite(request.points), request.points, state.current.x[None, :])
+    points = xp.finite_or(request.points, state.current.x[None, :])
     level = xp.clip(request.level, 0, state.top)
     return Request(state.space.clip(points), request.wanted, level, request.derivative)
 

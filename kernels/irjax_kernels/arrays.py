@@ -26,10 +26,13 @@ import numpy as np
 Function = Callable[..., Any]
 
 # Looking a type up here is ten times quicker than `isinstance(a, jax.Array)`.
-_HOST_TYPES = frozenset({np.ndarray, *np.sctypeDict.values(), bool, int, float, type(None)})
+HOST_TYPES = frozenset({np.ndarray, *np.sctypeDict.values(), bool, int, float, type(None)})
 _REALS = frozenset({np.float32, np.float64})
 _SCALARS = _REALS | {np.int32}
 _TRUTHS = np.False_, np.True_
+# Codes and small counts are looked up, since making a NumPy scalar takes ten times longer.
+_SMALL = {number: np.int32(number) for number in range(-1, 64)}
+_WHOLE = int, np.int32
 _EPSILONS = {np.dtype(np.float32): 2.0**-23, np.dtype(np.float64): 2.0**-52}
 
 inf, nan, finfo = np.inf, np.nan, np.finfo
@@ -45,7 +48,7 @@ full: Function = np.full
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of `arrays` is JAX's, and else NumPy."""
     for array in arrays:
-        if type(array) not in _HOST_TYPES and isinstance(array, jax.Array):
+        if type(array) not in HOST_TYPES and isinstance(array, jax.Array):
             return jnp
     return np
 
@@ -61,7 +64,7 @@ def _either(name: str, on_host: Function | None = None) -> Function:
 
 def _elementwise(name: str) -> Function:
     in_jax, in_numpy = getattr(jnp, name), getattr(np, name)
-    return lambda a: in_numpy(a) if type(a) in _HOST_TYPES else in_jax(a)
+    return lambda a: in_numpy(a) if type(a) in HOST_TYPES else in_jax(a)
 
 
 def _predicate(name: str) -> Function:
@@ -74,11 +77,14 @@ def _extremum(name: str, beats: Function) -> Function:
 
     def function(a: Any, b: Any) -> Any:
         first, second = type(a), type(b)
-        if first in _SCALARS and first is second:
-            return b if beats(b, a) or b != b else a
+        if first is second:
+            if first is np.ndarray:
+                return in_numpy(a, b)
+            if first in _SCALARS:
+                return b if beats(b, a) or b != b else a
         if first in _SCALARS and second is int or first in _REALS and second is float:
             return first(b) if beats(b, a) or b != b else a
-        return in_numpy(a, b) if first in _HOST_TYPES and second in _HOST_TYPES else in_jax(a, b)
+        return in_numpy(a, b) if first in HOST_TYPES and second in HOST_TYPES else in_jax(a, b)
 
     return function
 
@@ -87,7 +93,7 @@ def _reduction(name: str, operation: np.ufunc, of_vector: Function | None = None
     in_jax, reduce = getattr(jnp, name), operation.reduce
 
     def function(a: Any, axis: Any = None, **options: Any) -> Any:
-        if type(a) not in _HOST_TYPES:
+        if type(a) not in HOST_TYPES:
             return in_jax(a, axis, **options)
         if of_vector and a.ndim == 1 and len(a) and not options:
             return of_vector(a)
@@ -96,14 +102,18 @@ def _reduction(name: str, operation: np.ufunc, of_vector: Function | None = None
     return function
 
 
-def _joining(name: str) -> Function:
-    return lambda arrays, **options: getattr(namespace(*arrays), name)(arrays, **options)
+def _as_int32(number: Any) -> Any:
+    return _SMALL[number] if number in _SMALL else np.int32(number)
 
 
 def where(condition: Any, a: Any, b: Any) -> Any:
     """Python's numbers stay weak, as in JAX."""
     kind, first, second = type(condition), type(a), type(b)
-    if kind is np.bool_:
+    if kind is np.ndarray:
+        has_array = first is np.ndarray or second is np.ndarray
+        if has_array and condition.ndim and first in HOST_TYPES and second in HOST_TYPES:
+            return np.where(condition, a, b)
+    elif kind is np.bool_:
         if first is second and (first in _SCALARS or first is float):
             return a if condition else b
         if first in _REALS and (second is int or second is float):
@@ -112,9 +122,9 @@ def where(condition: Any, a: Any, b: Any) -> Any:
             return second(a) if condition else b
         if first is second is np.ndarray and a.shape == b.shape and a.dtype is b.dtype:
             return a if condition else b
-        if isinstance(a, int | np.int32) and isinstance(b, int | np.int32):
-            return np.int32(operator.index(a if condition else b))
-    on_host = kind in _HOST_TYPES and first in _HOST_TYPES and second in _HOST_TYPES
+        if isinstance(a, _WHOLE) and isinstance(b, _WHOLE):
+            return _as_int32(operator.index(a if condition else b))
+    on_host = kind in HOST_TYPES and first in HOST_TYPES and second in HOST_TYPES
     if not on_host and namespace(condition, a, b) is jnp:
         return jnp.where(condition, a, b)
     chosen = np.where(condition, a, b)
@@ -128,6 +138,8 @@ def clip(a: Any, low: Any, high: Any) -> Any:
 
 
 def full_like(a: Any, fill: Any, shape: Any = None, dtype: Any = None) -> Any:
+    if type(a) in _REALS and type(fill) in (int, float) and shape is None and dtype is None:
+        return type(a)(fill)
     if namespace(a, fill) is jnp:
         return jnp.full_like(a, fill, dtype, shape)
     filled = np.empty(a.shape if shape is None else shape, dtype or a.dtype)
@@ -135,7 +147,34 @@ def full_like(a: Any, fill: Any, shape: Any = None, dtype: Any = None) -> Any:
     return filled if filled.ndim else filled[()]
 
 
+def asarray(a: Any, dtype: Any = None) -> Any:
+    if type(a) is dtype:
+        return a
+    if dtype is np.int32 and isinstance(a, int):
+        return _as_int32(a)
+    return np.asarray(a, dtype)[()] if namespace(a) is np else jnp.asarray(a, dtype)
+
+
+def concatenate(arrays: Any, axis: int = 0) -> Any:
+    return namespace(*arrays).concatenate(arrays, axis=axis)
+
+
+def stack(arrays: Any, axis: int = 0) -> Any:
+    if namespace(*arrays) is jnp:
+        return jnp.stack(arrays, axis=axis)
+    return np.stack(arrays, axis=axis) if axis else np.array(arrays)
+
+
+def _roll(a: Any, shift: Any, axis: int | None = None) -> Any:
+    if not a.size or (axis != 0 and a.ndim != 1):
+        return np.roll(a, shift, axis)
+    cut = -int(shift) % len(a)
+    return np.concatenate((a[cut:], a[:cut]))
+
+
 def _pad(vector: Any, widths: tuple[int, int]) -> Any:
+    if widths == (0, 0):
+        return vector
     padded = np.zeros(widths[0] + len(vector) + widths[1], vector.dtype)
     padded[widths[0] : widths[0] + len(vector)] = vector
     return padded
@@ -145,9 +184,7 @@ abs: Function = builtins.abs
 all = _reduction("all", np.logical_and, lambda a: a[a.argmin()])
 any = _reduction("any", np.logical_or, lambda a: a[a.argmax()])
 append = _either("append")
-asarray = _either("asarray", lambda a, dtype=None: np.asarray(a, dtype)[()])
 broadcast_to = _either("broadcast_to", lambda a, shape: full_like(a, a, shape))
-concatenate = _joining("concatenate")
 cos = _elementwise("cos")
 exp = _elementwise("exp")
 floor = _elementwise("floor")
@@ -168,18 +205,17 @@ minimum = _extremum("minimum", operator.lt)
 nan_to_num = _either("nan_to_num", lambda a: a if all(isfinite(a)) else np.nan_to_num(a))
 pad = _either("pad", _pad)
 prod = _reduction("prod", np.multiply)
-roll = _either("roll")
+roll = _either("roll", _roll)
 round = _either("round")
 sign = _elementwise("sign")
 sqrt = _elementwise("sqrt")
-stack = _joining("stack")
 std = _either("std")
 sum = _reduction("sum", np.add)
 
 
 def argmax(a: Any) -> Any:
     """In JAX an int32, like every other index, since strict promotion mixes no widths."""
-    return a.argmax() if type(a) in _HOST_TYPES else jnp.argmax(a).astype(np.int32)
+    return a.argmax() if type(a) in HOST_TYPES else jnp.argmax(a).astype(np.int32)
 
 
 def argsort(a: Any) -> Any:
@@ -188,7 +224,7 @@ def argsort(a: Any) -> Any:
 
 
 def argmin(a: Any) -> Any:
-    return a.argmin() if type(a) in _HOST_TYPES else jnp.argmin(a).astype(np.int32)
+    return a.argmin() if type(a) in HOST_TYPES else jnp.argmin(a).astype(np.int32)
 
 
 def zeros_like(a: Any, **options: Any) -> Any:
@@ -209,14 +245,29 @@ def arange(count: int) -> Any:
 def count(flags: Any) -> Any:
     """How many of `flags` hold."""
     if type(flags) is np.ndarray:
-        return np.int32(np.count_nonzero(flags))
+        return _as_int32(int(np.count_nonzero(flags)))
     return jnp.sum(flags, dtype=np.int32)
+
+
+def one_hot(length: int, index: Any, count: Any) -> Any:
+    """Zeros, but for an int32 `count` at `index`, which may be out of range."""
+    if type(count) is np.int32 and type(index) in _WHOLE and 0 <= index < length:
+        counts = np.zeros(length, np.int32)
+        counts[index] = count
+        return counts
+    return where(arange(length) == index, count, 0)
+
+
+def finite_or(a: Any, other: Any) -> Any:
+    """`a`, with the entries of `other` for those that are not finite."""
+    finite = isfinite(a)
+    return a if type(finite) is np.ndarray and finite.all() else where(finite, a, other)
 
 
 def isin(code: Any, *members: int) -> Any:
     """Whether a scalar is one of the `members` of an enum, with which NumPy compares slowly."""
     if type(code) is np.int32 or isinstance(code, int):
-        return _TRUTHS[int(code) in members]
+        return _TRUTHS[operator.index(code) in members]
     return functools.reduce(operator.or_, (code == int(member) for member in members))
 
 
@@ -234,6 +285,8 @@ def take(table: Any, index: Any) -> Any:
 
 def look_up(table: Any, index: Any) -> Any:
     """`take` from a short vector. As a chain of selects, it fuses with whatever uses it."""
+    if type(index) is np.int32 and type(table) is np.ndarray and 0 <= index < len(table):
+        return table[index]
     if namespace(table, index) is np:
         return table.take(index, mode="clip")
     entry = jnp.full(jnp.shape(index), table[0])

@@ -16,6 +16,8 @@ from irjax_kernels import arrays as xp
 from irjax_kernels.linalg import row_norms
 
 _STREAMS = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)  # The digits of the golden ratio.
+_ROUNDS = (np.uint32(16), np.uint32(0x85EBCA6B)), (np.uint32(13), np.uint32(0xC2B2AE35))
+_LAST_SHIFT = np.uint32(16)
 
 
 def uneven(count: int) -> np.ndarray:
@@ -57,6 +59,6 @@ def points_in_ball(seed: Array, count: int, n: int, dtype: Any) -> Array:
 
 def _mix(words: Array) -> Array:
     """A bijection in which every bit depends on all: that of Appleby's MurmurHash3."""
-    for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35):
-        words = (words ^ (words >> shift)) * xp.uint32(factor)
-    return words ^ (words >> 16)
+    for shift, factor in _ROUNDS:
+        words = (words ^ (words >> shift)) * factor
+    return words ^ (words >> _LAST_SHIFT)

@@ -45,8 +45,10 @@ def possibly(flag: Array) -> bool:
 
 
 def is_traced(tree: Any) -> bool:
-    kinds = set(map(type, jax.tree.leaves(tree)))
-    return any(issubclass(kind, Tracer) for kind in kinds)
+    if type(tree) in xp.HOST_TYPES:
+        return False
+    kinds = set(map(type, jax.tree_util.tree_leaves(tree))) - xp.HOST_TYPES
+    return bool(kinds) and any(issubclass(kind, Tracer) for kind in kinds)
 
 
 def namespace(*trees: Any) -> Any:
@@ -157,6 +159,8 @@ def scan(
 
 def vary(tree: T, like: Any) -> T:
     """Mark `tree` as varying over every mesh axis that some leaf of `like` varies over."""
+    if type(like) in xp.HOST_TYPES:
+        return tree
     tracers = (leaf for leaf in jax.tree.leaves(like) if isinstance(leaf, Tracer))
     axes = frozenset().union(*map(_varying_axes, tracers))
     if not axes:

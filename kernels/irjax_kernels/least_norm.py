@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jax import Array
 
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import loop, select, vary
+from irjax_kernels.lanes import choose, loop, select, vary
 from irjax_kernels.linalg import dot, identity, matmul, matvec, outer, solve_positive
 
 
@@ -51,27 +51,30 @@ def least_norm(vectors: Array, offsets: Array | None = None, rays: int = 0) -> t
     ridge, diagonal = 4 * count**0.5 * limits.eps.item(), identity(vectors, bool)
     gram = matmul(rows, rows.T) + outer(share, share)
     gram = xp.where(diagonal, 1 + ridge, gram)
+    sides = xp.stack([share, prices], axis=1)
 
     def step(corral: _Corral) -> _Corral:
         weights, members, steps_left = corral
         system = xp.where(members[:, None] & members[None, :] | diagonal, gram, 0)
-        sides = xp.where(members[:, None], xp.stack([share, prices], axis=1), 0)
-        along, priced = solve_positive(system, sides).T
+        along, priced = solve_positive(system, xp.where(members[:, None], sides, 0)).T
         height = (1 + dot(share, priced)) / dot(share, along)
         target = height * along - priced
-
-        gains = xp.where(usable & ~members, height * share - prices - matvec(gram, target), 0)
-        optimal = xp.max(gains) <= 2 * ridge * xp.sum(target)
-        grown = _Corral(
-            target, members | (index == xp.argmax(gains)), xp.where(optimal, 0, steps_left - 1)
-        )
         leaving = members & (target < 0)
-        room = xp.where(leaving, weights / xp.where(leaving, weights - target, 1), xp.inf)
-        kept, reach = members & (index != xp.argmin(room)), xp.minimum(xp.min(room), 1)
-        moved = xp.where(kept, xp.maximum(weights + reach * (target - weights), 0), 0)
-        shrunk = _Corral(moved, kept, xp.where(reach > 0, steps_left - 1, 0))
-        broken = corral._replace(steps_left=xp.int32(0))
-        return select(xp.all(xp.isfinite(target)), select(leaving.any(), shrunk, grown), broken)
+
+        def grow() -> _Corral:
+            gains = xp.where(usable & ~members, height * share - prices - matvec(gram, target), 0)
+            optimal = xp.max(gains) <= 2 * ridge * xp.sum(target)
+            joined = members | (index == xp.argmax(gains))
+            return _Corral(target, joined, xp.where(optimal, 0, steps_left - 1))
+
+        def shrink() -> _Corral:
+            room = xp.where(leaving, weights / xp.where(leaving, weights - target, 1), xp.inf)
+            kept, reach = members & (index != xp.argmin(room)), xp.minimum(xp.min(room), 1)
+            moved = xp.where(kept, xp.maximum(weights + reach * (target - weights), 0), 0)
+            return _Corral(moved, kept, xp.where(reach > 0, steps_left - 1, 0))
+
+        broken = _Corral(weights, members, xp.int32(0))
+        return select(xp.all(xp.isfinite(target)), choose(xp.any(leaving), shrink, grow), broken)
 
     first = hull & (index == xp.argmin(xp.where(hull, squares / 2 + offsets, xp.inf)))
     start = _Corral(xp.where(first, 1 / share, 0), first, xp.int32(5 * count))

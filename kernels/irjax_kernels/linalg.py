@@ -38,7 +38,8 @@ def outer(a: Array, b: Array) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    return a.dot(b) if xp.namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+    on_host = type(a) is type(b) is np.ndarray or xp.namespace(a, b) is np
+    return a.dot(b) if on_host else jnp.matmul(a, b, precision="highest")
 
 
 def row_norms(matrix: Array) -> Array:

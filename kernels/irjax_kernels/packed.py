@@ -58,7 +58,7 @@ class Packed(Generic[T]):
         return cls(form, arrays)
 
     def open(self) -> T:
-        return self.edit()[0]
+        return self.edit()[0] if self._tree is None else self._tree
 
     def edit(self) -> tuple[T, Callable[[T], "Packed[T]"]]:
         """The tree, and a function that packs a changed copy without touching the rest."""
@@ -88,6 +88,8 @@ class Packed(Generic[T]):
 
     def when(self, flag: Array, update: Callable[[T], T]) -> "Packed[T]":
         """`lanes.when` for an `update` of the tree."""
+        if type(flag) is np.bool_ and not flag:
+            return self
 
         def apply(packed: Packed[T]) -> Packed[T]:
             tree, close = packed.edit()
@@ -96,7 +98,7 @@ class Packed(Generic[T]):
         return lanes.when(flag, apply, self)
 
     def _holding(self, tree: T) -> "Packed[T]":
-        return Packed(self._form, tree=tree)
+        return Packed(self._form, None, tree)
 
     def _leaves(self) -> list[Any]:
         leaves: list[Any] = [None] * self._form.structure.num_leaves

@@ -42,3 +42,27 @@ def test_functions_of_one_array(name):
 def test_truth(name):
     for flags in [], [True, True], [True, False], [False, False], [[False], [True]]:
         assert_like_jax(name, np.array(flags, bool))
+
+
+def test_where_by_entries():
+    for a, b in itertools.product(VECTORS, [*REALS, *VECTORS, 1, 0.5]):
+        assert_like_jax("where", np.array([True, False, True]), a, b)
+        assert_like_jax("where", np.array([True, False, True]), b, a)
+
+
+def test_rolling_and_stacking():
+    matrix = np.float32([[1, 2], [3, 4], [5, 6]])
+    for shift, axis in itertools.product([-4, 0, 1, np.int32(3)], [None, 0, 1]):
+        assert_like_jax("roll", matrix, shift, axis)
+        assert_like_jax("roll", VECTORS[0], shift)
+    for axis in 0, 1:
+        assert_like_jax("stack", VECTORS[:2], axis)
+    assert_like_jax("stack", REALS)
+
+
+@pytest.mark.parametrize("index", [-1, 0, 2, 3])
+def test_an_index_may_be_out_of_range(index):
+    index, count = np.int32(index), np.int32(70)
+    expected = np.where(np.arange(3) == index, count, 0)
+    np.testing.assert_array_equal(xp.one_hot(3, index, count), expected, strict=True)
+    assert xp.look_up(VECTORS[0], index) == VECTORS[0][np.clip(index, 0, 2)]
