@@ -1,7 +1,7 @@
 """The solver's state: one pytree that every phase and driver shares."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from irjax.methods._stepper import Plan, Stepper
 from irjax.methods._with_rows import GaussNewton
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import once, possibly
+from irjax_kernels.records import changed, filled, quick_to_change
 
 _INITIAL_THETA = 0.9  # Theory allows any value in (0, 1).
 _LONG_STEPS = 2  # Tuned. How many show at first that the way is long.
@@ -134,6 +135,7 @@ class Walk(NamedTuple):
     patience: Array  # After this many long steps, the run comes down to a cheap level.
 
 
+@quick_to_change
 class State(NamedTuple):
     """The state of one solve. `running`, `cost` and `nfev` are public; the rest may change.
 
@@ -241,12 +243,16 @@ class State(NamedTuple):
 
     def context(self, active: Array) -> Context:
         known = xp.isfinite(self.iterate.value)
-        context = Context(
-            *self.current[:3],
+        x, value, level = self.current[:3]
+        context = filled(
+            Context,
+            x=x,
+            value=value,
+            level=level,
             restarted=self.restarted,
             lower=self.space.lower,
             upper=self.space.upper,
-            size=self.space.size(self.current.x),
+            size=self.space.size(x),
             scale=self.space.scale,
             tol=self.tol,
             prices=xp.namespace(self.tol).asarray(self.prices),
@@ -264,7 +270,7 @@ class State(NamedTuple):
         if self.settings.noisy:
             wanted = self.x_error
             wanted = None if wanted is None else wanted / self.space.stretch(context.x[None])[0]
-            return replace(context, _noisy=Noisy(self.cost, self.max_cost, wanted))
+            return changed(context, _noisy=Noisy(self.cost, self.max_cost, wanted))
         if self.accuracy is None:
             return context
         prices = context.prices / xp.look_up(context.prices, self.top)
@@ -274,7 +280,7 @@ class State(NamedTuple):
             context.x,
             xp.look_up(prices, context.level),
         )
-        return replace(context, tol=xp.maximum(self.tol, tol), prices=prices, _top=self.top)
+        return changed(context, tol=xp.maximum(self.tol, tol), prices=prices, _top=self.top)
 
     def move_to(self, point: Point) -> "State":
         """Put the method at `point`, and restart it if that is on another level.

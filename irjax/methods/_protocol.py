@@ -3,13 +3,14 @@
 import enum
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
 
 from irjax_kernels import arrays as xp
+from irjax_kernels.records import changed
 
 MOST_VARIABLES = 1_000_000
 
@@ -98,7 +99,7 @@ class Context:
         return len(self.prices) - 1 if self._top is None else self._top
 
     def _at(self, x: Array, size: Array) -> "Context":
-        return replace(self, x=x, size=size)
+        return changed(self, x=x, size=size)
 
 
 @jax.tree_util.register_dataclass

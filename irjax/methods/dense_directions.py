@@ -6,12 +6,13 @@ from typing import ClassVar, NamedTuple
 from jax import Array
 
 from irjax.methods._nonsmooth.cycle import MAX_VARIABLES, NonsmoothMethod
-from irjax.methods._nonsmooth.line_search import begin_line, line_at_rest
+from irjax.methods._nonsmooth.line_search import begin_line, inside, line_at_rest
 from irjax.methods._nonsmooth.state import NonsmoothState, fit_region, reach_limits
 from irjax.methods._protocol import Context, check_size
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import orthonormal_directions
 from irjax_kernels.ellipsoid import coordinates
+from irjax_kernels.lanes import choose, possibly
 from irjax_kernels.linalg import dot, matmul, matvec, solve
 
 # All the thresholds here are tuned.
@@ -32,7 +33,12 @@ class Trend(NamedTuple):
 
 def is_smooth_bowl(trend: Trend, variation: Array, log_curvatures: Array) -> Array:
     """In a smooth bowl the polls bend evenly, and their rise falls with the radius squared."""
-    return (variation < trend.smooth_variation) & (xp.std(log_curvatures) < _EVEN)
+    falling = variation < trend.smooth_variation
+    return falling & (xp.std(log_curvatures) < _EVEN) if possibly(falling) else falling
+
+
+def _boost(variation: Array, effects: Array) -> Array:
+    return xp.clip(variation / xp.where(effects > 0, effects, xp.inf) / 2, 1, _MOST_BOOST)
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,7 @@ class DenseDirections(NonsmoothMethod):
     def _sample(self, state: NonsmoothState, context: Context) -> Array:
         points = state.line.start[None, :] + xp.concatenate([state.axes, -state.axes])
         # Mirrored polls see a bound as one more kink. Clipped ones would stick to it.
-        return 2 * xp.clip(points, context.lower[None, :], context.upper[None, :]) - points
+        return 2 * inside(points, context) - points
 
     def _take_sample(
         self, state: NonsmoothState, context: Context, values: Array
@@ -87,11 +93,10 @@ class DenseDirections(NonsmoothMethod):
         direction, fall = matvec(axes.T, step), -variation * dot(slopes, step)
         line = begin_line(centre.start, centre.value, direction, fall, reach_limits(context))
         logs = xp.log(bends)
-        stretch = xp.exp(_LEARNING_RATE / 2 * (xp.mean(logs) - logs))
+        evened = xp.exp(_LEARNING_RATE / 2 * (xp.mean(logs) - logs))
         effects = xp.max(xp.abs(rises), axis=0)
         # The first poll runs along the variables. Later ones hardly see that one is too short.
-        boost = xp.clip(variation / xp.where(effects > 0, effects, xp.inf) / 2, 1, _MOST_BOOST)
-        stretch = xp.where(state.variation > 0, stretch, boost)
+        stretch = choose(state.variation > 0, lambda: evened, lambda: _boost(variation, effects))
         sizes = xp.abs(solve(axes, effects[:, None])[:, 0])
         return state._replace(
             axes=stretch[:, None] * axes,

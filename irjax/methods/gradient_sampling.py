@@ -154,5 +154,5 @@ class GradientSampling(NonsmoothMethod):
 
 def _centred(rows: Array, valid: Array) -> Array:
     rows = xp.where(valid[:, None], rows, 0)
-    mean = xp.sum(rows, axis=0, keepdims=True) / xp.maximum(xp.sum(valid), 1).astype(rows.dtype)
+    mean = xp.sum(rows, axis=0, keepdims=True) / xp.maximum(xp.count(valid), 1).astype(rows.dtype)
     return xp.where(valid[:, None], rows - mean, 0)

@@ -5,7 +5,6 @@ that a check finds is where the method goes on.
 """
 
 from abc import abstractmethod
-from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -27,6 +26,7 @@ from irjax_kernels import arrays as xp
 from irjax_kernels.directions import two_words
 from irjax_kernels.lanes import choose, masked, possibly, when
 from irjax_kernels.packed import Packed, pack
+from irjax_kernels.records import changed
 
 
 class CheckedState(NamedTuple):
@@ -98,11 +98,12 @@ class ConfirmedMethod(Method):
         checks = masked(told.active, lambda c: _follow(c, context, step, told.value), checks)
 
         ended = endings.has_ended(step) | ravine.is_stretch_over(checks.path, self._patience)
-        ended |= checks.at(Phase.RETURN) & restart.has_returned(checks.restart, xp.false)
+        if possibly(returning := checks.at(Phase.RETURN)):
+            ended |= returning & restart.has_returned(checks.restart, xp.false)
 
         def judge(outcome: Outcome) -> Outcome:
             checks, step = outcome
-            here = replace(context, x=step.x, value=step.value)
+            here = changed(context, x=step.x, value=step.value)
             checks, step = choose(
                 polled,
                 lambda: polls.take_values(checks, context, values.reshape(len(values), -1)[:, 0]),

@@ -3,8 +3,6 @@
 `context` is the iteration's, and `step` is where the method stands, which may be higher.
 """
 
-from dataclasses import replace
-
 from jax import Array
 
 from irjax._status import Cause
@@ -14,6 +12,7 @@ from irjax.methods._protocol import Context, Step, Verdict
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import fold_in
 from irjax_kernels.lanes import choose, masked, select
+from irjax_kernels.records import changed
 
 # Tuned. A variable has an effect from this many times the noise.
 _AUDIBLE = 10
@@ -36,7 +35,7 @@ def stay(context: Context, verdict: Array | Verdict = Verdict.WORKING) -> Step:
 
 def take_ending(checks: Checks, context: Context, step: Step, report: Report) -> Outcome:
     x, value = select(step.value < context.value, (step.x, step.value), (context.x, context.value))
-    here = replace(context, x=x, value=value)
+    here = changed(context, x=x, value=value)
     slight = restart.negligible(here, checks.fall(here)) + checks.restart.floor
     # What a method finds far up a wall must not excuse the supposed minimum.
     home = select(checks.at(Phase.RETURN), checks.report, report)
@@ -118,7 +117,7 @@ def unless_beaten(outcome: Outcome, context: Context) -> Outcome:
     (checks, step), best = outcome, context.best
     if best is None:
         return outcome
-    judged = replace(context, x=step.x, value=step.value)
+    judged = changed(context, x=step.x, value=step.value)
 
     def move(_: Outcome) -> Outcome:
         moved, step = go_on(checks, judged, *best)
@@ -187,7 +186,7 @@ def _follow_path(checks: Checks, context: Context, step: Step) -> Outcome:
         return kick(walking, context, target - context.x, Phase.LEAP), stay(context)
 
     def come_back() -> Outcome:
-        return go_on(checks, replace(context, x=step.x, value=step.value), context.x, context.value)
+        return go_on(checks, changed(context, x=step.x, value=step.value), context.x, context.value)
 
     def check() -> Outcome:
         judged = checks._replace(verdict=xp.asarray(step.verdict, xp.int32))

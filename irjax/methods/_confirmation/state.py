@@ -1,7 +1,6 @@
 """The state of the checks, and what a method reports to them."""
 
 import enum
-from dataclasses import replace
 from typing import NamedTuple
 
 from jax import Array
@@ -13,6 +12,7 @@ from irjax.methods._confirmation.sizing import Sizing, no_sizing
 from irjax.methods._protocol import Context, Verdict
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import possibly
+from irjax_kernels.records import changed, quick_to_change
 
 
 class Phase(enum.IntEnum):
@@ -27,6 +27,7 @@ class Phase(enum.IntEnum):
     OVERSHOOT = 6  # Evaluate a point beyond the minimum, on the line of the return.
 
 
+_DESCEND = int(Phase.DESCEND)  # NumPy compares slowly with an enum.
 AWAY = Phase.RETURN, Phase.LAND
 JUMPING = Phase.KICK, Phase.LEAP, Phase.OVERSHOOT
 POLLING = Phase.SIZE, *JUMPING
@@ -57,6 +58,7 @@ def no_news(context: Context) -> News:
     return News(restarted=xp.false, forgets=xp.false, jump=zero, change=zero)
 
 
+@quick_to_change
 class Checks(NamedTuple):
     phase: Array
     seed: Array
@@ -92,12 +94,14 @@ class Checks(NamedTuple):
     def sized(self, context: Context) -> Context:
         """`context` with the sizes that have been measured."""
         measured = xp.any(self.sizing.length > 0)
-        return replace(context, size=self.sizing.size(context)) if possibly(measured) else context
+        return changed(context, size=self.sizing.size(context)) if possibly(measured) else context
 
     def for_method(self, context: Context) -> Context:
         """What the method is told: after a kick, it stands elsewhere than the iteration does."""
+        if not possibly(self.phase != _DESCEND):
+            return changed(context, restarted=self.news.restarted)
         away = self.at(*AWAY)
-        return replace(
+        return changed(
             context,
             x=xp.where(away, self.restart.x, context.x),
             value=xp.where(away, self.restart.value, context.value),

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import ClassVar
 
@@ -25,6 +24,7 @@ from irjax.methods._protocol import Context, Step, Verdict
 from irjax.methods._stepper import Plan, Stepper
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, once
+from irjax_kernels.records import changed
 
 Taker = Callable[[EngineState, Trial, Design, Context], Outcome]
 
@@ -101,7 +101,7 @@ class Engine(Stepper):
             outcome = masked(state.at(phase), taken, outcome)
         state, event = outcome[0], once(outcome[1])
         over = ~xp.isin(event, Event.NONE)
-        here = replace(context, active=context.active & over)
+        here = changed(context, active=context.active & over)
         working = state, xp.int32(Verdict.WORKING)
         state, said = masked(over, lambda _: ending.decide(state, event, design, here), working)
         # To the iteration, a whole line search is one step.

@@ -8,6 +8,7 @@ from jax import Array
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import once
+from irjax_kernels.records import quick_to_change
 
 # Relative to each variable's size: the first step's radius, and the least after a jump.
 FIRST_RADIUS, RADIUS_AFTER_JUMP = 1.0, 0.3
@@ -64,6 +65,7 @@ class Trial(NamedTuple):
     below: Array  # Whether it is of a cheaper level.
 
 
+@quick_to_change
 class EngineState(NamedTuple):
     """Lengths are relative to the size of each variable."""
 

@@ -1,6 +1,5 @@
 """A survey: ask for its turns, read the model from them, and propose the next step."""
 
-from dataclasses import replace
 from typing import Any
 
 from jax import Array
@@ -14,6 +13,7 @@ from irjax.methods._engine.stencil import Stencil
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, once, possibly, select, when
+from irjax_kernels.records import changed
 
 # A Hessian is spoilt if it shows this many times the noise for which its stencil was made.
 _SURPRISE = 30
@@ -104,7 +104,7 @@ def take(state: EngineState, rows: Array, design: Design, context: Context) -> E
     state = state._replace(
         complete=xp.where(state.measures(Depth.NOTHING), state.complete, complete)
     )
-    here = replace(context, active=context.active & finished)
+    here = changed(context, active=context.active & finished)
     return choose(
         finished, lambda: _finish(state, made, rows, count > 0, design, here), lambda: following
     )
@@ -142,7 +142,7 @@ def _finish(
         state = state._replace(curvature=masked(plain, learn, state.curvature))
     sizes = context.active & state.measures(Depth.SIZES)
     if possibly(sizes):
-        state = sizing.take(state, made, evaluated, design, replace(context, active=sizes))
+        state = sizing.take(state, made, evaluated, design, changed(context, active=sizes))
     ready = context.active & state.at(Phase.SURVEY) & ~state.measures(Depth.SIZES)
     context = state.sized(context)
     if design.is_curved:
@@ -157,7 +157,7 @@ def _finish(
                 depth = xp.where(local.is_stale(state, context), Depth.FORWARD, Depth.NOTHING)
             again = state.surveying(depth)._replace(taken=xp.zeros_like(state.taken))
             state, ready = select(coarse, again, state), ready & ~coarse
-    here = replace(context, active=ready)
+    here = changed(context, active=ready)
     return (when if design.is_general else masked)(
         ready, lambda s: _propose(s, design, here), state
     )

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 from jax import Array
 
-from irjax.methods._nonsmooth.line_search import LineSearch, begin_line
+from irjax.methods._nonsmooth.line_search import LineSearch, begin_line, inside
 from irjax.methods._nonsmooth.state import NonsmoothState, Phase, fit_region, reach_limits
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.ellipsoid import extents
+from irjax_kernels.lanes import choose, possibly
 from irjax_kernels.least_norm import least_norm
 from irjax_kernels.linalg import dot, matmul, matvec, solve
 
@@ -45,7 +46,8 @@ def no_cuts(count: int, x: Array) -> Cuts:
 
 
 def cuts_through(points: Array, values: Array, gradients: Array, context: Context) -> Cuts:
-    gradients = xp.where((context.lower < context.upper)[None, :], gradients, 0)
+    if context.bounded:
+        gradients = xp.where((context.lower < context.upper)[None, :], gradients, 0)
     errors = context.value - values - xp.sum(gradients * (context.x[None, :] - points), axis=1)
     valid = xp.isfinite(errors) & xp.all(xp.isfinite(gradients), axis=1)
     return Cuts(xp.where(valid[:, None], gradients, 0), xp.where(valid, errors, xp.inf))
@@ -53,15 +55,16 @@ def cuts_through(points: Array, values: Array, gradients: Array, context: Contex
 
 def keep_inside(points: Array, margin: Array, context: Context) -> Array:
     """`points`, at least `margin` from the bounds of each variable that is not fixed."""
-    inside = xp.clip(points, (context.lower + margin)[None, :], (context.upper - margin)[None, :])
-    return xp.where((context.lower < context.upper)[None, :], inside, points)
+    kept = xp.clip(points, (context.lower + margin)[None, :], (context.upper - margin)[None, :])
+    return xp.where((context.lower < context.upper)[None, :], kept, points)
 
 
 def simplices(centres: Array, state: NonsmoothState, context: Context) -> Array:
     """The n + 1 vertices of a small copy of the region at each centre, all in one list."""
     dtype = centres.dtype
     edges = _spacing(state, context) * state.axes
-    centres = keep_inside(centres, xp.max(xp.abs(edges), axis=0), context)
+    if context.bounded:
+        centres = keep_inside(centres, xp.max(xp.abs(edges), axis=0), context)
     own, others = (
         xp.take(xp.asarray(a, dtype), state.attempt) for a in (_FIRST_VERTEX, _OTHER_VERTICES)
     )
@@ -93,6 +96,8 @@ def mend_simplices(state: NonsmoothState) -> tuple[NonsmoothState, Array]:
     """Ask again for failed vertices, where most of their simplex is sound. Says if it did."""
     width, n = state.points.shape
     failed = xp.isinf(state.known[:width]).reshape(-1, n + 1)
+    if not possibly(xp.any(failed.ravel())):
+        return state, xp.false
     failed &= 2 * xp.sum(failed, axis=1, keepdims=True) <= n + 1
     again = state.enter(Phase.SAMPLE, failed.ravel())._replace(attempt=state.attempt + 1)
     return again, xp.any(failed) & (again.attempt < len(_FIRST_VERTEX))
@@ -101,16 +106,18 @@ def mend_simplices(state: NonsmoothState) -> tuple[NonsmoothState, Array]:
 def take_scale(state: NonsmoothState, cuts: Cuts) -> NonsmoothState:
     """Note the slopes of new `cuts`, and let the first ones say how much f varies."""
     valid = xp.isfinite(cuts.errors)
-    # A geometric mean, since one cut from a steep place can outweigh all the others.
-    sizes = xp.sum(xp.abs(matmul(cuts.gradients, state.axes.T)), axis=1) / len(state.axes) ** 0.5
-    logs = xp.log(xp.where(sizes > 0, sizes, 1))
-    typical = xp.exp(xp.sum(logs) / xp.maximum(xp.sum(sizes > 0), 1).astype(logs.dtype))
-    variation = xp.where(
-        state.variation > 0, state.variation, xp.where(xp.any(sizes > 0), typical, 0)
-    )
+    variation = choose(state.variation > 0, lambda: state.variation, lambda: _typical(state, cuts))
     nearest = xp.argmin(xp.abs(cuts.errors))
     slopes = xp.where(xp.any(valid), xp.abs(cuts.gradients[nearest]), state.slopes)
     return state._replace(variation=variation, slopes=slopes)
+
+
+def _typical(state: NonsmoothState, cuts: Cuts) -> Array:
+    """A geometric mean, since one cut from a steep place can outweigh all the others."""
+    sizes = xp.sum(xp.abs(matmul(cuts.gradients, state.axes.T)), axis=1) / len(state.axes) ** 0.5
+    logs = xp.log(xp.where(sizes > 0, sizes, 1))
+    typical = xp.exp(xp.sum(logs) / xp.maximum(xp.sum(sizes > 0), 1).astype(logs.dtype))
+    return xp.where(xp.any(sizes > 0), typical, 0)
 
 
 def descend(state: NonsmoothState, cuts: Cuts, context: Context) -> tuple[NonsmoothState, Array]:
@@ -154,7 +161,7 @@ def _promise(least: Array, weights: Array, offsets: Array) -> Array:
 
 def _line(direction: Array, fall: Array, context: Context) -> LineSearch:
     x = context.x
-    moves = xp.any(xp.clip(x + direction, context.lower, context.upper) != x)
+    moves = xp.any(inside(x + direction, context) != x)
     return begin_line(x, context.value, direction, xp.where(moves, fall, 0), reach_limits(context))
 
 

@@ -1,7 +1,6 @@
 """The cycle that the nonsmooth methods share: sample a region, search a line, reshape it."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from typing import Any, ClassVar
 
 from jax import Array
@@ -10,7 +9,7 @@ from irjax._status import Cause
 from irjax.methods._confirmation.cycle import ConfirmedMethod
 from irjax.methods._confirmation.state import News, Report
 from irjax.methods._nonsmooth import rules, stationarity
-from irjax.methods._nonsmooth.line_search import begin_line, follow_line, line_at_rest
+from irjax.methods._nonsmooth.line_search import begin_line, follow_line, inside, line_at_rest
 from irjax.methods._nonsmooth.state import (
     NonsmoothState,
     Phase,
@@ -25,6 +24,7 @@ from irjax_kernels.ellipsoid import extents
 from irjax_kernels.lanes import choose, masked, select, when
 from irjax_kernels.linalg import diagonal_matrix
 from irjax_kernels.packed import Packed, pack
+from irjax_kernels.records import changed
 
 # Tuned. How much the region grows on a new level, and its least share of `radius` when renewed.
 _LEVEL_GROWTH, _LEAST_RENEWED = 2.0, 1e-3
@@ -130,7 +130,8 @@ class NonsmoothMethod(ConfirmedMethod):
     def _ask(self, stored: Stored, context: Context) -> tuple[Stored, Request]:
         state, close = stored.edit()
         line, sampling = state.line, state.at(Phase.SAMPLE)
-        rows, wanted = next_rows(state.pending, len(state.points))
+        pending = state.pending
+        rows, wanted = next_rows(pending, len(state.points))
         points = state.points
         for phases, make in (
             ([Phase.POLL], lambda _: stationarity.poll_points(line.start, rows, context)),
@@ -145,21 +146,19 @@ class NonsmoothMethod(ConfirmedMethod):
             context.active & sampling, lambda _: self._sample(stored.open(), context), points
         )
         # A sample keeps its rows, so that some can be asked for again.
-        wanted = xp.where(sampling, state.pending[: len(wanted)], wanted) & context.active
-        points = xp.where(xp.isfinite(points), points, context.x[None, :])
-        points = xp.where(wanted[:, None], points, state.points)
-        inside = xp.clip(points, context.lower[None, :], context.upper[None, :])
-        inside = xp.where(wanted[:, None], inside, context.x[None, :])
-        return close(state._replace(points=points)), Request(inside, wanted, context.level)
+        wanted = xp.where(sampling, pending[: len(wanted)], wanted) & context.active
+        points = xp.where(wanted[:, None], xp.finite_or(points, context.x[None, :]), state.points)
+        asked = xp.where(wanted[:, None], inside(points, context), context.x[None, :])
+        return close(state._replace(points=points)), Request(asked, wanted, context.level)
 
     def _tell(self, stored: Stored, context: Context, values: Array) -> tuple[Stored, Step]:
         state, close = stored.edit()
         heights = values[:, 0] if self.needs_gradients else values
         best, before, asked = xp.argmin(heights), context.value, state
-        found = xp.clip(state.points[best], context.lower, context.upper)
+        found = inside(state.points[best], context)
         x, value = select(heights[best] < before, (found, heights[best]), (context.x, before))
-        context = replace(context, x=x, value=value)
-        state = _collect(state, heights)._replace(verdict=xp.int32(Verdict.WORKING))
+        context = changed(context, x=x, value=value)
+        state = state._replace(known=_collect(state, heights), verdict=xp.int32(Verdict.WORKING))
         ready = context.active & ~xp.any(state.pending)
 
         def at(*phases: Phase) -> Array:
@@ -278,15 +277,14 @@ def _blank(state: NonsmoothState) -> NonsmoothState:
     return state._replace(known=xp.full_like(state.known, xp.inf))
 
 
-def _collect(state: NonsmoothState, heights: Array) -> NonsmoothState:
+def _collect(state: NonsmoothState, heights: Array) -> Array:
     def sample() -> Array:
         padded = xp.pad(heights, (0, len(state.known) - len(heights)))
         return xp.where(state.pending, padded, state.known)
 
-    known = choose(
+    return choose(
         state.at(Phase.SAMPLE), sample, lambda: collect(state.pending, state.known, heights)
     )
-    return state._replace(known=known)
 
 
 def _enlarge(state: NonsmoothState, context: Context) -> NonsmoothState:

@@ -27,7 +27,16 @@ class LineSearch(NamedTuple):
     tries: Array  # Used up by trials that were not a success.
 
     def point(self, length: Array, context: Context) -> Array:
-        return xp.clip(self.start + length * self.direction, context.lower, context.upper)
+        return inside(self.start + length * self.direction, context)
+
+
+def inside(points: Array, context: Context) -> Array:
+    """A point, or rows of points, moved inside the bounds."""
+    if not context.bounded:
+        return points
+    if points.ndim == 1:
+        return xp.clip(points, context.lower, context.upper)
+    return xp.clip(points, context.lower[None, :], context.upper[None, :])
 
 
 def line_at_rest(context: Context) -> LineSearch:

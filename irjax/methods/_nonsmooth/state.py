@@ -15,6 +15,7 @@ from irjax_kernels import arrays as xp
 from irjax_kernels.directions import fold_in
 from irjax_kernels.ellipsoid import confine
 from irjax_kernels.linalg import dot
+from irjax_kernels.records import quick_to_change
 
 # Tuned. How many times its scale a variable may turn out to be.
 _FARTHEST = 1e4
@@ -29,6 +30,7 @@ class Phase(enum.IntEnum):
     ESCAPE = 5  # Follow a poll that was lower.
 
 
+@quick_to_change
 class NonsmoothState(NamedTuple):
     seed: Array
     draws: Array
@@ -94,6 +96,8 @@ def first_reach(context: Context) -> Array:
 
 
 def _within_bounds(reach: Array, context: Context) -> Array:
+    if not context.bounded:
+        return reach
     # A fixed variable is treated as one that has no effect.
     width = context.upper - context.lower
     return xp.minimum(reach, xp.where(width > 0, width / 2, 1))
