@@ -5,11 +5,13 @@ from contextlib import nullcontext
 
 import jax
 
+from irjax._compiled.segments import is_cpu
 from irjax._host.control import read_control, read_devices
-from irjax._host.jobs import CompiledStudy, PythonSolves
+from irjax._host.jobs import CompiledStudy, Job, PythonSolves
 from irjax._host.lanes import LaneInputs, has_tracers
 from irjax._host.loop import run
-from irjax._host.processes import exchange, share_lanes
+from irjax._host.studies.few_lanes import FEW_LANES, FewLanes
+from irjax._host.studies.processes import exchange, share_lanes
 from irjax._ignored import warn_of_ignored
 from irjax._inputs.arguments import StudyArguments, takes
 from irjax._result import Result
@@ -35,7 +37,8 @@ def study(arguments: StudyArguments) -> Result:
         mesh: A `jax.sharding.Mesh` whose devices share the lanes. If it spans processes, each of
             them makes the same call and gets the whole result.
         block_size: The most lanes that a device evaluates at once, which memory follows. By
-            default 16 on a CPU and 256 elsewhere.
+            default 16 on a CPU and 256 elsewhere. Without it or a `mesh`, a CPU runs up to 16 lanes
+            as plain calls, which spares the seconds of compiling the solver.
 
     The other arguments are those of `minimize`. `max_cost` is for each lane, and `history` is 0
     unless given.
@@ -67,7 +70,14 @@ def study(arguments: StudyArguments) -> Result:
     if owners is not None and control.checkpoint is not None:
         path = f"{os.fspath(control.checkpoint)}.{jax.process_index()}"
         control = control._replace(checkpoint=path)
-    job = (CompiledStudy if arguments.jit else PythonSolves)(inputs, control)
+    job = _kind_of_job(arguments, inputs)(inputs, control)
     with nullcontext() if control.mesh is None else jax.set_mesh(control.mesh):
         results = run(job, None if owners is None else owners == jax.process_index())
     return job.present(results if owners is None else exchange(results, owners))
+
+
+def _kind_of_job(arguments: StudyArguments, inputs: LaneInputs) -> type[Job]:
+    if not arguments.jit:
+        return PythonSolves
+    is_free = arguments.mesh is None and arguments.block_size is None and is_cpu(None)
+    return FewLanes if is_free and max(map(len, inputs.groups())) <= FEW_LANES else CompiledStudy

@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 import jax
@@ -17,12 +17,12 @@ from irjax._constrained import Limits
 from irjax._core.report import structured
 from irjax._host.batch import Batch, HostBatch
 from irjax._host.control import RunControl
-from irjax._host.device_batch import DeviceBatch
 from irjax._host.evaluators.deadline import Deadline
 from irjax._host.evaluators.simulator import Simulator
 from irjax._host.gate import Gate, Wanted
 from irjax._host.lanes import LaneInputs
 from irjax._host.solver_run import CompiledRun, PythonRun
+from irjax._host.studies.device_batch import DeviceBatch
 from irjax._inputs.limits import SOMETIMES_BARE, finding_limits
 from irjax._inputs.trees import is_key, stack, take
 from irjax._result import Result
@@ -53,6 +53,10 @@ class Job(ABC):
     @abstractmethod
     def repeat(self, asked: list[Evaluation]) -> list[Evaluation]:
         """Evaluate outside any run, to check a checkpoint."""
+
+    def under_way(self) -> AbstractContextManager[Any]:
+        """Leaving it ends the evaluations that outlast a request."""
+        return nullcontext()
 
     def present(self, flat: Result) -> Result:
         """Flat results as the user gets them."""

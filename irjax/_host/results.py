@@ -70,7 +70,7 @@ class Results:
 
 def as_summary(results: Result) -> LaneSummary:
     reached = np.max((results.nfev > 0) * np.arange(results.nfev.shape[1]), axis=1)
-    value = np.where(np.isnan(results.fun), np.inf, results.fun)
+    value = np.where(np.isnan(np.asarray(results.fun)), np.inf, results.fun)
     best = np.where(results.nfev[:, -1] > 0, value, np.inf)
     if results._broken is not None:
         best = np.where(results._broken < 0, best, np.inf)

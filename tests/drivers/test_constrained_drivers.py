@@ -121,7 +121,9 @@ def test_a_solve_with_limits_cannot_be_differentiated():
 
 @pytest.mark.parametrize("jit", [False, True])
 def test_a_study_solves_each_lane_beside_one_that_always_fails(jit):
-    result = irjax.study(projection, X0, args=Each(np.append(np.nan, CAPACITIES)), jit=jit)
+    result = irjax.study(
+        projection, X0, args=Each(np.append(np.nan, CAPACITIES)), jit=jit, block_size=16
+    )
     assert_follows_capacities(jax.tree.map(lambda column: column[1:], result))
     assert result.status[0] == Status.ALL_FAILED and "or a limit" in result.message[0]
     assert np.isnan(flat(result.constraints)[0]).all() and result.best_lane == 3

@@ -249,3 +249,35 @@ def test_misuse_of_each_is_named():
         irjax.minimize(bowl, X0, args=(Each(CENTRES),), **OPTIONS)
     with pytest.raises(TypeError, match=r"vmap\(minimize\)"):
         jax.jit(lambda x0: irjax.study(bowl, x0))(X0)
+
+
+def test_a_few_lanes_are_plain_calls_and_compile_no_solver(monkeypatch):
+    def fun(x, level, centre, power):
+        return bowl(x, level, centre) ** {"flat": 2, "round": 1}[power], x - centre
+
+    monkeypatch.delattr("irjax._compiled.segments.segment")
+    centres, powers = CENTRES[:18], ["flat", "round"] * 9
+    options = {"levels": LEVELS, "has_aux": True, "history": 0}
+    result = irjax.study(fun, X0, args=(Each(centres), Each(powers)), **options)
+    np.testing.assert_allclose(result.x[1::2], centres[1::2] + 0.1 / 16, atol=1e-6)
+    for lane in (0, 17):
+        solo = irjax.minimize(fun, X0, args=(centres[lane], powers[lane]), **options)
+        assert_same(jax.tree.map(lambda a, i=lane: a[i], result), jax.device_get(solo))
+    for more in {"starts": 17}, {"starts": 2, "block_size": 16}:
+        with pytest.raises(AttributeError, match="segment"):
+            irjax.study(bowl, X0, args=(CENTRE,), bounds=BOX, **OPTIONS, **more)
+
+
+@pytest.mark.parametrize("blocks", [(None, None), (None, 2), (2, None)], ids=str)
+def test_a_few_lanes_retire_and_resume_wherever_they_began(blocks, tmp_path):
+    def lanes(**more):
+        starts, args = Each([[3.0, -3.0], [0.5, 0.5], [-2.0, 3.0]]), (CENTRE, np.float64(2))
+        return irjax.study(wells, starts, args=args, retire=True, **OPTIONS, **more)
+
+    path, whole = tmp_path / "study.jsonl", lanes()
+    assert whole.status.tolist() == [Status.RETIRED, Status.CONVERGED, Status.RETIRED]
+    first = lanes(checkpoint=path, block_size=blocks[0], callback=lambda r: r.nfev.sum() > 40)
+    assert np.all(first.status == Status.STOPPED)
+    resumed = lanes(checkpoint=path, block_size=blocks[1])
+    np.testing.assert_array_equal(resumed.x, whole.x)
+    np.testing.assert_array_equal(resumed.nfev, whole.nfev)

@@ -299,7 +299,7 @@ def test_it_exports_for_accelerators():
 def test_a_compiled_study_resumes_from_its_checkpoint(tmp_path):
     starts = irjax.Each(np.array([[0.3, 0.3, 1], [2, -1, 3]]))
     options = {"method": "regression", "max_cost": 150, "checkpoint": tmp_path / "run"}
-    first, again = (irjax.study(rough, starts, **options) for _ in range(2))
+    first, again = (irjax.study(rough, starts, block_size=16, **options) for _ in range(2))
     assert is_covered(first) and np.all(first.cost <= 150)
     np.testing.assert_array_equal(again.x_stderr, first.x_stderr)
 

@@ -128,7 +128,7 @@ def test_lanes_have_their_own_errors_and_their_own_levels():
     def solve(x_error):
         return irjax.minimize(objective, 0.0, x_error=x_error, **quick)
 
-    studied = irjax.study(objective, 0.0, x_error=Each(wanted), history=100, **quick)
+    studied = irjax.study(objective, 0.0, x_error=Each(wanted), history=100, block_size=16, **quick)
     for result in studied, jax.jit(jax.vmap(solve))(wanted):
         assert list(result.status) == [Status.CONVERGED, Status.CONVERGED, Status.INACCURATE]
         assert "at level 1024" in result.message[0] and not result.nfev[0, -1]

@@ -67,7 +67,7 @@ def test_a_half_finished_study_goes_on_in_every_lane(jit, tmp_path):
     path = copy("half_study", tmp_path)
     round_otherwise(path)
     least = [least_recorded(path, lane) for lane in range(3)]
-    result = problems.study(jit=jit, checkpoint=path)
+    result = problems.study(jit=jit, checkpoint=path, block_size=16)
     assert result.success.all() and np.all(result.fun <= least)
     np.testing.assert_allclose(result.x, ANSWERS, atol=1e-4)
     assert sorted(restart["lane"] for restart in records(path, "restart")) == [0, 1, 2]
