@@ -13,13 +13,14 @@ from irjax._host.loop import run
 from irjax._ignored import warn_of_ignored
 from irjax._inputs.arguments import MinimizeArguments, RunOptions, TuneArguments, takes
 from irjax._inputs.bounds import Bounds
-from irjax._inputs.numbers import read_number
+from irjax._inputs.numbers import read_count, read_number
 from irjax._inputs.search_space import SearchSpace
 from irjax._inputs.trees import inside_transformation
 from irjax._levels import Levels, as_levels
 from irjax._objectives.counts import counted_levels
 from irjax._objectives.training import Training
 from irjax._result import Result
+from irjax._warning import warn
 
 
 @takes(TuneArguments)
@@ -37,8 +38,10 @@ def tune(arguments: TuneArguments) -> Result:
             promoted. If your `fun` does that itself, pass `Levels(..., incremental=True)`.
         x0: A good guess, in the structure of `space`. It is evaluated at full precision first, so
             the result is never worse, and a third of the first points lie near it.
-        key: A JAX key or a seed. The same key gives the same search, in whichever order an
-            executor's values come. By default 0.
+        key: A JAX key or a seed. Without `workers`, the same key gives the same search, in
+            whichever order an executor's values come. By default 0.
+        workers: How many evaluations the `executor` runs at once. One that ends is then followed
+            by the next at once, and not at the end of a round, so the search depends on timing.
         mesh: A `jax.sharding.Mesh` of this process's devices, which share each round.
         block_size: How many points a device evaluates in one `vmap`. By default 16. A CPU
             evaluates what is left of a round singly.
@@ -68,13 +71,19 @@ def tune(arguments: TuneArguments) -> Result:
     space = SearchSpace(arguments.space, dtype)
     guess = None if arguments.x0 is None else space.read_guess(arguments.x0)
     solve = _as_solve(arguments, space)
+    workers = read_count(arguments.workers, "workers")
     control = read_devices(read_control(solve), arguments.jit, arguments.mesh, _block(arguments))
     if arguments.mesh is not None and arguments.mesh.is_multi_process:
         raise ValueError("`mesh` of `tune` must be of one process. Use `jax.local_devices()`.")
     warn_of_ignored(arguments)
+    if workers and workers > 1 and control.executor is None:
+        warn(
+            "`workers` has no effect on `tune` without an `executor`. Pass a pool of that size, "
+            "and `jit=False`. A JAX objective is evaluated in blocks of `block_size`."
+        )
     with jax.set_mesh(control.mesh) if control.mesh else nullcontext():
         inputs = SearchInputs(dataclasses.replace(solve, jit=False), space)
-        job = Tuning(inputs, control, guess, arguments.jit)
+        job = Tuning(inputs, control, guess, arguments.jit, workers)
         return job.present(run(job))
 
 

@@ -39,7 +39,8 @@ def run(job: Job, share: np.ndarray | None = None) -> Result:
                 if not len(lanes):
                     continue
                 batch = job.open(lanes, size)
-                ended = _drive(job, batch, results, progress)
+                with job.under_way():
+                    ended = _drive(job, batch, results, progress)
                 results.store(batch, closing=True)
                 if progress:
                     progress.show(batch.summaries(), batch.active, final=True)

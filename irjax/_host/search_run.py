@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import OrderedDict
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from irjax._core.report import flat_result
 from irjax._host.batch import Batch, HostBatch, HostRun
 from irjax._host.control import RunControl
 from irjax._host.evaluators.blocks import BlockSimulator
-from irjax._host.gate import Gate
+from irjax._host.evaluators.feed import Feed
+from irjax._host.gate import Gate, Wanted
 from irjax._host.jobs import PythonSolves
 from irjax._host.lanes import LaneInputs
 from irjax._host.pruning import LaneSummary
@@ -25,7 +27,9 @@ from irjax._inputs.trees import take
 from irjax._limit_text import columns
 from irjax._outputs import Outputs
 from irjax._result import Result
-from irjax._search.search import Found, Search
+from irjax._search.rounds import Rounds
+from irjax._search.search import Brief, Found, Search
+from irjax._search.stream import Stream
 from irjax._search.trials import FAILED, Rank, keys_of
 from irjax._search.violations import SIZING
 from irjax._status import Status
@@ -48,7 +52,7 @@ class SearchInputs(LaneInputs):
 
 
 class SearchRun(HostRun):
-    """A search, whose request is its open round."""
+    """A search, whose request is its open jobs."""
 
     def __init__(self, inputs: SearchInputs, search: Search) -> None:
         super().__init__(0)
@@ -61,6 +65,12 @@ class SearchRun(HostRun):
     def ask(self) -> list[Evaluation]:
         kind = Kind.VALUE if self._inputs.limits is None else Kind.ROW
         return [Evaluation(0, job.level, job.codes, kind=kind) for job in self._search.jobs]
+
+    def wanted(self, asked: Evaluation) -> Wanted:
+        """An evaluation that an earlier request may have started, with its place in this one."""
+        jobs = enumerate(self._search.jobs)
+        place = next(i for i, job in jobs if job.codes is asked.x and job.level == asked.level)
+        return Wanted(self, place, asked)
 
     def take(self, index: int, done: Evaluation, replayed: bool) -> None:
         self._search.take(index, done.f, self._found(done))
@@ -76,7 +86,8 @@ class SearchRun(HostRun):
 
     def tell(self) -> None:
         # Until the limits have their sizes, an earlier point may yet become the best.
-        if self._inputs.limits is None or len(self._search.trials.rows) >= SIZING:
+        is_sized = self._inputs.limits is None or len(self._search.trials.rows) >= SIZING
+        if is_sized and len(self._aux) > 1:
             self._drop_other_aux()
         self._search.go_on()
 
@@ -162,21 +173,44 @@ class Tuning(PythonSolves):
     saves_results = False
 
     def __init__(
-        self, inputs: SearchInputs, control: RunControl, guess: np.ndarray | None, compiled: bool
+        self,
+        inputs: SearchInputs,
+        control: RunControl,
+        guess: np.ndarray | None,
+        compiled: bool,
+        workers: int | None,
     ) -> None:
         super().__init__(inputs, control)
-        self._guess, self._release = guess, None
+        self._guess, self._release, self._workers, self._feed = guess, None, workers, None
         if compiled:
             self.simulator = BlockSimulator(inputs, inputs.space, control)
             self._release = self.simulator.release if self.simulator.continues else None
+        elif workers and control.executor is not None:
+            self._feed = Feed(self.simulator, control.executor, control.deadline, self._deliver)
 
     def open(self, lanes: np.ndarray, size: int) -> Batch:
         inputs, problem = self.inputs, self.inputs.first
         key = [0, 0] if problem.key is None else problem.key.tolist()
         levels, budget = problem.settings.levels, float(problem.max_cost)
-        search = Search(inputs.space, levels, budget, key, self._guess, self._release)
-        self._run = SearchRun(inputs, search)
+        brief = Brief(inputs.space, levels, budget, key, self._guess, self._release)
+        if self._feed and self._workers:
+            # Values come in another order each time, so there is no path to replay.
+            stream = Stream(brief, self._workers, self.control.deadline)
+            self._run = SearchRun(inputs, stream)
+            if not self._run.take_over(self.gate, 0, ended=False):
+                stream.plan()
+        else:
+            self._run = SearchRun(inputs, Rounds(brief))
         return HostBatch([self._run], self.gate, self.evaluate, self.control.style.keeps_aux)
+
+    def evaluate(self, missing: list[Wanted]) -> None:
+        if self._feed:
+            self._feed.evaluate([wanted.asked for wanted in missing])
+        else:
+            super().evaluate(missing)
+
+    def under_way(self) -> AbstractContextManager[Any]:
+        return self._feed.calls if self._feed else super().under_way()
 
     def repeat(self, asked: list[Evaluation]) -> list[Evaluation]:
         """A `vmap` rounds otherwise than a single call, and the file does not say which it was."""
@@ -196,3 +230,6 @@ class Tuning(PythonSolves):
         result, space = take(flat, 0), self.inputs.space
         x, table = space.unflatten(result.x), self._run.table(space)
         return dataclasses.replace(result, x=x, _evaluations=table)
+
+    def _deliver(self, asked: Evaluation, returned: Any, error: Exception | None) -> None:
+        self.gate.admit([self._run.wanted(asked)], [self.gate.read(asked, returned, error)])

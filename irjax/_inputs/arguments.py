@@ -110,6 +110,7 @@ class TuneArguments(RunOptions):
     x0: Any = None
     args: Any = ()
     key: Any = None
+    workers: int | None = None
     mesh: Mesh | None = None
     block_size: int | None = None
 

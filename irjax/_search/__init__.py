@@ -1,1 +1,1 @@
-"""The global search of `tune`. It asks for rounds of evaluations, and never makes one."""
+"""The global search of `tune`. It asks for evaluations, and never makes one."""

@@ -17,7 +17,7 @@ _LEAST_RATIO = 2.5
 _FIRST_POWER, _POWER = 0.85, 0.55
 _MOST_FOR_ONE = 64
 # Tuned. The share of a dearer rung that goes to new points, in case the cheap levels mislead.
-_NEW_SHARE = 0.5
+NEW_SHARE = 0.5
 # A cohort has this share of the cost so far, so that rounds grow with what is known, and this
 # range of evaluations at full precision.
 _GROWTH, _FINALISTS = 0.2, (2, 8)
@@ -42,17 +42,22 @@ def rungs(prices: list[Fraction]) -> list[int]:
     return used
 
 
+def rung_widths(prices: list[Fraction], first: bool) -> np.ndarray:
+    """The evaluations on each rung for one at full precision. The `first` cohort looks wider."""
+    power = _FIRST_POWER if first else _POWER
+    return np.minimum([float(prices[level]) ** -power for level in rungs(prices)], _MOST_FOR_ONE)
+
+
 def next_cohort(
     prices: list[Fraction], incremental: bool, planned: Fraction, free: Fraction
 ) -> list[Stage]:
     """A cohort that costs at most `free`, and all of it if the rest would be of little use."""
-    levels, power = rungs(prices), _POWER if planned else _FIRST_POWER
-    widths = np.minimum([float(prices[level]) ** -power for level in levels], _MOST_FOR_ONE)
+    levels, widths = rungs(prices), rung_widths(prices, first=not planned)
 
     def stage(below: int | None, level: int, count: int) -> Stage:
         if below is None:
             return Stage(below, level, 0, count, count * prices[level])
-        promoted = count - int(_NEW_SHARE * count)
+        promoted = count - int(NEW_SHARE * count)
         cost = count * prices[level] - incremental * promoted * prices[below]
         return Stage(below, level, promoted, count, cost)
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.stats import qmc
 
 from irjax._inputs.search_space import SearchSpace
-from irjax._search.scores import sample_of
+from irjax._search.scores import depths_of, sample_of
 from irjax._search.surrogate import Surrogate
-from irjax._search.trials import Trials
+from irjax._search.trials import Job, Trials
 
 # Tuned. The share of new points that ignore the surrogate, so that it cannot settle too early.
 _BLIND_SHARE = 0.2
@@ -22,6 +22,8 @@ _LEAST_MOVED = 0.15  # The least share of the variables in which a candidate dif
 _DESCENTS, _DESCENT_POINTS = 2, 256  # Of the parents, down the surrogate's mean.
 _REFIT_GROWTH = 1.25
 _MOST_LISTED = 4096  # A space of no more points is listed, so that none is missed.
+_MOST_ANTICIPATED = 128  # The surrogate's time grows with the cube of its rows.
+_LEAST_STOCK = 32
 
 
 class Proposer:
@@ -140,3 +142,32 @@ class Proposer:
 
     def _untried(self, points: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         return (codes for codes in points if self._trials.find(codes) is None)
+
+
+class StockedProposer(Proposer):
+    """Gives points one by one at next to no cost, since it learns only when it is told to."""
+
+    def __init__(self, space: SearchSpace, trials: Trials, random: np.random.Generator) -> None:
+        super().__init__(space, trials, random)
+        self._is_ready, self._drawn = False, 0
+        self._stock: list[np.ndarray] = []
+
+    def learn(self, under_way: list[Job]) -> None:
+        """Take in the evaluations that have ended, and allow for those that have not."""
+        self._seen, self._stock, self._drawn = 0, [], 0
+        self._is_ready = super()._has_learnt()
+        jobs = sorted(under_way, key=lambda job: -job.level)[:_MOST_ANTICIPATED]
+        if self._is_ready and jobs:
+            positions = self._space.positions(np.array([job.codes for job in jobs]))
+            depths = depths_of(self._trials)[[job.level for job in jobs]]
+            self._surrogate.anticipate(positions, depths)
+
+    def _has_learnt(self) -> bool:
+        return self._is_ready
+
+    def _most_promising(self, count: int) -> list[np.ndarray]:
+        if len(self._stock) < count:
+            self._drawn = max(count, _LEAST_STOCK, 2 * self._drawn)
+            self._stock = super()._most_promising(min(self._drawn, max(count, _FINALISTS // 4)))
+        chosen, self._stock = self._stock[:count], self._stock[count:]
+        return chosen

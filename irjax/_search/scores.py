@@ -31,10 +31,14 @@ def sample_of(trials: Trials, space: SearchSpace) -> Sample:
             values = penalised(values, trials.violations.expected(keys), shape.equalities > 0)
         scores = log_gaps(values)
     kept = _most_telling(levels, scores)
-    depths = np.log(np.array(trials.prices, float))
-    depths = depths / depths[0] if depths[0] else depths
-    positions = space.positions(np.array(trials.codes)[numbers[kept]])
+    positions, depths = space.positions(np.array(trials.codes)[numbers[kept]]), depths_of(trials)
     return Sample(positions, depths[levels[kept]], scores[kept] / (np.std(scores[kept]) or 1))
+
+
+def depths_of(trials: Trials) -> np.ndarray:
+    """Each level's, as in a `Sample`."""
+    depths = np.log(np.array(trials.prices, float))
+    return depths / depths[0] if depths[0] else depths
 
 
 def aligned(trials: np.ndarray, levels: np.ndarray, values: np.ndarray) -> np.ndarray:

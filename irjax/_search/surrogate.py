@@ -57,6 +57,12 @@ class Surrogate:
         self._sample, self._factor = sample, linalg.cholesky(covariance, lower=True)
         self._weights = linalg.cho_solve((self._factor, True), sample.scores)
 
+    def anticipate(self, positions: np.ndarray, depths: np.ndarray) -> None:
+        """Suppose that runs under way score as expected, so that no draw hopes for more there."""
+        scores = self._kernel(positions, depths, *self._sample[:2]) @ self._weights
+        parts = zip(self._sample, (positions, depths, scores), strict=True)
+        self.condition(Sample(*map(np.concatenate, parts)))
+
     def mean(self, positions: np.ndarray) -> np.ndarray:
         """The expected score of each point at full precision."""
         return self._kernel(positions, np.zeros(len(positions)), *self._sample[:2]) @ self._weights

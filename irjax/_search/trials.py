@@ -42,6 +42,7 @@ class Trials:
     Attributes:
         values: For each trial, its value by level. A failure is infinite.
         rows: The trial, the job and the value of each evaluation.
+        room: The length of a shortlist.
     """
 
     def __init__(self, levels: Levels, release: Release | None, dtype: np.dtype) -> None:
@@ -53,6 +54,7 @@ class Trials:
         self.prices = [Fraction(cost) / Fraction(levels.cost[-1]) for cost in levels.cost]
         self.top, self.spent = len(levels) - 1, Fraction(0)
         self.incremental, self._release = levels.incremental, release
+        self.room = SHORTLIST
         self._numbers: dict[bytes, int] = {}
         self._shortlists: list[dict[int, tuple[int, Rank, int]]] = [{} for _ in levels.values]
 
@@ -95,7 +97,7 @@ class Trials:
         waiting, trial = self._shortlists[job.level], self.number(job)
         if value < np.inf and job.level < self.top and job.phase != "refine":
             waiting[trial] = -round_, self.rank(trial, job.level, value), trial
-            if len(waiting) <= SHORTLIST:
+            if len(waiting) <= self.room:
                 return
             trial = max(waiting.values())[-1]
             del waiting[trial]

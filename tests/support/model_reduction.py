@@ -1,8 +1,10 @@
 """Simulators for other processes, in a file whose name ends like multiprocessing's pickler."""
 
+import os
 import threading
 import time
 import uuid
+from contextlib import suppress
 
 import numpy as np
 
@@ -97,3 +99,14 @@ def start_and_outlast(moment, mark):
     mark.touch()
     time.sleep(max(0, moment - time.time()))
     return mark.name
+
+
+def tune_and_mark(x, level, folder):
+    """Leaves a mark as it ends. After ten, one call kills its process if a fuse is laid."""
+    if len(list(folder.iterdir())) >= 10:
+        with suppress(FileNotFoundError):
+            folder.with_suffix(".fuse").unlink()
+            os._exit(1)
+    time.sleep(0.001 * level)
+    (folder / f"{x[0]!r} {level}").touch()
+    return (x[0] - 0.3) ** 2 + 1 / level

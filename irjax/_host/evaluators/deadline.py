@@ -16,7 +16,8 @@ class Deadline:
                 f"`max_time` must be a number of seconds, 0 or more, got {max_time!r}. "
                 "Leave it out for no limit."
             )
-        self._moment = math.inf if seconds is None else monotonic() + float(seconds)
+        self._began = monotonic()
+        self._moment = math.inf if seconds is None else self._began + float(seconds)
 
     @property
     def passed(self) -> bool:
@@ -25,3 +26,7 @@ class Deadline:
     @property
     def remaining(self) -> float:
         return self._moment - monotonic()
+
+    @property
+    def elapsed(self) -> float:
+        return monotonic() - self._began

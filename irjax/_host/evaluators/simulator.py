@@ -33,7 +33,7 @@ class Simulator:
         def take(*outcome: Any) -> None:
             quiet.run(deliver, *outcome)
 
-        tasks = [self._bind(one) for one in asked]
+        tasks = [self.task(one) for one in asked]
         with users_arithmetic():
             run_calls(tasks, self._control.executor, deadline, take)
 
@@ -43,7 +43,7 @@ class Simulator:
             self._objectives[lane] = fun, read_args(fun, args, self._levels)
         return self._objectives[lane]
 
-    def _bind(self, asked: Evaluation) -> Task:
+    def task(self, asked: Evaluation) -> Task:
         (fun, args), jac = self._objective(asked.lane), self._control.style.jac
         rest = level_and_args(self._levels, self._levels.values[asked.level], args)
         call = partial(fun, self._inputs.to_user(asked.x), *rest)
