@@ -1,12 +1,12 @@
 """`minimize`: one solve of an objective that returns a number."""
 
-from irjax._inputs.arguments import MinimizeArguments, takes
+from irjax._inputs.arguments import SolveArguments, takes
 from irjax._result import Result
 from irjax._solve import solve_one
 
 
-@takes(MinimizeArguments)
-def minimize(arguments: MinimizeArguments) -> Result:
+@takes(SolveArguments)
+def minimize(arguments: SolveArguments) -> Result:
     """Minimise `fun`, with or without derivatives, raising its precision only when that pays.
 
     A plain call runs the solver on the host and compiles only `fun`. Inside `jax.jit`, `jax.vmap`,
@@ -32,7 +32,8 @@ def minimize(arguments: MinimizeArguments) -> Result:
             `"gradient-sampling"` or `"regression"`, in any letter case; or an instance from
             `irjax.methods`. In a plain call the default gives way to the regression if equal
             points give different values.
-        max_cost: The budget in full-precision evaluations, never exceeded. By default 500(n + 1).
+        max_cost: The budget in full-precision evaluations, never exceeded. By default 500(n + 1),
+            or with `workers` 500 full requests if that is more.
         max_time: Seconds after which a plain call starts no more evaluations, and returns its
             result so far with the status `STOPPED`.
         tol: The run has converged once steps at full precision fall below it, relative to the
@@ -56,6 +57,9 @@ def minimize(arguments: MinimizeArguments) -> Result:
         alpha: The coefficient of the descent condition, in the units of `fun`.
         trial_level: A function from a `solver.LevelChoice` to the index of the level to try.
         history: How many iterations `Result.history` keeps.
+        workers: How many evaluations take no longer than one: the size of `executor`, or for a JAX
+            objective the width of a `vmap` on your accelerator. Requests are then filled with the
+            points that are likely to be wanted next, which costs more and waits less.
         batch_size: The most points in one `vmap`, where memory is short. By default all.
         executor: With `jit=False`, evaluates the points of a request side by side.
         on_error: With `jit=False`, `"raise"` passes on an exception from `fun`, and `"fail"`

@@ -63,7 +63,8 @@ def describe_settings(problems: Problem, chosen: list[Settings], fun: Any, *swit
     own = list(_outline(fun)) if not jax.tree_util.all_leaves([fun]) else None
     options = (problems.tol, problems.alpha, problems.key, levels.cost, levels.error)
     wanted = () if problems.x_error is None else (problems.x_error,)
-    return _digest((parts, options, switches, own, *wanted))
+    workers = () if problems.settings.workers == 1 else ("workers", problems.settings.workers)
+    return _digest((parts, options, switches, own, *wanted, *workers))
 
 
 def describe_options(problems: Problem, chosen: list[Settings]) -> dict[str, str]:

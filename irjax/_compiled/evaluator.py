@@ -133,6 +133,31 @@ class Evaluator:
             negligible = self._beside(error, points)
         return Answer(values, reused, negligible), drawn
 
+    def answer_wave(
+        self, space: Space, query: Query, cached: SampleCache | None, level: Array, due: Array
+    ) -> tuple[Array, SampleCache | None]:
+        """All the rows of a wave as one `vmap`, and the samples of the first."""
+        derived = query.plan.derivative if self._on_request else xp.false
+        ask, points, sampling = (
+            _Ask(space, level, derived, cached),
+            query.points,
+            self.objective.sampling,
+        )
+        if cached is None or sampling is None:
+            return self._batch(ask, points, due), None
+
+        def evaluate(index: Any) -> tuple[Array, Any]:
+            empty = vary(jax.tree.map(_zeros_like, cached.tally), flats)
+            rows, first = self._each(*self._at(sampling.extensions, index, flats), flats, empty)
+            return self._fitted(rows, points), first
+
+        flats, plain = space.rows_to_flat(points), due & ~derived
+        rows, tally = self._on_level(
+            level, plain, evaluate, (self._blank(points), cached.tally), points
+        )
+        drawn = select(plain, SampleCache(points[0], level, tally), cached)
+        return self._with_derivatives(ask, points, due, rows), drawn
+
     def _row_by_row(self, ask: _Ask, points: Array, pending: Array, values: Array) -> Any:
         """Add the `pending` rows to `values`, so that no other row is paid for."""
 
@@ -189,12 +214,15 @@ class Evaluator:
             return self._fitted(self._each(*self._at(programs, index, flats), flats), points)
 
         flats = ask.space.rows_to_flat(points)
-        blank = xp.full_like(points, xp.inf, shape=())
-        blank = xp.namespace(points).broadcast_to(blank, (len(points), *self._shape))
+        blank = self._blank(points)
         rows = self._on_level(ask.level, due & ~ask.derived, evaluate, blank, points)
         if self._gradients:
             return xp.concatenate([rows[:, :1], ask.space.pull_back(points, rows[:, 1:])], axis=1)
         return self._with_derivatives(ask, points, due, rows)
+
+    def _blank(self, points: Array) -> Any:
+        blank = xp.full_like(points, xp.inf, shape=())
+        return xp.namespace(points).broadcast_to(blank, (len(points), *self._shape))
 
     def _with_derivatives(self, ask: _Ask, points: Array, due: Array, plain: Array) -> Array:
         """The `plain` rows, or in the lanes that want them, rows with derivatives."""
@@ -239,10 +267,12 @@ class Evaluator:
             return programs[0], self.objective.arrays, vary(xp.asarray(level, xp.int32), like)
         return programs[int(level) if len(programs) > 1 else 0], self.objective.arrays, None
 
-    def _each(self, program: Traced, arrays: list[Any], index: Any, flats: Array) -> Array:
+    def _each(
+        self, program: Traced, arrays: list[Any], index: Any, flats: Array, *tally: Any
+    ) -> Any:
         traits = self.objective.traits
         size = traits.batch_size or max(1, _MOST_AT_ONCE // max(1, traits.most_residuals))
-        return _run_rows(program, arrays, index, flats, _Limit(size))
+        return _run_rows(program, arrays, index, flats, _Limit(size), *tally)
 
     def _fitted(self, values: Array, like: Array) -> Any:
         """`values` beside the solver, their rows filled up to its length."""
@@ -270,16 +300,22 @@ class _Limit:
 
 
 @cached_jit
-def _run_rows(program: Traced, arrays: list[Any], index: Any, flats: Array, limit: _Limit) -> Array:
-    def row(flat: Array) -> Array:
-        output = program(arrays, index, flat)
-        return output[0] if isinstance(output, tuple) else output
+def _run_rows(
+    program: Traced, arrays: list[Any], index: Any, flats: Array, limit: _Limit, *tally: Any
+) -> Any:
+    """A program that extends a `tally` also gives that of the first row."""
+
+    def row(flat: Array) -> Any:
+        output = program(arrays, index, flat, *tally)
+        return output[0] if isinstance(output, tuple) and not tally else output
 
     if len(flats) == 1:
         return row(flats[0])[None]
     if limit.batch_size >= len(flats):
-        return jax.vmap(row)(flats)
-    return lax.map(row, flats, batch_size=limit.batch_size if limit.batch_size > 1 else None)
+        rows = jax.vmap(row)(flats)
+    else:
+        rows = lax.map(row, flats, batch_size=limit.batch_size if limit.batch_size > 1 else None)
+    return (rows[0], jax.tree.map(lambda leaf: leaf[0], rows[1])) if tally else rows
 
 
 def _zeros_like(leaf: Array) -> Array:

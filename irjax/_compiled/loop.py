@@ -12,16 +12,24 @@ from jax import Array
 from irjax._compiled.error_bars import assess_if_due, with_error_bars, with_standard_errors
 from irjax._compiled.evaluator import Evaluator, SampleCache
 from irjax._compiled.objective import TracedObjective
-from irjax._core.iteration import take_step, take_survey
+from irjax._core.iteration import Answer, take_step, take_survey
 from irjax._core.problem import Problem, start, with_capacity
-from irjax._core.queries import next_plan, point_query, request_query, survey_query
+from irjax._core.queries import (
+    Query,
+    next_plan,
+    next_query,
+    point_query,
+    request_query,
+    survey_query,
+)
 from irjax._core.report import flat_result
 from irjax._core.state import State
+from irjax._core.waves import wave as waves
 from irjax._result import Result
 from irjax._tracing.cache import cached_jit
 from irjax.methods._stepper import Plan
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import any_lane, if_any, least_lane, loop, select, vary, when
+from irjax_kernels.lanes import any_lane, if_any, least_lane, loop, masked, select, vary, when
 from irjax_kernels.packed import Packed, pack
 
 Carry = tuple[State, SampleCache | None]
@@ -35,12 +43,15 @@ def run(
 ) -> Carry:
     """Serve queries while the solver is running and `go_on` holds."""
 
+    has_waves = carry[0].memo is not None
+
     def waiting(state: State) -> Array:
         return state.running & go_on(state)
 
     def one_pass(carry: _Stacked) -> _Stacked:
-        state, close = carry[0].edit()
-        state, cached = _serve_step(evaluator, (state, carry[1]), waiting(state))
+        packed, ahead = _serve_wave(evaluator, carry, waiting) if has_waves else carry
+        state, close = packed.edit()
+        state, cached = _serve_step(evaluator, (state, carry[1]), ahead, waiting(state))
         state = assess_if_due(evaluator, state, cached)
         if not state.settings.stepwise:
             return close(state), cached
@@ -65,13 +76,46 @@ def keep_samples(carry: Carry, drawn: SampleCache | None, served: Array) -> Carr
     return state, select(served & xp.all(drawn.x == state.current.x) & ~fewer, drawn, cached)
 
 
-def _serve_step(evaluator: Evaluator, carry: Carry, waiting: Array) -> Carry:
+def _serve_wave(
+    evaluator: Evaluator, carry: _Stacked, waiting: Callable[[State], Array]
+) -> _Stacked:
+    """Gives the samples of its first point in place of those that are kept."""
+    plan = next_plan(state := carry[0].open())
+    level, first = _first_queue(plan, waiting(state))
+
+    def serve(carry: _Stacked, served: Array) -> _Stacked:
+        state, close = carry[0].edit()
+        wave, due = waves.next_wave(state, next_query(state), whole=True)
+        rows, drawn = evaluator.answer_wave(state.space, wave.query, carry[1], level, served & due)
+        state = masked(served & ~due, waves.go_without, state)
+        return close(waves.take_wave(state, wave, rows, served & due)), drawn
+
+    return if_any(first & waves.may_be_due(state) & (plan.count > 0), serve, carry)
+
+
+def _answer(
+    evaluator: Evaluator, carry: Carry, query: Query, level: Array, served: Array
+) -> tuple[State, Answer, SampleCache | None, Array]:
+    """Also says which lanes are still `served`, and need not wait for a wave."""
+    state, cached = carry
+    if state.memo is not None:
+        served &= ~(waves.may_be_due(state) & xp.any(waves.lacks(state, query)))
+    rest = waves.unanswered(state, query, whole=True)
+    answer, drawn = evaluator.answer(state.space, rest, cached, level, served)
+    return *waves.recall(state, query, rest, answer, served), drawn, served
+
+
+def _serve_step(
+    evaluator: Evaluator, carry: Carry, ahead: SampleCache | None, waiting: Array
+) -> Carry:
     state, cached = carry
     plan = next_plan(state)
     level, first = _first_queue(plan, waiting)
     served = first & ~plan.surveying
     query = (point_query if state.settings.stepwise else request_query)(state, plan)
-    answer, drawn = evaluator.answer(state.space, query, cached, level, served)
+    state, answer, drawn, served = _answer(evaluator, carry, query, level, served)
+    if answer.recalled is not None:
+        drawn = select(answer.recalled > 0, ahead, drawn)
     return keep_samples((take_step(state, query, answer, served), cached), drawn, served)
 
 
@@ -84,7 +128,7 @@ def _serve_survey(
     def survey(packed: Packed[State], served: Array) -> Packed[State]:
         state, close = packed.edit()
         query = survey_query(state, plan)
-        answer, _ = evaluator.answer(state.space, query, carry[1], level, served)
+        state, answer, _, served = _answer(evaluator, (state, carry[1]), query, level, served)
         return close(take_survey(state, query, answer, served))
 
     return if_any(first & plan.surveying, survey, carry[0])

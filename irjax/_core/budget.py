@@ -18,10 +18,20 @@ _LEAST_GRADIENTS = 1.5
 _MAX_IDLE = 100
 
 
-def charge(state: State, query: Query, reused_level: Array | None) -> State:
-    """Count the query. The samples of `reused_level`, if not -1, were not drawn again."""
+def charge(
+    state: State, query: Query, reused_level: Array | None, recalled: Array | None = None
+) -> State:
+    """Count the query, but for the rows that were `recalled` from a wave.
+
+    The samples of `reused_level`, if not -1, were not drawn again.
+    """
     running, reused = state.running, state.reused
     plan = query.plan._replace(count=xp.where(running, query.plan.count, 0))
+    asked = plan.count
+    if recalled is not None:
+        plan = plan._replace(count=xp.where(running, asked - recalled, 0))
+    if state.memo is not None:
+        state = state._replace(memo=state.memo._replace(waited=state.effort + _time(state, plan)))
     if state.settings.levels.incremental:
         continued = _continued_level(state, query)
         reused_level = continued if reused_level is None else xp.maximum(reused_level, continued)
@@ -29,7 +39,7 @@ def charge(state: State, query: Query, reused_level: Array | None) -> State:
         reused = reused + _at_level(state, reused_level, running.astype(xp.int32))
     nfev = state.nfev + _at_level(state, plan.level, plan.count)
     state = state.with_counts(nfev, _njev_after(state, plan), reused)
-    state = state._replace(idle=xp.where(plan.count > 0, 0, state.idle + running.astype(xp.int32)))
+    state = state._replace(idle=xp.where(asked > 0, 0, state.idle + running.astype(xp.int32)))
     return masked(running & (state.idle > _MAX_IDLE), lambda s: s.finish(Status.STALLED), state)
 
 
@@ -60,7 +70,7 @@ def is_check_due(state: State) -> Array:
         return state.current.level == state.top
     level = xp.where(state.at(Stage.FALLBACK), state.restored.level + 1, state.restored.level)
     work = _WORK_PER_CHECK * state.settings.outputs.least_price * xp.look_up(state.prices, level)
-    return (state.current.level == state.top) | (state.cost >= state.checked_cost + work)
+    return (state.current.level == state.top) | (state.effort >= state.checked_cost + work)
 
 
 def level_budget(state: State) -> Array:
@@ -74,6 +84,14 @@ def level_budget(state: State) -> Array:
         affordable &= xp.arange(len(affordable)) <= state.top
     above = xp.count(affordable & (xp.arange(len(affordable)) > state.current.level))
     return xp.where(above > 0, state.cost + left / (2 * above + 1).astype(left.dtype), xp.inf)
+
+
+def _time(state: State, plan: Plan) -> Array:
+    """That workers take for `plan`, in evaluations at full precision."""
+    waves = -(-plan.count // state.settings.workers)
+    plan, none = plan._replace(count=waves), xp.zeros_like(state.njev)
+    derived = _njev_after(state._replace(njev=none), plan)
+    return state.cost_of(_at_level(state, plan.level, waves), derived)
 
 
 def _continued_level(state: State, query: Query) -> Array:

@@ -24,11 +24,13 @@ class Answer(NamedTuple):
             rows of `Outputs`, in the user's units, for a method that reads those.
         reused: For a sampled objective, the level whose samples were not drawn again, or -1.
         negligible: For a sampled objective, the decrease that is not worth pursuing.
+        recalled: With workers, how many of the values a wave has paid for.
     """
 
     values: Any
     reused: Array | None = None
     negligible: Array | None = None
+    recalled: Array | None = None
 
 
 def iterate(state: State, values: Array, negligible: Array | None) -> State:
@@ -62,9 +64,9 @@ def take_step(state: State, query: Query, answer: Answer, served: Array) -> Stat
     """`advance` for a query that may move the point, which is any but a survey."""
     waiting, state = state.stage, _set_aside(state, ~served)
     state = choose_unit(state, answer.values[0])
-    values = _in_solver_units(state, query, answer.values)
+    values = in_solver_units(state, query, answer.values)
     negligible = None if answer.negligible is None else from_user_value(state, answer.negligible)
-    state = _book(records.keep_lowest(state, query, values), query, values, answer.reused)
+    state = _book(records.keep_lowest(state, query, values), query, values, answer)
     state = masked(state.at(Stage.FINAL), lambda s: s.go_to(Stage.DONE), state)
     state = masked(state.at(Stage.OVER_BUDGET), budget.wind_up, state)
     state = iterate(state, _or_infinity(values), negligible)
@@ -77,8 +79,8 @@ def take_survey(state: State, query: Query, answer: Answer, served: Array) -> St
     # A survey that wants no point has only infinities, which the host does not store.
     values, evaluated = answer.values, possibly(query.plan.count > 0)
     if evaluated:
-        values = _in_solver_units(state, query, values)
-    state = _book(state, query, values, answer.reused)
+        values = in_solver_units(state, query, values)
+    state = _book(state, query, values, answer)
     values = _or_infinity(values) if evaluated else values
     take, context = state.settings.stepper._take_survey, state.context(served)
     own = masked(served, lambda s: take(s, context, values), state.method_state)
@@ -93,8 +95,9 @@ def _set_aside(state: State, lanes: Array) -> State:
     return state.go_to_where(lanes, Stage.DONE)
 
 
-def _book(state: State, query: Query, values: Array, reused: Array | None) -> State:
-    return records.keep_best(budget.charge(state, query, reused), query, values)
+def _book(state: State, query: Query, values: Array, answer: Answer) -> State:
+    state = budget.charge(state, query, answer.reused, answer.recalled)
+    return records.keep_best(state, query, values)
 
 
 def _or_infinity(values: Array) -> Array:
@@ -115,7 +118,7 @@ def _plan_within_budget(state: State) -> State:
     return state.go_to_where(over, Stage.OVER_BUDGET)
 
 
-def _in_solver_units(state: State, query: Query, rows: Array) -> Array:
+def in_solver_units(state: State, query: Query, rows: Array) -> Array:
     """A row that was not wanted counts as failed."""
     outputs, points, rows = state.settings.outputs, query.points, in_unit(state, rows)
     rows = _infinite_unless(query.wanted if rows.ndim == 1 else query.wanted[:, None], rows)

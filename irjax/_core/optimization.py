@@ -113,7 +113,7 @@ def _go_to_trial_level(state: State) -> State:
         best_checked=restored.as_incumbent(),
         checked_trial_value=iterate.value,
         checked_responses=iterate.responses,
-        checked_cost=state.cost,
+        checked_cost=state.effort,
     )
     elsewhere = xp.where(trial == restored.level, Stage.FALLBACK, Stage.ENTER)
     state = state.move_to(select(stays, iterate, restored))
@@ -221,7 +221,7 @@ def _take_check_value(state: State, found: Incumbent) -> State:
         best_checked=select(lower, found._replace(x=point.x), best),
         checked_trial_value=point.value,
         checked_responses=point.responses,
-        checked_cost=state.cost,
+        checked_cost=state.effort,
     )
     otherwise = xp.where(confirmed & ~state.exhausted, Stage.TRIAL, Stage.RETREAT)
     return state.go_to(xp.where(confirmed & descent(state) & merit(state), Stage.CLOSE, otherwise))
@@ -233,7 +233,7 @@ def _fall_back(state: State) -> State:
     state = masked(climbs, lambda s: s._replace(trial_level=above), state)
     state = state.move_to(state.best_checked.on(state.restored.level))
     following = xp.where(climbs, Stage.ENTER, Stage.FALLBACK)
-    return state._replace(checked_cost=state.cost).go_to(following)
+    return state._replace(checked_cost=state.effort).go_to(following)
 
 
 def _close(state: State) -> State:

@@ -10,12 +10,12 @@ from irjax._constrained import Limits
 from irjax._core.kinds.residual_unit import with_ordinary_loss_scale
 from irjax._core.state import Settings, State, initial_state
 from irjax._core.trial_level import stay_until_exhausted
-from irjax._inputs.arguments import InitArguments, MinimizeArguments, SolverOptions
+from irjax._inputs.arguments import InitArguments, MinimizeArguments, SolveArguments, SolverOptions
 from irjax._inputs.bounds import read_bounds
 from irjax._inputs.constraints import read_constraints
 from irjax._inputs.labels import by_label
 from irjax._inputs.layout import Layout, read_start
-from irjax._inputs.numbers import read_key, read_number, read_scale, read_x_error
+from irjax._inputs.numbers import read_count, read_key, read_number, read_scale, read_x_error
 from irjax._inputs.outputs import read_outputs, read_told_outputs
 from irjax._inputs.space import create_space
 from irjax._levels import as_levels
@@ -31,7 +31,7 @@ from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import is_traced, masked
 
 _DEFAULT_TOL = {"float32": 1e-4, "float64": 1e-5}
-_DEFAULT_GRADIENTS = 500  # The default budget, in n + 1 evaluations.
+_DEFAULT_GRADIENTS = 500  # The default budget, in n + 1 evaluations, or in waves.
 # With gradients n can be so large that a whole default history would outweigh the solver.
 _HISTORY_ENTRIES, _LEAST_HISTORY = 200_000, 5
 # A sampling error takes n² evaluations, which beyond this would leave too few samples for each.
@@ -86,11 +86,13 @@ def read_problem(
     if x_error is not None and on_host and not settings.top and may_regress(options, settings, n):
         # Nothing else could tell the error.
         settings = dataclasses.replace(settings, method=regression.Regression())
+    settings = dataclasses.replace(settings, workers=read_workers(options))
     if x_error is not None:
         _check_error_can_be_judged(settings, isinstance(fun, SampledObjective) and not on_host, n)
     lower, upper, log = read_bounds(options.bounds, layout, x0, outputs.fits)
     if log is not None and not is_traced((flat, lower, log)):
         _check_positive_start(np.maximum(flat, lower)[log])
+    step = max(n + 1, settings.room(n))
     return Problem(
         settings,
         layout,
@@ -100,7 +102,7 @@ def read_problem(
         log,
         scale=read_scale(by_label(options.scale, x0, "scale"), layout),
         tol=read_number(options.tol, "tol", _DEFAULT_TOL[dtype.name], dtype, zero=True),
-        max_cost=read_number(options.max_cost, "max_cost", _DEFAULT_GRADIENTS * (n + 1), dtype),
+        max_cost=read_number(options.max_cost, "max_cost", _DEFAULT_GRADIENTS * step, dtype),
         alpha=read_number(options.alpha, "alpha", np.nan, dtype),
         key=read_key(options.key),
         x_error=x_error,
@@ -155,6 +157,19 @@ def with_limits(problem: Problem, limits: Limits) -> Problem:
     method = WithLimits(outputs)
     method.width(problem.layout.size)
     return problem._replace(settings=dataclasses.replace(settings, outputs=outputs, method=method))
+
+
+def read_workers(options: SolverOptions) -> int:
+    """Plain Python without an executor makes one call at a time, so guesses would only delay it."""
+    if not isinstance(options, SolveArguments):
+        return 1
+    if callable(options.workers):
+        raise TypeError(
+            "`workers` must be a number, not a map. Pass the pool as `executor`, and its size as "
+            "`workers`."
+        )
+    workers = read_count(options.workers, "workers") or 1
+    return workers if options.jit or options.executor is not None else 1
 
 
 def _read_outputs(options: SolverOptions, n: int) -> Outputs:

@@ -88,6 +88,13 @@ def request_query(state: State, plan: Plan) -> Query:
     return Query(plan, points, wanted)
 
 
+def opens_level(state: State) -> Array:
+    """Whether the method will start from the iteration's own point, and so want its gradient."""
+    first = state.at(Stage.RESTORE) & (state.exhausted | ~xp.isfinite(state.iterate.value))
+    last_check = state.at(Stage.CHECK) & state.exhausted
+    return first | last_check | state.at(Stage.ENTER)
+
+
 def _plan_of_method(state: State) -> Plan:
     if state.plan is not None:
         return state.plan
@@ -103,19 +110,14 @@ def _own_plan(state: State) -> Plan:
     level = xp.where(state.at(Stage.ENTER), state.trial_level, state.restored.level)
     level = xp.where(state.at(Stage.FINAL), state.top, level)
     outputs = state.settings.outputs
-    derivative = _opens_level(state) if outputs.jac and not outputs.fits else xp.false
+    derivative = xp.false
+    if outputs.jac and not outputs.fits:
+        derivative = opens_level(state) & calls.uses_derivatives(state.method_state)
     return Plan(xp.false, count, level, derivative, xp.false)
 
 
 def _own_point(state: State) -> Array:
     return xp.where(state.at(Stage.RESTORE), state.restored.x, state.current.x)
-
-
-def _opens_level(state: State) -> Array:
-    """Whether the method will start from this point, and would next ask for its gradient."""
-    first = state.at(Stage.RESTORE) & (state.exhausted | ~xp.isfinite(state.iterate.value))
-    last_check = state.at(Stage.CHECK) & state.exhausted
-    return (first | last_check | state.at(Stage.ENTER)) & calls.uses_derivatives(state.method_state)
 
 
 def _alone(x: Array, plan: Plan, width: int) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from irjax._core.accuracy.state import Accuracy
 from irjax._core.ring import Ring, empty_ring
 from irjax._core.stages import Stage
+from irjax._core.waves.memo import Memo
 from irjax._inputs.constraints import Constraints, flat_constraints
 from irjax._inputs.space import Space
 from irjax._levels import Levels, error_profile, prices, restoration_ratio
@@ -23,7 +24,7 @@ from irjax.methods import _calls as calls
 from irjax.methods._penalty import Penalty
 from irjax.methods._protocol import Context, Method, Noisy, Request, single_request
 from irjax.methods._registry import is_built_in
-from irjax.methods._stepper import Plan, Stepper
+from irjax.methods._stepper import MOST_WAVES, Plan, Stepper
 from irjax.methods._with_rows import GaussNewton
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import once, possibly
@@ -31,6 +32,7 @@ from irjax_kernels.records import changed, filled, quick_to_change
 
 _INITIAL_THETA = 0.9  # Theory allows any value in (0, 1).
 _LONG_STEPS = 2  # Tuned. How many show at first that the way is long.
+_FOR_GUESSES = 0.5  # The share of `max_cost` after which nothing is guessed.
 _DONE = int(Stage.DONE)
 
 
@@ -68,6 +70,7 @@ class Settings:
     revision: Any = None  # What the user's functions among these compute now.
     bounded: bool = True  # Whether the call has `bounds`.
     has_x_error: bool = False
+    workers: int = 1
 
     @cached_property
     def top(self) -> int:
@@ -86,6 +89,10 @@ class Settings:
     def stepper(self) -> Stepper:
         assert isinstance(self.method, Stepper)
         return self.method
+
+    def room(self, n: int) -> int:
+        """The most points in a wave, which is 1 if there are no waves."""
+        return self.stepper._room(n, self.workers) if self.stepwise and self.workers > 1 else 1
 
     def answer_shape(self, n: int) -> tuple[int, ...]:
         """The shape of what the solver takes for one point."""
@@ -163,7 +170,7 @@ class State(NamedTuple):
     best: Incumbent  # At full precision.
     lowest: tuple[Array, Array] | None  # For a method that reads rows: see `Context`.
     checked_trial_value: Array  # The value on the trial level at the last check.
-    checked_cost: Array  # The cost then.
+    checked_cost: Array  # The effort then.
     trial_level: Array
 
     theta: Array
@@ -187,6 +194,7 @@ class State(NamedTuple):
     accuracy: Accuracy | None = None
     x_error: Array | None = None  # In place of `accuracy`, for a method that measures its own.
     checked_responses: Array | None = None  # With limits, those of `checked_trial_value`.
+    memo: Memo | None = None  # With workers.
 
     @property
     def running(self) -> Array:
@@ -212,6 +220,18 @@ class State(NamedTuple):
     def descending(self) -> Array:
         """Whether the method has the next turn."""
         return self.at(Stage.TRIAL, Stage.FALLBACK)
+
+    @property
+    def effort(self) -> Array:
+        """What the run economises on: its cost, or with workers its waiting."""
+        return self.cost if self.memo is None else self.memo.waited
+
+    @property
+    def can_guess(self) -> Array:
+        """Whether the budget has room for guesses. What is left near its end goes to steps."""
+        price = self.settings.outputs.price * xp.look_up(self.prices, self.current.level)
+        allowance = xp.minimum(self.level_budget, _FOR_GUESSES * self.max_cost) - self.cost
+        return self.settings.room(len(self.origin)) * price <= allowance
 
     @property
     def prices(self) -> Any:
@@ -267,6 +287,8 @@ class State(NamedTuple):
             least_size=self.space.least_size,
             _revision=self.settings.revision,
         )
+        if self.memo is not None:
+            context = changed(context, _workers=self.settings.workers, _can_guess=self.can_guess)
         if self.settings.noisy:
             wanted = self.x_error
             wanted = None if wanted is None else wanted / self.space.stretch(context.x[None])[0]
@@ -366,6 +388,9 @@ def initial_state(
         ),
         checked_responses=unknown,
     )
+    if (room := settings.room(len(x))) > 1:
+        waves = 1 + min(-(-width // room), MOST_WAVES)
+        state = state._replace(memo=Memo.empty(x, waves * room, settings.answer_shape(len(x))))
     if settings.noisy:
         state = state._replace(x_error=x_error)
     elif x_error is not None:

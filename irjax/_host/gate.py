@@ -38,6 +38,10 @@ class Run(ABC):
     def take(self, index: int, done: Evaluation, replayed: bool) -> None:
         """Count the evaluation with that index in the request, and keep its value."""
 
+    def is_guess(self, index: int) -> bool:
+        """Whether that evaluation only fills the request, so that its failure means nothing."""
+        return False
+
     @abstractmethod
     def take_over(self, gate: "Gate", replayed: int, ended: bool) -> bool:
         """Take what the file holds off the run's path. True if that voids the open request.
@@ -87,10 +91,13 @@ class Gate:
 
         return self.log.take_over(lane, feasible, ended, noisy) if self.log else None
 
-    def read(self, asked: Evaluation, returned: Any, error: Exception | None) -> Evaluation:
+    def read(
+        self, asked: Evaluation, returned: Any, error: Exception | None, is_guess: bool = False
+    ) -> Evaluation:
         """The evaluation that a call of `fun`, and perhaps one of `jac`, has `returned`."""
         if error is not None:
-            self._pass_on(error, asked)
+            if not is_guess:
+                self._pass_on(error, asked)
             return asked
         plain = self._is_plain and not asked.kind and self._inputs.limits is None
         if plain and isinstance(returned[0], _REALS):
@@ -109,7 +116,7 @@ class Gate:
             self._adopt,
         )
         settings, outputs = inputs.first.settings, inputs.first.settings.outputs
-        if outputs.fits and not self.masks.admit(asked, reading):
+        if outputs.fits and not self.masks.admit(asked, reading, is_guess):
             return asked
         value, aux = float(reading.value), reading.aux
         if asked.level < settings.top and not settings.has_x_error:

@@ -85,7 +85,8 @@ class PythonSolves(Job):
     def evaluate(self, missing: list[Wanted]) -> None:
         def deliver(index: int, returned: Any, error: Exception | None) -> None:
             wanted = missing[index]
-            self.gate.admit([wanted], [self.gate.read(wanted.asked, returned, error)])
+            is_guess = wanted.run.is_guess(wanted.place)
+            self.gate.admit([wanted], [self.gate.read(wanted.asked, returned, error, is_guess)])
 
         asked = [wanted.asked for wanted in missing]
         self.simulator.evaluate(asked, self.control.deadline, deliver)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -19,6 +19,8 @@ from irjax._core.problem import Problem, start, with_capacity
 from irjax._core.queries import Query, next_query
 from irjax._core.report import flat_result
 from irjax._core.state import Settings, State
+from irjax._core.waves import wave as waves
+from irjax._core.waves.wave import Wave
 from irjax._host.batch import HostRun
 from irjax._host.gate import Gate, Wanted
 from irjax._host.lanes import LaneInputs
@@ -33,7 +35,10 @@ class SolverRun(HostRun):
     """One solve, advanced a request at a time. If it `watches`, noise changes its method."""
 
     state: State
-    _query: Query
+    _in_one_vmap: ClassVar[bool]
+    _open: Query  # What the solver asks for.
+    _query: Query  # What is evaluated: that, the part which no wave has answered, or a wave.
+    _wave: Wave | None
     _rows: list[int]  # Those that are wanted.
     _repeating: bool  # Whether the query is the watch's.
     _taken: list[Evaluation]
@@ -63,6 +68,9 @@ class SolverRun(HostRun):
     def take(self, index: int, done: Evaluation, replayed: bool) -> None:
         bare = type(done.value) is float and done.aux is None
         self._taken.append(done if bare else Evaluation(*done[:3], done.f, None, done.kind))
+
+    def is_guess(self, index: int) -> bool:
+        return self._wave is not None and bool(index >= self._wave.asked)
 
     def take_over(self, gate: Gate, replayed: int, ended: bool) -> bool:
         noisy = self.state.settings.noisy
@@ -133,10 +141,35 @@ class SolverRun(HostRun):
         self.state, self._taken, self._lowest, self._values = state, [], [], None
         self.shape = state.settings.answer_shape(len(state.origin))
         repeat = self._watch and self._watch.repeat(state)
-        self._query, self._repeating = repeat or next_query(state), bool(repeat)
+        self._open, self._repeating = repeat or next_query(state), bool(repeat)
+        self._query, self._wave = self._open, None
+        if state.memo is not None and state.running and not repeat:
+            self._look_ahead()
         self._rows = self._query.wanted.nonzero()[0].tolist() if state.running or repeat else []
         if state.running and not self._query.plan.count:
-            self._settle(advance(state, self._query, Answer(self._blank_values()), xp.true))
+            self._answer_nothing()
+
+    def _answer_nothing(self) -> None:
+        self._settle(self._advanced(Answer(self._blank_values())))
+
+    def _look_ahead(self) -> None:
+        state, whole = self.state, self._in_one_vmap
+        self._query = waves.unanswered(state, self._open, whole)
+        if self._query.plan.count and waves.may_be_due(state):
+            wave, due = waves.next_wave(state, self._open, whole)
+            if due:
+                self._query, self._wave = wave.query, wave
+                self._gate.masks.settle(self.lane)
+
+    def _advanced(self, answer: Answer) -> State:
+        if self._wave is not None:
+            return waves.take_wave(self.state, self._wave, answer.values, xp.true)
+        query = self._open
+        state, answer = waves.recall(self.state, query, self._query, answer, xp.true)
+        if self._watch and answer.recalled and len(query.points) == 1 and not self._in_one_vmap:
+            value = float(np.ravel(answer.values)[0])
+            self._watch.note(state, int(query.plan.level), query.points[0], value)
+        return advance(state, query, answer, xp.true)
 
     def _blank_values(self) -> np.ndarray:
         width, n = self._query.points.shape
@@ -151,6 +184,10 @@ class SolverRun(HostRun):
         if state.accuracy is not None:  # Any level may yet become the top.
             points += [(point.level, point.x) for point in (state.current, state.iterate)]
             points += [(state.restored.level, state.best_checked.x)]
+        if state.memo is not None and not (
+            _ranks_by_value(state.settings) and state.accuracy is None
+        ):
+            points += zip(state.memo.levels(), state.memo.points, strict=True)
         return [(int(level), np.asarray(state.space.to_flat(x))) for level, x in points]
 
     def _with_open_request(self, result: Result) -> Result:
@@ -180,6 +217,8 @@ class PythonRun(SolverRun):
     Plain Python shows its limits only when a call succeeds. The solve then begins again with them,
     and takes what it has evaluated so far from memory.
     """
+
+    _in_one_vmap = False
 
     def __init__(self, lane: int, inputs: LaneInputs, gate: Gate) -> None:
         self._inputs, problem = inputs, inputs.problem(lane)
@@ -223,7 +262,7 @@ class PythonRun(SolverRun):
         )
 
     def _answer(self) -> None:
-        self._settle(advance(self.state, self._query, Answer(self._values), xp.true))
+        self._settle(self._advanced(Answer(self._values)))
         self._drop_other_aux()
 
     def _drop_beaten_aux(self, done: Evaluation) -> None:
@@ -255,6 +294,9 @@ class PythonRun(SolverRun):
         structure: Any
         wider, structure = jax.tree.flatten(start(with_capacity(self._problem, residuals)))
         self.state = structure.unflatten(map(_filled_up, jax.tree.leaves(self.state), wider))
+        if self._wave is not None:
+            own = self.state.method_state._replace(planned=self._wave.method_state.planned)
+            self._wave = self._wave._replace(method_state=own)
         if self._values is not None:
             self._values = _filled_up(self._values, self._blank_values())
 
@@ -262,12 +304,15 @@ class PythonRun(SolverRun):
 class CompiledRun(SolverRun):
     """A solve whose objective is compiled, and evaluates a whole request on its device."""
 
+    _in_one_vmap = True
+
     def __init__(
         self, problem: Problem, objective: TracedObjective, gate: Gate, watches: bool
     ) -> None:
         self.evaluator, (state, self._cached) = begin(problem, objective)
         self._recorded: dict[int, Evaluation] = {}
         self._evaluated: Any = None
+        self._ahead = self._cached  # The samples of the last wave's first point.
         # Fixed samples repeat, and the programs of a fit give nothing but rows.
         watches &= objective.sampling is None and not state.settings.outputs.fits
         super().__init__(0, problem, state, gate, watches)
@@ -293,14 +338,26 @@ class CompiledRun(SolverRun):
         return False
 
     def _answer(self) -> None:
-        again = must_resample(self._cached is not None, len(self._rows), len(self._query.wanted))
+        query = self._open if self._wave else self._query
+        again = must_resample(self._cached is not None, int(query.plan.count), len(query.wanted))
         answer, drawn = self._evaluated or self._evaluate(np.bool_(again))
         if self._recorded:
             answer = answer._replace(values=np.array(answer.values))
         for row, done in self._recorded.items():
             done.write_to(answer.values, row)
-        state = advance(self.state, self._query, answer, xp.true)
-        state, self._cached = keep_samples((state, self._cached), drawn, xp.true)
+        state = self._advanced(answer)
+        if self._wave is not None:
+            self._ahead = drawn
+        else:
+            state, self._cached = keep_samples((state, self._cached), drawn, xp.true)
+        self._settle(state)
+
+    def _answer_nothing(self) -> None:
+        if self._cached is None or not self._open.plan.count or self._open.plan.surveying:
+            super()._answer_nothing()
+            return
+        state = self._advanced(self._evaluate(xp.false)[0])
+        state, self._cached = keep_samples((state, self._cached), self._ahead, xp.true)
         self._settle(state)
 
     def _settle(self, state: State) -> None:
@@ -313,8 +370,11 @@ class CompiledRun(SolverRun):
         return assess_if_due(self.evaluator, state, self._cached)
 
     def _evaluate(self, due: Any) -> Any:
-        query = self._query
-        return self.evaluator.answer(self.state.space, query, self._cached, query.plan.level, due)
+        given = self.state.space, self._query, self._cached, self._query.plan.level, due
+        if self._wave is None:
+            return self.evaluator.answer(*given)
+        rows, drawn = self.evaluator.answer_wave(*given)
+        return Answer(rows), drawn
 
 
 def _ranks_by_value(settings: Settings) -> bool:

@@ -24,6 +24,7 @@ _SYNONYMS = {
     "max_cost": ("max_nfev", "maxfev", "maxfun", "maxiter", "max_iter", "n_trials"),
     "max_time": ("timeout",),
     "tol": ("xtol", "ftol", "gtol", "xatol", "fatol"),
+    "workers": ("n_jobs",),
     "executor": ("workers", "n_jobs"),
     "progress": ("verbose", "disp", "show_progress_bar"),
     "key": ("seed", "rng", "random_state"),
@@ -83,7 +84,14 @@ class MinimizeArguments(RunOptions, SolverOptions):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LeastSquaresArguments(MinimizeArguments):
+class SolveArguments(MinimizeArguments):
+    """One solve. In a study, it is the lanes that keep the workers busy."""
+
+    workers: int | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LeastSquaresArguments(SolveArguments):
     gradient_cost: float | None = None
     loss: str = "linear"
     loss_scale: float = 1.0

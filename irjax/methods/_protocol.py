@@ -86,6 +86,8 @@ class Context:
     least_size: Array | None = None
     _top: Array | None = None  # With `x_error`, the level that counts as full precision.
     _noisy: Noisy | None = None
+    _workers: int = field(default=1, metadata={"static": True})
+    _can_guess: Array | None = None  # With workers, whether cost may be spent to save waiting.
     # What the user's own code computes now, so that no compilation of it goes stale.
     _revision: Any = field(default=None, metadata={"static": True})
 

@@ -9,6 +9,9 @@ from irjax.methods._protocol import Context, Method, Request, Step, Verdict, sin
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, when
 
+# A request that takes more waves than this keeps the workers busy enough by itself.
+MOST_WAVES = 3
+
 
 class Plan(NamedTuple):
     """The next request, without its points.
@@ -26,6 +29,13 @@ class Plan(NamedTuple):
     level: Array
     derivative: Array
     rare: Array
+
+
+class Guesses(NamedTuple):
+    """Points on the level of the open request, the likeliest first."""
+
+    points: Array
+    wanted: Array
 
 
 class Stepper(Method):
@@ -54,6 +64,14 @@ class Stepper(Method):
 
     @abstractmethod
     def _take_survey(self, state: Any, context: Context, values: Array) -> Any: ...
+
+    @abstractmethod
+    def _room(self, n: int, workers: int) -> int:
+        """The most points that are worth evaluating at once."""
+
+    @abstractmethod
+    def _guess(self, state: Any, context: Context, opens: Array, plan: Plan) -> tuple[Any, Guesses]:
+        """What is likely to follow `plan`, which `opens` a level at `context.x` or is its own."""
 
     def _leaves_rows_out(self, n: int, bounded: bool) -> bool:
         """Whether a survey may want some of its rows, and not only all or none."""

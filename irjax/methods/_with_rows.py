@@ -6,6 +6,7 @@ from typing import ClassVar
 from jax import Array
 
 from irjax._outputs import Outputs
+from irjax.methods._engine import guesses
 from irjax.methods._engine.design import Design, width
 from irjax.methods._engine.engine import Engine
 from irjax.methods._engine.local.covariance import covariance
@@ -33,9 +34,12 @@ class GaussNewton(Engine):
     def width(self, n: int) -> int:
         return Model().width(n)
 
+    def _room(self, n: int, workers: int) -> int:
+        return guesses.room(n, 2, workers)
+
     def _design(self, context: Context) -> Design:
         local, constrained = FromResiduals(self.outputs), context.constraints is not None
-        return Design(len(context.x), len(context.prices), local, constrained=constrained)
+        return Design.of(context, local, constrained=constrained)
 
     def covariance(self, state: EngineState, context: Context, masked: int) -> Array:
         return covariance(state, FromResiduals(self.outputs), context, masked)
@@ -60,7 +64,7 @@ class QuasiNewton(Engine):
     def _design(self, context: Context) -> Design:
         n, local = len(context.x), FromGradients(self.outputs)
         dense = self.constrained or n <= _DENSE_UP_TO
-        return Design(n, len(context.prices), local, constrained=self.constrained, is_dense=dense)
+        return Design.of(context, local, constrained=self.constrained, is_dense=dense)
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,7 @@ class WithLimits(Engine):
 
     def _design(self, context: Context) -> Design:
         local, constrained = FromLimits(self.outputs), context.constraints is not None
-        return Design(len(context.x), len(context.prices), local, constrained=constrained)
+        return Design.of(context, local, constrained=constrained)
 
     def covariance(self, state: EngineState, context: Context, masked: int) -> Array:
         """That of a fit, unless a limit holds it."""

@@ -38,6 +38,4 @@ class Model(Engine):
 
     def _design(self, context: Context) -> Design:
         constrained = context.constraints is not None
-        return Design(
-            len(context.x), len(context.prices), FromValues(), self.surrogate, constrained
-        )
+        return Design.of(context, FromValues(), surrogate=self.surrogate, constrained=constrained)

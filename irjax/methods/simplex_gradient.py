@@ -23,7 +23,5 @@ class SimplexGradient(Engine):
         return width(n)
 
     def _design(self, context: Context) -> Design:
-        n = len(context.x)
-        return Design(
-            n, len(context.prices), FromValues(), is_dense=n <= _DENSE_UP_TO, borrows=False
-        )
+        dense = len(context.x) <= _DENSE_UP_TO
+        return Design.of(context, FromValues(), is_dense=dense, borrows=False)

@@ -15,7 +15,8 @@ def test_study_and_init_take_the_arguments_of_minimize():
     plain = defaults(irjax.minimize)
     assert list(plain)[:2] == list(defaults(irjax.study))[:2] == ["fun", "x0"]
     assert defaults(irjax.solver.init).items() < (plain | {"jac": False, "residuals": None}).items()
-    assert (plain | {"history": 0}).items() < defaults(irjax.study).items()
+    # In a study, it is the lanes that keep the workers busy.
+    assert (plain | {"history": 0}).items() < (defaults(irjax.study) | {"workers": None}).items()
     assert [
         name
         for name in plain

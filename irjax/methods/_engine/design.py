@@ -11,7 +11,11 @@ from irjax.methods._engine.curvature.limited import Limited
 from irjax.methods._engine.curvature.signed import Signed
 from irjax.methods._engine.curvature.tangent import Tangent
 from irjax.methods._engine.local.limits import FromLimits
+from irjax.methods._engine.local.rows import FromRows
 from irjax.methods._engine.local.values import FromValues
+from irjax.methods._engine.state import EngineState
+from irjax.methods._protocol import Context
+from irjax.methods._stepper import MOST_WAVES
 from irjax_kernels import arrays as xp
 
 # A Hessian is worth its price at full precision up to the first n, and on a cheap level up to the
@@ -34,6 +38,7 @@ class Design:
         constrained: Whether there are general constraints.
         is_dense: Whether the curvature is a whole matrix.
         borrows: Whether Hessians are measured ahead of need, on cheap levels if there are any.
+        workers: How many evaluations take no longer than one.
     """
 
     n: int
@@ -43,6 +48,11 @@ class Design:
     constrained: bool = False
     is_dense: bool = True
     borrows: bool = True
+    workers: int = 1
+
+    @classmethod
+    def of(cls, context: Context, local: FromValues, **more: Any) -> "Design":
+        return cls(len(context.x), len(context.prices), local, workers=context._workers, **more)
 
     @cached_property
     def is_general(self) -> bool:
@@ -96,6 +106,38 @@ class Design:
     @cached_property
     def parts(self) -> int:
         return -(-self.n // self.width)
+
+    @cached_property
+    def guesses_surveys(self) -> bool:
+        return self.parts == 1 and self.n <= MOST_WAVES * self.workers
+
+    @cached_property
+    def takes_gradient_first(self) -> bool:
+        """Whether a gradient that came with a trial is carried over the Hessian that follows."""
+        from_values = self.pairs and not (self.local.has_rows or self.is_general)
+        return self.workers > 1 and self.levels > 1 and self.guesses_surveys and from_values
+
+    def prices(self, state: EngineState, context: Context) -> tuple[Any, Any]:
+        """Of a gradient and of a Hessian, in trials. With workers, that is the time they take."""
+        gradient, hessian = self.local.prices(state)
+        if context._can_guess is None:
+            return gradient, hessian
+        one = xp.ones_like(state.value)
+        each = one
+        if isinstance(self.local, FromRows):
+            each = xp.where(self.local.has_derivatives(state), self.local.outputs.price, one)
+
+        def time(cost: Any) -> Array:
+            waves = -xp.floor(-cost / (each * self.workers))
+            return xp.where(context._can_guess, xp.minimum(each * waves, cost), cost * one)
+
+        return time(gradient), time(hessian)
+
+    def has_free_gradients(self, state: EngineState, context: Context) -> Array:
+        """Whether the differences at a point fit in one wave with it."""
+        if context._can_guess is None or self.n >= self.workers:
+            return xp.false
+        return context._can_guess & ~self.local.has_derivatives(state)
 
     def place(self, request: Array) -> tuple[Array, Array | int]:
         """The turn that a survey's request belongs to, and its part of that."""

@@ -8,8 +8,10 @@ from typing import ClassVar
 from jax import Array
 
 from irjax.methods._engine import (
+    early_gradient,
     ending,
     entry,
+    guesses,
     hessians,
     line_search,
     noise,
@@ -20,8 +22,9 @@ from irjax.methods._engine import (
 )
 from irjax.methods._engine.design import Design, width
 from irjax.methods._engine.state import EngineState, Event, Outcome, Phase, Trial, quietly
+from irjax.methods._engine.stencil import hessian_turns
 from irjax.methods._protocol import Context, Step, Verdict
-from irjax.methods._stepper import Plan, Stepper
+from irjax.methods._stepper import Guesses, Plan, Stepper
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, once
 from irjax_kernels.records import changed
@@ -70,16 +73,15 @@ class Engine(Stepper):
         )
 
     def _point(self, state: EngineState, context: Context) -> Array:
-        multiple = state.multiple * xp.where(state.at(Phase.PROBE), noise.offset(state), 1)
-        point = state.x + multiple * state.line.direction
-        point = xp.where(xp.isfinite(point), point, state.x)
-        if not context.bounded:
-            return point
-        # A step to a bound ends on it, whatever the rounding.
-        slip = 4 * xp.epsilon(point) * (xp.abs(state.x) + xp.abs(point))
-        slip = xp.where(point == state.x, 0, slip)
-        point = xp.where(point - context.lower <= slip, context.lower, point)
-        return xp.where(context.upper - point <= slip, context.upper, point)
+        return line_search.next_point(state, context)
+
+    def _room(self, n: int, workers: int) -> int:
+        return guesses.room(n, hessian_turns(n), workers)
+
+    def _guess(
+        self, state: EngineState, context: Context, opens: Array, plan: Plan
+    ) -> tuple[EngineState, Guesses]:
+        return guesses.guess(state, self._design(context), context, opens, plan)
 
     def _survey(self, state: EngineState, context: Context) -> tuple[Array, Array]:
         design, context = self._design(context), state.sized(context)
@@ -88,7 +90,9 @@ class Engine(Stepper):
         return points, survey.wanted(state, made, design, context)
 
     def _take_survey(self, state: EngineState, context: Context, values: Array) -> EngineState:
-        return survey.take(state, values, self._design(context), state.sized(context))
+        design, context = self._design(context), state.sized(context)
+        state = survey.take(state, values, design, context)
+        return survey.fetch_centre(state, design, context) if design.takes_gradient_first else state
 
     def _take_point(
         self, state: EngineState, context: Context, value: Array
@@ -99,11 +103,14 @@ class Engine(Stepper):
         for phase, take in _takers(design).items():
             taken = partial(_instead, take, state, trial, design, context)
             outcome = masked(state.at(phase), taken, outcome)
-        state, event = outcome[0], once(outcome[1])
+        before, state, event = state, outcome[0], once(outcome[1])
         over = ~xp.isin(event, Event.NONE)
         here = changed(context, active=context.active & over)
         working = state, xp.int32(Verdict.WORKING)
         state, said = masked(over, lambda _: ending.decide(state, event, design, here), working)
+        state = guesses.with_planned_bracket(state)
+        state = guesses.with_planned_retreat(state, design, context)
+        state = early_gradient.put_first(state, before, design, context)
         # To the iteration, a whole line search is one step.
         reached = xp.where(state.at(Phase.SEARCH) & ~over, xp.inf, state.value)
         return survey.fetch_centre(state, design, context), Step(state.x, reached, said)

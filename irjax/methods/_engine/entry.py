@@ -7,10 +7,12 @@ from irjax.methods._engine.design import Design
 from irjax.methods._engine.state import (
     FIRST_RADIUS,
     RADIUS_AFTER_JUMP,
+    SIDES,
     Depth,
     EngineState,
     Line,
     Phase,
+    Planned,
     length_of,
 )
 from irjax.methods._engine.stencil import hessian_turns
@@ -75,10 +77,21 @@ def initial_state(design: Design, context: Context) -> EngineState:
         leaping=xp.false,
         entry=x if extrapolates else None,
         shift=0 * x if extrapolates else None,
+        planned=Planned(0 * x, xp.zeros_like(x, shape=SIDES), none) if design.workers > 1 else None,
     )
 
 
 def enter(state: EngineState, design: Design, context: Context) -> EngineState:
+    begun = on_new_level(state, context)
+    state = design.local.enter(begun, context)
+    if design.workers == 1:
+        return state
+    # The last level's gradient is not worth carrying over if this one's came with the point.
+    free = design.has_free_gradients(state, context)
+    return state._replace(depth=xp.where(free, begun.depth, state.depth))
+
+
+def on_new_level(state: EngineState, context: Context) -> EngineState:
     """Keep the curvature and the sizes, and forget what held only of the last level."""
     zero, none, unsized = xp.zeros_like(state.value), xp.int32(0), state.measures(Depth.SIZES)
     last, state = state, state.surveying(xp.where(unsized, Depth.SIZES, Depth.FORWARD))
@@ -97,8 +110,8 @@ def enter(state: EngineState, design: Design, context: Context) -> EngineState:
         leaping=xp.false,
         hessians=none,
         kicks=none,
+        planned=state.planned and state.planned._replace(early=none),
     )
-    state = design.local.enter(state, context)
     if state.entry is None:
         return state
     return _extrapolate(state, last.gain < last.fall, ~unsized, context)

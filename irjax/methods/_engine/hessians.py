@@ -16,7 +16,7 @@ _FIRST_SHARE = 0.3
 # A step this many times the model's shows that the curvature is far off, which raises the share.
 _FAR_OFF, _SHARE_FAR_OFF = 10, 3.0
 # A Hessian is stale beyond this drift, and a prediction is poor beyond this error.
-_STALE, _POOR = 0.2, 0.2
+STALE, _POOR = 0.2, 0.2
 # The end is near once a step is below the first length, and gains the second share of the last.
 _CLOSE, _FAST = 0.01, 0.1
 # One on the way takes at most this share of what is left for its level, so that steps can follow.
@@ -60,7 +60,7 @@ def level_on_the_way(
     One is due when BFGS is not keeping up, and near the end, where the verdict will need it anyway
     and it still shortens the way.
     """
-    stale, far_off = state.drift > _STALE, state.taken > _FAR_OFF
+    stale, far_off = state.drift > STALE, state.taken > _FAR_OFF
     poor = xp.abs(state.decrease - state.line.promise) > _POOR * state.line.promise
     closing = (span < _CLOSE) & (state.decrease < _FAST * before.expected) & design.brackets
     closing &= context.full_precision & stale & (state.hessians == 0)
@@ -90,12 +90,17 @@ def is_owed(state: EngineState, design: Design, context: Context) -> Array:
     """A cheap level is left with a Hessian at its minimum, for the dearer ones to step by."""
     if not (design.borrows and design.is_curved):
         return xp.false
-    price = design.local.prices(state)[1] * xp.look_up(context.prices, context.level)
+    gradient, hessian = design.prices(state, context)
+    price = hessian * xp.look_up(context.prices, context.level)
     missing = (state.hessians == 0) | (state.source < context.level)
     worth = design.local.worth_of_hessian(state)
+    if design.workers > 1:
+        # It spares gradients, which take less time, and a fit's comes with the next level's point.
+        worth *= gradient / design.local.prices(state)[0]
+        missing &= ~(design.has_free_gradients(state, context) & design.local.always_curved)
     if context._top is not None:
         # With `x_error` the top takes one step anyway, so only a stale Hessian is worth as much.
-        missing &= (state.drift > _STALE) | (_FOR_ONE_STEP * price <= worth)
+        missing &= (state.drift > STALE) | (_FOR_ONE_STEP * price <= worth)
     return missing & (price <= worth)
 
 
@@ -103,7 +108,7 @@ def _dearest_within(
     allowance: Array | int, again: Array, state: EngineState, design: Design, context: Context
 ) -> Array:
     """A level is asked only once near x, unless `again`, and none below the last that was."""
-    gradient, hessian = design.local.prices(state)
+    gradient, hessian = design.prices(state, context)
     price, untried = xp.look_up(context.prices, context.level), state.hessians == 0
     budget = gradient * xp.maximum(allowance * price, _NEGLIGIBLE)
     chosen = xp.int32(-1)

@@ -3,6 +3,7 @@
 from jax import Array
 
 from irjax.methods._engine.design import Design
+from irjax.methods._engine.noise import offset
 from irjax.methods._engine.state import Depth, EngineState, Line, Phase, Trial, length_of
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
@@ -47,6 +48,20 @@ def begin(state: EngineState, line: Line, design: Design, context: Context) -> E
     )
 
 
+def next_point(state: EngineState, context: Context) -> Array:
+    """The one that any phase but a survey asks for."""
+    multiple = state.multiple * xp.where(state.at(Phase.PROBE), offset(state), 1)
+    point = state.x + multiple * state.line.direction
+    point = xp.where(xp.isfinite(point), point, state.x)
+    if not context.bounded:
+        return point
+    # A step to a bound ends on it, whatever the rounding.
+    slip = 4 * xp.epsilon(point) * (xp.abs(state.x) + xp.abs(point))
+    slip = xp.where(point == state.x, 0, slip)
+    point = xp.where(point - context.lower <= slip, context.lower, point)
+    return xp.where(context.upper - point <= slip, context.upper, point)
+
+
 def negligible(state: EngineState, context: Context, excuse: Array | int = 1) -> Array:
     """Where a step that promises no more than this falls short, it has met noise or tiny kinks."""
     return xp.minimum(excuse * _NEGLIGIBLE * context.tol**2, _MOST_NEGLIGIBLE) * state.unit
@@ -80,7 +95,7 @@ def take_trial(
         walled &= further > _WORTH_LENGTHENING * reach
         # A further trial must promise more than an evaluation gains as part of a new gradient.
         more = factor * (reach * linear - factor * bend / 2) - fall
-        pays = more * local.prices(state)[0] > fall
+        pays = more * design.prices(state, context)[0] > fall
         again = (
             pays & (fall > CLEAR * noise) & ((reach >= 1) | walled) & (state.tries < _MOST_TRIES)
         )

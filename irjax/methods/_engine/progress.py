@@ -79,7 +79,11 @@ def conclude(state: EngineState, design: Design, context: Context) -> Outcome:
     troubled = (failures > before.failures) & ~ended
     usual = ~(away | troubled | ended)
 
-    state = state.surveying(_next_depth(state, good & ~stopped, troubled, design))
+    depth = _next_depth(state, good & ~stopped, troubled, design)
+    if design.workers > 1:
+        free = design.has_free_gradients(state, context) & (state.taken > 0)
+        depth = xp.where(free & xp.isin(depth, Depth.NOTHING), Depth.FORWARD, depth)
+    state = state.surveying(depth)
     if design.pairs:
         state = state._replace(
             source=xp.where(troubled & (failures > 1), context.level, state.source)

@@ -12,6 +12,7 @@ from irjax_kernels.records import quick_to_change
 
 # Relative to each variable's size: the first step's radius, and the least after a jump.
 FIRST_RADIUS, RADIUS_AFTER_JUMP = 1.0, 0.3
+SIDES = 3  # Of a bracket.
 
 
 class Phase(enum.IntEnum):
@@ -63,6 +64,14 @@ class Trial(NamedTuple):
     decrease: Array
     accepted: Array
     below: Array  # Whether it is of a cheaper level.
+
+
+class Planned(NamedTuple):
+    """The lengths for which workers have evaluated points ahead. They stand in for similar ones."""
+
+    widths: Array  # Of a stencil.
+    multiples: Array  # Of the sides of a bracket.
+    early: Array  # How far a gradient is that `early_gradient` has put before a Hessian.
 
 
 @quick_to_change
@@ -128,6 +137,8 @@ class EngineState(NamedTuple):
     # With three levels or more: where the last one ended, and how far it moved the minimum.
     entry: Array | None
     shift: Array | None
+
+    planned: Planned | None = None
 
     def at(self, *phases: Phase) -> Array:
         return xp.isin(self.phase, *phases)

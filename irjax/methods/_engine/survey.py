@@ -4,12 +4,12 @@ from typing import Any
 
 from jax import Array
 
-from irjax.methods._engine import hessians, line_search, noise, sizing
+from irjax.methods._engine import early_gradient, hessians, line_search, noise, sizing
 from irjax.methods._engine.curvature import under_limits
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.progress import STUCK
 from irjax.methods._engine.state import Depth, EngineState, Event, Outcome, Phase, Trial, quietly
-from irjax.methods._engine.stencil import Stencil
+from irjax.methods._engine.stencil import Stencil, fitted
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, once, possibly, select, when
@@ -17,6 +17,8 @@ from irjax_kernels.records import changed
 
 # A Hessian is spoilt if it shows this many times the noise for which its stencil was made.
 _SURPRISE = 30
+# A stencil that workers have evaluated ahead serves if its widths are within these factors.
+_PLANNED = 0.25, 8
 
 
 def fetch_centre(state: EngineState, design: Design, context: Context) -> EngineState:
@@ -62,8 +64,18 @@ def stencil(state: EngineState, design: Design, context: Context) -> Stencil:
         made = sizing.stencil(state, context)
         return made.as_matrix() if design.local.surveys_frame(state) else made
 
-    sizes = state.measures(Depth.SIZES)
-    return once(choose(sizes, along_axes, lambda: design.local.stencil(state, context)))
+    def for_model() -> Stencil:
+        made = design.local.stencil(state, context)
+        if state.planned is None:
+            return made
+        planned = state.planned.widths
+        theirs, own = xp.abs(planned), xp.abs(made.ahead)
+        similar = xp.all((theirs >= _PLANNED[0] * own) & (theirs <= _PLANNED[1] * own))
+        # A Hessian may have to vouch for a minimum, so its widths are its own.
+        similar &= ~hessians.is_under_way(state)
+        return masked(similar, lambda _: fitted(made.rows, planned, state.x, context), made)
+
+    return once(choose(state.measures(Depth.SIZES), along_axes, for_model))
 
 
 def wanted(state: EngineState, made: Stencil, design: Design, context: Context) -> Array:
@@ -145,13 +157,17 @@ def _finish(
         state = sizing.take(state, made, evaluated, design, changed(context, active=sizes))
     ready = context.active & state.at(Phase.SURVEY) & ~state.measures(Depth.SIZES)
     context = state.sized(context)
+    if design.takes_gradient_first:
+        state, ready = early_gradient.go_on(state, ready)
     if design.is_curved:
         curved = ready & (hessians.is_under_way(state) | local.always_curved)
-        state = _take_hessian(state, made, rows, curved, design, context)
+        before, state = state, _take_hessian(state, made, rows, curved, design, context)
         if design.pairs and design.levels > 1:
             # A wide stencil's slopes are too coarse to step by, and another level's are wrong.
             coarse = ~context.full_precision & ~local.has_derivatives(state)
             coarse = curved & (coarse | state.borrowing(context))
+            if design.takes_gradient_first:
+                state, coarse = early_gradient.carry_over(state, before, coarse, ready, context)
             depth: Any = Depth.FORWARD
             if design.limits is not None:
                 depth = xp.where(local.is_stale(state, context), Depth.FORWARD, Depth.NOTHING)

@@ -1,0 +1,1 @@
+"""With `workers`: requests are filled with guesses, and the solver is answered from those."""
