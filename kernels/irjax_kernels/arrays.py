@@ -227,8 +227,12 @@ def argmin(a: Any) -> Any:
     return a.argmin() if type(a) in HOST_TYPES else jnp.argmin(a).astype(np.int32)
 
 
-def zeros_like(a: Any, **options: Any) -> Any:
-    return full_like(a, 0, **options)
+def zeros_like(a: Any, shape: Any = None, dtype: Any = None) -> Any:
+    """On the host, a large array takes no memory until it is written to."""
+    if type(a) is not np.ndarray:
+        return full_like(a, 0, shape, dtype)
+    zeros = np.zeros(a.shape if shape is None else shape, dtype or a.dtype)
+    return zeros if zeros.ndim else zeros[()]
 
 
 def ones_like(a: Any, **options: Any) -> Any:

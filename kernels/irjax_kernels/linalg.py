@@ -150,7 +150,7 @@ def eigenpairs(matrix: Array) -> tuple[Array, Array]:
     if xp.namespace(matrix) is jnp:
         vectors, values = lax.linalg.eigh(matrix, symmetrize_input=False)
         return values, vectors
-    if not np.isfinite(matrix).all():
+    if not xp.all(xp.isfinite(matrix)):
         return xp.full_like(matrix[0], xp.nan), xp.full_like(matrix, xp.nan)
     pairs: Any = np.linalg.eigh(matrix)
     return pairs
