@@ -60,7 +60,7 @@ class SearchSpace:
 
     def made_choices(self, codes: np.ndarray) -> tuple[int, ...]:
         """What is static in a point."""
-        return tuple(codes[self.is_choice].astype(int).tolist())
+        return tuple(np.rint(codes[self.is_choice]).astype(int).tolist())
 
     def traced_point(self, codes: np.ndarray, numbers: list[Any]) -> Any:
         """A point with the choices of `codes`, and otherwise the traced `numbers`."""
@@ -69,7 +69,8 @@ class SearchSpace:
 
     def numbers(self, codes: np.ndarray) -> list[np.ndarray]:
         """Rows of codes as the arrays that are traced, one a variable."""
-        pairs = zip(codes.T, self.is_real, strict=True)
+        # A checkpoint is checked at points a rounding away, which must keep their whole numbers.
+        pairs = zip(np.where(self.is_real, codes, np.rint(codes)).T, self.is_real, strict=True)
         return [column.astype(self.dtype if real else self._whole) for column, real in pairs]
 
     def unflatten(self, codes: np.ndarray) -> Any:

@@ -35,6 +35,11 @@ class _Range:
                     "for an unbounded variable, use `irjax.minimize`."
                 )
             object.__setattr__(self, field, self._read_end(end))
+        if self.log and np.asarray(self.log).dtype != bool:
+            raise TypeError(
+                f"`log` of `{name}` must be True or False, got {self.log!r}. There is no step: "
+                "for a grid, write `Choice(range(low, high + 1, step))`."
+            )
         if self.low > self.high:
             raise ValueError(f"{self} has `low` above `high`. Swap them.")
         if self.log and self.low <= 0:

@@ -155,3 +155,21 @@ def squared_error(weight, targets):
 
 def test_four_devices_share_a_search():
     finish(launch("tune_on_four_devices.py", JAX_NUM_CPU_DEVICES="4"))
+
+
+@pytest.mark.parametrize("depth", [Integer(1, 8), Choice(range(1, 9))], ids=["Integer", "Choice"])
+def test_whole_numbers_do_not_hide_that_a_checkpoint_is_of_another_objective(depth, tmp_path):
+    def fun(centre):
+        return lambda x: (x["depth"] - 2) ** 2 + (x["share"] - centre) ** 2
+
+    space = {"depth": depth, "share": Real(0, 1)}
+    options = {"max_cost": 1, "x0": {"depth": 5, "share": 0.5}, "checkpoint": tmp_path / "search"}
+    irjax.tune(fun(0.3), space, **options)
+    with pytest.raises(ValueError, match="`fun` now gives"):
+        irjax.tune(fun(0.8), space, **options)
+
+
+def test_choices_that_compare_equal_are_told_apart():
+    space = Choice([(1,), (1.0,)])
+    result = irjax.tune(lambda x: jnp.asarray(float(isinstance(x[0], int))), space, max_cost=2)
+    assert result.fun == 0 and isinstance(result.x[0], float)

@@ -79,3 +79,10 @@ def test_rounding_never_leaves_the_range(dtype):
 def test_a_range_that_32_bits_cannot_hold_is_refused(float32):
     with pytest.raises(ValueError, match=r"`space.layers`.*jax_enable_x64"):
         search(space=SPACE | {"layers": Integer(1, 2**40)}, jit=True)
+
+
+@pytest.mark.parametrize(("kind", "step"), [(Integer, 16), (Integer, 1), (Real, 0.5)])
+def test_a_step_given_by_position_is_not_taken_for_a_log_scale(kind, step):
+    with pytest.raises(TypeError, match="`log` of .* must be True or False.*no step"):
+        kind(16, 256, step)
+    assert kind(16, 256, np.True_).log
