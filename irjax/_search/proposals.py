@@ -7,6 +7,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from irjax._inputs.search_space import SearchSpace
+from irjax._search.failures import Failures
 from irjax._search.scores import depths_of, sample_of
 from irjax._search.surrogate import Surrogate
 from irjax._search.trials import Job, Trials
@@ -34,6 +35,7 @@ class Proposer:
         self._sobol = qmc.Sobol(space.size, rng=random)
         self._design = self._tried = np.empty((0, space.size))
         self._surrogate, self._fitted, self._seen = Surrogate(space.is_choice), 0, 0
+        self._failures = Failures(trials, space)
 
     def new_points(self, count: int, guess: np.ndarray | None, cheap: bool) -> list[np.ndarray]:
         """Up to `count` untried points. There are fewer only if the space has no more.
@@ -57,13 +59,17 @@ class Proposer:
         add(self._listed(), count)
         return list(chosen.values())
 
-    def promotions(self, trials: list[int], count: int) -> list[np.ndarray]:
-        """The `count` of these trials that are most likely to be the best at full precision."""
+    def promotions(self, trials: list[int], count: int, risks: bool = False) -> list[np.ndarray]:
+        """Up to `count` of these trials that are most likely to be the best at full precision.
+
+        Unless it `risks` them, none is among those that are likely to fail.
+        """
         if not (trials and count):
             return []
         codes = np.array([self._trials.codes[trial] for trial in trials])
         if self._has_learnt():
-            return self._thompson(codes, count, _PROMOTION_SPREAD)
+            codes = codes if risks else self._safe(codes)
+            return self._thompson(codes, count, _PROMOTION_SPREAD) if len(codes) else []
         reached = [max(self._trials.values[trial].items()) for trial in trials]
         ranks = [self._trials.rank(trial, *at) for trial, at in zip(trials, reached, strict=True)]
         order = sorted(range(len(trials)), key=lambda i: (-reached[i][0], ranks[i]))
@@ -80,6 +86,7 @@ class Proposer:
                 self._surrogate.fit(sample)
                 self._fitted = len(rows)
             self._surrogate.condition(sample)
+            self._failures = Failures(self._trials, self._space)
             self._tried = np.unique(sample.positions, axis=0)
         return True
 
@@ -87,14 +94,19 @@ class Proposer:
         parents = self._parents()
         anywhere = self._random.random((_ANYWHERE, self._space.size))
         candidates = self._space.codes(np.vstack([self._around(parents, _NEARBY), anywhere]))
-        fresh = list(self._untried(np.unique(candidates, axis=0)))
+        fresh = list(self._untried(self._safe(np.unique(candidates, axis=0))))
         return self._thompson(np.array(fresh), count, _NEW_SPREAD) if fresh and count else []
+
+    def _safe(self, codes: np.ndarray) -> np.ndarray:
+        return codes[~self._failures.are_risky(self._space.positions(codes))]
 
     def _parents(self) -> np.ndarray:
         """The tried points of least mean, half of which give way to better ones nearby."""
 
         def best(positions: np.ndarray, count: int) -> np.ndarray:
-            return positions[np.argsort(self._surrogate.mean(positions))[:count]]
+            order = np.argsort(self._surrogate.mean(positions))
+            is_risky = self._failures.are_risky(positions[order])
+            return positions[order[np.argsort(is_risky, kind="stable")][:count]]
 
         parents = best(self._tried, _PARENTS)
         tried = parents[: _PARENTS // 2]

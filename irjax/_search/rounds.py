@@ -81,6 +81,9 @@ class Rounds(Search):
         if not self._order(proposer.promotions(paused, _CLOSING_ROUND), trials.top, "restore"):
             count = min(max(int(free), 0), _CLOSING_ROUND)
             self._order(proposer.new_points(count, self._guess, cheap=False), trials.top, "explore")
+        if not self.jobs:
+            chosen = proposer.promotions(paused, _CLOSING_ROUND, risks=True)
+            self._order(chosen, trials.top, "restore")
 
     def _plan_period(self) -> bool:
         """Set the cost up to which cohorts may start, and say whether that has moved on."""

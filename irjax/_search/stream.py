@@ -132,11 +132,11 @@ class Stream(Search):
         self._new_due[level] = 0
         return (self._explores and self._try_new(level)) or self._promote(level, paused)
 
-    def _promote(self, level: int, paused: list[int]) -> bool:
+    def _promote(self, level: int, paused: list[int], risks: bool = False) -> bool:
         trials, free = self.trials, self._free() - self._kept_for_equalities()
         if free < trials.prices[level]:
             paused = [t for t in paused if trials.job(trials.codes[t], level, "").price <= free]
-        return bool(self._order(self._proposer.promotions(paused, 1), level, "restore"))
+        return bool(self._order(self._proposer.promotions(paused, 1, risks), level, "restore"))
 
     def _try_new(self, level: int) -> bool:
         if self._free() - self._kept_for_equalities() < self.trials.prices[level]:
@@ -146,10 +146,11 @@ class Stream(Search):
         return bool(self._order(points, level, "explore"))
 
     def _take_up_the_rest(self) -> bool:
-        """Any paused trial, or else a point of a space that is searched in full."""
+        """Any paused trial, or else a new point, or else a trial that is likely to fail."""
         trials, under_way = self.trials, set(map(self.trials.number, self.jobs))
         paused = [trial for trial in trials.paused() if trial not in under_way]
-        return self._promote(trials.top, paused) or self._try_new(trials.top)
+        top = trials.top
+        return self._promote(top, paused) or self._try_new(top) or self._promote(top, paused, True)
 
     @property
     def _has_equalities(self) -> bool:
@@ -183,7 +184,7 @@ class Stream(Search):
     def _refine(self, cost: Fraction) -> None:
         """Serve the local solver. If it is not running, it may begin with that `cost`."""
         trials = self.trials
-        if self._refinement is None and cost:
+        if self._refinement is None and cost > 0:
             rank, best = trials.best()
             if rank < self._settled:
                 self._refined = {best}

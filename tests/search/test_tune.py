@@ -12,7 +12,7 @@ import pytest
 
 import irjax
 from irjax import Choice, Integer, Real, Status
-from tests.support.searches import LEVELS, SPACE, Logged, points, score, search
+from tests.support.searches import LEVELS, SPACE, Logged, out_of_memory, points, score, search
 
 CONTINUED = irjax.Levels(LEVELS, incremental=True)
 
@@ -139,6 +139,20 @@ def test_a_diverged_run_is_a_failed_evaluation(failure):
     result = search(fun, max_cost=25)
     assert np.isnan(result.table()["fun"]).any()
     assert result.status == Status.COMPLETED and 3e-4 < result.x["rate"] <= 0.003
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_it_learns_where_runs_fail_only_at_full_precision(key):
+    result = search(out_of_memory, max_cost=25, key=key)
+    assert result.status == Status.COMPLETED and result.x["layers"] in (2, 3)
+
+
+def test_a_trial_that_is_likely_to_fail_is_tried_when_nothing_else_is_left():
+    def fun(x, level):
+        return np.nan if level == 27 and x != 11 else -x
+
+    result = search(fun, Integer(0, 12), levels=(1, 27), max_cost=12.9)
+    assert result.x == 11 and result.cost > 11.9
 
 
 def test_an_exception_can_be_a_failed_evaluation():

@@ -11,7 +11,7 @@ from benchmarks.searches.curves import SPREAD, by_chance
 from benchmarks.searches.virtual_pool import VirtualPool
 from irjax import Choice, Constrained, Integer, Real, Status
 from irjax._search.surrogate import Sample, Surrogate
-from tests.support.searches import LEVELS, SPACE, points, score, search
+from tests.support.searches import LEVELS, SPACE, out_of_memory, points, score, search
 
 CONTINUED = irjax.Levels(LEVELS, incremental=True)
 SQUARE = {"a": Real(0, 1), "b": Real(0, 1)}
@@ -97,6 +97,11 @@ def test_a_small_space_is_searched_once(budget):
     result = cluster.search({"a": Integer(0, 3), "b": Choice([5, 6])}, max_cost=budget, workers=3)
     assert result.x == {"a": 3, "b": 6} and max(Counter(cluster.calls).values()) == 1
     assert budget < 8 or result.nfev.tolist() == [0, 0, 0, 8]
+
+
+def test_it_learns_where_runs_fail_only_at_full_precision():
+    result = Cluster(out_of_memory).search(workers=4, max_cost=30)
+    assert result.status == Status.COMPLETED and result.x["layers"] in (2, 3)
 
 
 def test_the_local_solver_runs_beside_the_search():

@@ -40,3 +40,8 @@ def points(result):
     """The point of each row of the table."""
     columns = {name[2:]: c.tolist() for name, c in result.table().items() if name[:2] == "x."}
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def out_of_memory(x, level):
+    """More layers are better, but a full run holds only three."""
+    return np.nan if level == 27 and x["layers"] > 3 else score(x, level) - x["layers"]
