@@ -24,7 +24,7 @@ from benchmarks.searches.virtual_pool import VirtualPool
 # By the number of workers: a search's time in full runs, and its seeds. The search was developed on
 # seeds from 100 up.
 RUNS = {1: 30, 4: 10, 16: 5, 64: 3}
-SEEDS = {1: 5, 4: 5, 16: 9, 64: 3}
+SEEDS = {1: 5, 4: 5, 16: 9, 64: 1}  # Optuna thinks for half a minute in a search of 64.
 # A full run's seconds for each worker, so that values come at one rate whatever the width.
 VIRTUAL_PACE, REAL_PACE = 1 / 8, 1 / 4
 BUDGETS = (30, 60, 120)
