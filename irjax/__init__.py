@@ -8,11 +8,11 @@ from irjax._constrained import Constrained
 from irjax._inputs.bounds import Bounds
 from irjax._inputs.constraints import Constraints
 from irjax._inputs.each import Each
-from irjax._inputs.variables import Choice, Integer, Real
 from irjax._least_squares import least_squares
 from irjax._levels import Levels
 from irjax._minimize import minimize
 from irjax._result import Result
+from irjax._search.space.variables import Choice, Integer, Real
 from irjax._status import Status
 
 __all__ = [

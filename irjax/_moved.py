@@ -1,4 +1,4 @@
-"""The modules that pickles of release 0.1.0 name, and whose classes have moved since."""
+"""The modules that pickles of earlier releases name, and whose classes have moved since."""
 
 import sys
 from collections.abc import Callable
@@ -18,6 +18,7 @@ def register_old_modules() -> None:
     _register("_plan", "_inputs.each", Each=_added_to_each)
     _register("_monte_carlo", "_objectives.monte_carlo", MonteCarlo=None, _Recipe=None)
     _register("_training", "_objectives.training", Training=None, _Recipe=_added_to_training)
+    _register("_inputs.variables", "_search.space.variables", Real=None, Integer=None, Choice=None)
 
 
 def _register(old: str, new: str, **classes: Added | None) -> None:

@@ -14,12 +14,12 @@ from irjax._ignored import warn_of_ignored
 from irjax._inputs.arguments import MinimizeArguments, RunOptions, TuneArguments, takes
 from irjax._inputs.bounds import Bounds
 from irjax._inputs.numbers import read_count, read_number
-from irjax._inputs.search_space import SearchSpace
 from irjax._inputs.trees import inside_transformation
 from irjax._levels import Levels, as_levels
 from irjax._objectives.counts import counted_levels
 from irjax._objectives.training import Training
 from irjax._result import Result
+from irjax._search.space.search_space import SearchSpace
 from irjax._warning import warn
 
 

@@ -20,7 +20,6 @@ import numpy as np
 
 from irjax._core.problem import Problem
 from irjax._core.state import Settings
-from irjax._inputs.search_space import SearchSpace
 from irjax._inputs.trees import as_numeric, flatten, is_key
 from irjax._outputs import Outputs
 
@@ -44,10 +43,9 @@ def describe_problem(problems: Problem, fun: Any, args: Any) -> dict[str, Any]:
     }
 
 
-def describe_space(space: SearchSpace) -> str:
-    """A recorded point of a search holds a choice's index, so their order counts."""
-    fields = [list(vars(variable).values()) for variable in space.variables]
-    return _digest((space.names, space.is_real, space.is_choice, fields))
+def describe_space(outline: Any) -> str:
+    """That of a search, from its `SearchSpace.outline`."""
+    return _digest(outline)
 
 
 def describe_settings(problems: Problem, chosen: list[Settings], fun: Any, *switches: Any) -> str:

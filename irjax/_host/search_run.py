@@ -22,13 +22,13 @@ from irjax._host.jobs import PythonSolves
 from irjax._host.lanes import LaneInputs
 from irjax._host.pruning import LaneSummary
 from irjax._inputs.arguments import MinimizeArguments
-from irjax._inputs.search_space import SearchSpace, as_column
 from irjax._inputs.trees import take
 from irjax._limit_text import columns
 from irjax._outputs import Outputs
 from irjax._result import Result
 from irjax._search.rounds import Rounds
 from irjax._search.search import Brief, Found, Search
+from irjax._search.space.search_space import SearchSpace, as_column
 from irjax._search.stream import Stream
 from irjax._search.trials import FAILED, Rank, keys_of
 from irjax._search.violations import SIZING
@@ -40,7 +40,7 @@ class SearchInputs(LaneInputs):
 
     def __init__(self, arguments: MinimizeArguments, space: SearchSpace) -> None:
         super().__init__(arguments)
-        self.space = space
+        self.space, self.is_endless = space, bool(np.isinf(arguments.max_cost))
 
     def to_user(self, flat: np.ndarray) -> Any:
         return self.space.unflatten(flat)
@@ -48,7 +48,7 @@ class SearchInputs(LaneInputs):
     def describe(self) -> dict[str, Any]:
         described = super().describe()
         shared = {name: described[name] for name in ("lanes", "dtype", "levels", "args", "fun")}
-        return shared | {"space": describe_space(self.space)}
+        return shared | {"space": describe_space(self.space.outline())}
 
 
 class SearchRun(HostRun):
@@ -192,7 +192,8 @@ class Tuning(PythonSolves):
         inputs, problem = self.inputs, self.inputs.first
         key = [0, 0] if problem.key is None else problem.key.tolist()
         levels, budget = problem.settings.levels, float(problem.max_cost)
-        brief = Brief(inputs.space, levels, budget, key, self._guess, self._release)
+        is_open_ended = inputs.is_endless or self.control.deadline.remaining < np.inf
+        brief = Brief(inputs.space, levels, budget, key, self._guess, self._release, is_open_ended)
         if self._feed and self._workers:
             # Values come in another order each time, so there is no path to replay.
             stream = Stream(brief, self._workers, self.control.deadline)

@@ -6,7 +6,7 @@ The surrogate cannot learn this in time: a few failures there stand against many
 import numpy as np
 from scipy.spatial import distance
 
-from irjax._inputs.search_space import SearchSpace
+from irjax._search.space.search_space import SearchSpace
 from irjax._search.trials import Trials
 
 _MOST_POINTS = 256  # Of each kind, so that a long search does not slow down.

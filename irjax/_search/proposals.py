@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from scipy.stats import qmc
 
-from irjax._inputs.search_space import SearchSpace
 from irjax._search.failures import Failures
 from irjax._search.scores import depths_of, sample_of
+from irjax._search.space.search_space import SearchSpace
 from irjax._search.surrogate import Surrogate
 from irjax._search.trials import Job, Trials
 

@@ -8,12 +8,15 @@ from irjax._core.problem import read_problem, start, with_limits
 from irjax._core.queries import next_query
 from irjax._inputs.arguments import SolverOptions
 from irjax._inputs.bounds import Bounds
-from irjax._inputs.search_space import SearchSpace
 from irjax._levels import Levels
+from irjax._search.space.search_space import SearchSpace
+from irjax._search.trials import Rank
 from irjax._status import Status
 from irjax_kernels import arrays as xp
 
 _SCALE = 0.25  # Of each variable, as a share of its range.
+# Tuned. It ends once the cost of so many steps has not gained this share of the runners-up's gap.
+_STEPS_WITHOUT_GAIN, _LEAST_GAIN = 2, 0.02
 
 
 class Refinement:
@@ -58,6 +61,10 @@ class Refinement:
     def ran_out(self) -> bool:
         return bool(self._state.status == Status.MAX_COST)
 
+    @property
+    def cost(self) -> float:
+        return float(self._state.cost)
+
     def ask(self) -> tuple[np.ndarray, int]:
         """The codes of the points that the solver wants, and their level."""
         query = self._query
@@ -82,6 +89,24 @@ class Refinement:
                     answer[row] = settings.outputs.row_with_limits(*given)
             self._state = advance(self._state, self._query, Answer(answer), xp.true)
             self._query = next_query(self._state)
+
+
+class Patience:
+    """Whether a refinement still pays. On a plateau or in noise it does not, and should give way.
+
+    `others` are the values of the points that the search has taken to full precision.
+    """
+
+    def __init__(self, best: Rank, others: list[float], gradient: float) -> None:
+        gaps = [value - best[1] for value in others if best[1] < value < np.inf]
+        self._least_gain = _LEAST_GAIN * float(np.quantile(gaps, 0.25)) if gaps else 0.0
+        self._best, self._gained_at, self._length = best, 0.0, _STEPS_WITHOUT_GAIN * (gradient + 1)
+
+    def lasts(self, best: Rank, cost: float) -> bool:
+        """`cost` is what the refinement has spent. Until the limits are met, it goes on."""
+        if best[0] > 0 or best < (self._best[0], self._best[1] - self._least_gain):
+            self._best, self._gained_at = best, cost
+        return cost - self._gained_at < self._length
 
 
 def _from_level(levels: Levels, lowest: int) -> Levels | None:

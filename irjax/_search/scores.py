@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from irjax._inputs.search_space import SearchSpace
+from irjax._search.space.search_space import SearchSpace
 from irjax._search.surrogate import Sample
 from irjax._search.trials import Trials
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irjax._constrained import Limits
-from irjax._inputs.search_space import SearchSpace
 from irjax._levels import Levels
-from irjax._search.refinement import Refinement
+from irjax._search.refinement import Patience, Refinement
 from irjax._search.scores import lowest_useful_level
+from irjax._search.space.search_space import SearchSpace
 from irjax._search.trials import FAILED, Job, Rank, Release, Row, Trials
 
 # Tuned. The local solver gets this share of the cost, once that pays for this many gradients.
@@ -26,7 +26,7 @@ Found = tuple[Limits, np.ndarray] | None
 
 
 class Brief(NamedTuple):
-    """What a search is given."""
+    """What a search is given. If it `is_open_ended`, it may be stopped long before `max_cost`."""
 
     space: SearchSpace
     levels: Levels
@@ -34,6 +34,7 @@ class Brief(NamedTuple):
     key: list[int]
     guess: np.ndarray | None
     release: Release | None
+    is_open_ended: bool
 
 
 class Search(ABC):
@@ -44,7 +45,10 @@ class Search(ABC):
         self.trials = Trials(brief.levels, brief.release, brief.space.dtype)
         self._budget = Fraction(brief.max_cost)
         # A budget that pays for every point at full precision needs no cheap look at any.
+        # If it pays for those looks too, they bring the best points before time runs out.
+        whole = brief.space.count * float(sum(self.trials.prices))
         self._explores = brief.space.count > brief.max_cost
+        self._explores |= brief.is_open_ended and whole <= brief.max_cost
         self._gradient = 1 + int(np.sum(brief.space.is_real & brief.space.is_free))  # Its cost.
         self._refinement: Refinement | None = None
         self._settled = FAILED  # The best rank that the local solver could not improve.
@@ -118,6 +122,10 @@ class Search(ABC):
         lowest, codes = lowest_useful_level(trials), trials.codes[trial]
         limits = (shape, trials.violations.margins(trial, trials.top)) if shape else None
         self._refinement = Refinement(self._space, self._levels, lowest, codes, float(cost), limits)
+        full = [f for _, job, f in trials.rows if job.level == trials.top and job.phase != "refine"]
+        # The path to a point that meets equalities may stay off them for long.
+        gradient = np.inf if shape and shape.equalities else self._gradient
+        self._patience = Patience(trials.best()[0], full, gradient)
 
     def _wanted_by_refinement(self) -> tuple[list[np.ndarray], int]:
         """The points that the local solver waits for, and their level. It is told what is known."""
@@ -125,7 +133,8 @@ class Search(ABC):
         while self._refinement and self._refinement.running:
             points, level = self._refinement.ask()
             if missing := {x.tobytes(): x for x in points if level not in trials.known(x)}:
-                return list(missing.values()), level
+                pays = self._patience.lasts(trials.best()[0], self._refinement.cost)
+                return list(missing.values()) if pays else [], level
             table = trials.violations.table([(trials.trial_at(x), level) for x in points])
             self._refinement.tell([trials.known(x)[level] for x in points], table)
         return [], trials.top

@@ -244,3 +244,35 @@ def test_minimize_pays_only_the_difference_for_incremental_levels():
         least += max(level - reached.get(x, 0), 0)
         reached[x] = level
     assert result.success and least / 27 <= result.cost + 1e-9 < result.nfev @ LEVELS / 27
+
+
+@pytest.mark.parametrize("end", [{"max_cost": np.inf}, {"max_cost": 1e4, "max_time": 600}], ids=str)
+def test_a_discrete_space_uses_cheap_levels_when_the_budget_is_not_what_ends_it(end):
+    def fun(x, level):
+        return (x[0] - 13) ** 2 + (x[1] - 4) ** 2 + 1 / level
+
+    result = search(fun, [Integer(0, 19)] * 2, callback=lambda result: result.cost > 15, **end)
+    assert result.x == [13, 4] and result.nfev[0] > 3 * result.nfev[-1]
+
+
+def test_an_endless_budget_ends_once_every_point_has_had_a_full_run():
+    result = search(lambda x, level: -x, Integer(1, 50), max_cost=np.inf, max_time=600)
+    assert result.status == Status.COMPLETED and result.nfev[-1] == 50
+
+
+@pytest.mark.parametrize("guess", [1, 1.0, True, (1,), (1.0,)], ids=repr)
+def test_a_guess_is_the_choice_of_its_own_type(guess):
+    space = Choice([1, 1.0, True, (1,), (1.0,)])
+    result = search(lambda x, level: 0.0, space, x0=pickle.loads(pickle.dumps(guess)), max_cost=1)
+    assert repr(result.x) == repr(guess)
+
+
+def test_a_refinement_that_gains_nothing_gives_its_share_back():
+    def rough(x, level):  # Flat but for noise, wherever the values are good.
+        noise = np.random.default_rng(abs(hash(tuple(x)))).random()
+        return max(sum(t**2 for t in x), 0.1) + 1e-3 * noise
+
+    result = search(rough, [Real(-1, 1)] * 3, levels=CONTINUED, max_cost=100)
+    table = result.table()
+    assert 0 < table["cost"][table["phase"] == "refine"].sum() < 20 and result.cost > 99
+    assert table["phase"][-1] != "refine"

@@ -4,7 +4,7 @@ import pytest
 
 import irjax
 from irjax import Choice, Integer, Real
-from irjax._inputs.search_space import SearchSpace
+from irjax._search.space.search_space import SearchSpace
 from tests.support.searches import SPACE, search
 
 GUESS = {"rate": 0.1, "layers": 2, "rule": "sgd"}

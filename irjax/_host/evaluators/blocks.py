@@ -21,10 +21,10 @@ from irjax._host.lanes import LaneInputs
 from irjax._inputs.call import bind, naming_untraceable
 from irjax._inputs.limits import read_limits
 from irjax._inputs.outputs import read_value
-from irjax._inputs.search_space import SearchSpace
 from irjax._inputs.trees import stack, take
 from irjax._levels import level_and_args
 from irjax._objectives.training import Training
+from irjax._search.space.search_space import SearchSpace
 from irjax._tracing.program import Traced, run, trace
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from irjax._inputs.variables import Choice, Integer, Real, Variable
+from irjax._search.space.variables import Choice, Integer, Real, Variable
 
 
 class SearchSpace:
@@ -104,6 +104,11 @@ class SearchSpace:
             else:
                 columns[name] = column.astype(int if isinstance(one, Integer) else float)
         return columns
+
+    def outline(self) -> Any:
+        """What identifies it. A recorded point holds a choice's index, so their order counts."""
+        fields = [list(vars(variable).values()) for variable in self.variables]
+        return self.names, self.is_real, self.is_choice, fields
 
     def _values(self, codes: np.ndarray) -> list[Any]:
         return [one._value(code) for one, code in zip(self.variables, codes.tolist(), strict=True)]

@@ -163,7 +163,9 @@ class Choice:
 
     def _code(self, value: Any) -> float | None:
         same = [index for index, own in enumerate(self.values) if own is value]
-        same += [index for index, own in enumerate(self.values) if _equal(own, value)]
+        equal = [index for index, own in enumerate(self.values) if _equal(own, value)]
+        # 1, 1.0 and True are equal, and may mean three things.
+        same += sorted(equal, key=lambda index: repr(self.values[index]) != repr(value))
         return float(same[0]) if same else None
 
     def _value(self, code: float) -> Any:

@@ -1,0 +1,1 @@
+"""The `space` of `tune`: its variables, and its points as vectors."""
