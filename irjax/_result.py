@@ -216,7 +216,8 @@ class Result:
         `ineq.stress[0]` comes with `ineq_multiplier.stress[0]` and any `ineq_stderr.stress[0]`.
 
         After `tune` there is one row an evaluation: its `trial`, which numbers the points, `level`,
-        `fun` (NaN if it failed), the `cost` that it added, its `phase`, and every variable.
+        `fun` (NaN if it failed), the `cost` that it added, its `phase`, and every variable, NaN
+        where it does not exist.
         """
         if self._evaluations is not None:
             return {name: np.array(column) for name, column in self._evaluations.items()}

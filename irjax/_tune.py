@@ -19,6 +19,7 @@ from irjax._levels import Levels, as_levels
 from irjax._objectives.counts import counted_levels
 from irjax._objectives.training import Training
 from irjax._result import Result
+from irjax._search.space.guess import read_guess
 from irjax._search.space.search_space import SearchSpace
 from irjax._warning import warn
 
@@ -32,7 +33,8 @@ def tune(arguments: TuneArguments) -> Result:
             `Real` and `Integer` values are traced and `Choice` values are static. With `jit=False`
             all are plain Python. NaN or infinity marks a failed evaluation. It may return a
             `Constrained`, and the search then looks for the best point that meets the limits.
-        space: A pytree of `Real`, `Integer` and `Choice`.
+        space: A pytree of `Real`, `Integer` and `Choice`. A `Choice`'s values may hold
+            variables of their own, to any depth.
         max_cost: The budget in full-precision evaluations, at least 1 and never exceeded.
         levels: As for `minimize`. A `Training` brings its own, and continues the runs that are
             promoted. If your `fun` does that itself, pass `Levels(..., incremental=True)`.
@@ -69,7 +71,7 @@ def tune(arguments: TuneArguments) -> Result:
         raise TypeError("`tune` cannot run inside `jit`, `vmap` or `grad`. Call it from Python.")
     dtype = jax.dtypes.canonicalize_dtype(float) if arguments.jit else np.dtype(float)
     space = SearchSpace(arguments.space, dtype)
-    guess = None if arguments.x0 is None else space.read_guess(arguments.x0)
+    guess = None if arguments.x0 is None else read_guess(space, arguments.x0)
     solve = _as_solve(arguments, space)
     workers = read_count(arguments.workers, "workers")
     control = read_devices(read_control(solve), arguments.jit, arguments.mesh, _block(arguments))

@@ -28,7 +28,8 @@ from irjax._outputs import Outputs
 from irjax._result import Result
 from irjax._search.rounds import Rounds
 from irjax._search.search import Brief, Found, Search
-from irjax._search.space.search_space import SearchSpace, as_column
+from irjax._search.space.labels import as_column
+from irjax._search.space.search_space import SearchSpace
 from irjax._search.stream import Stream
 from irjax._search.trials import FAILED, Rank, keys_of
 from irjax._search.violations import SIZING

@@ -22,6 +22,7 @@ def draw_search(result: Result, figure: "Figure") -> "Figure":
     if not np.isfinite(table["fun"]).any():
         raise ValueError("`result` has no finite value to draw. Look at `result.table()`.")
     names = list(table)[list(table).index("phase") + 1 :]
+    names = [name for name in names if _exists(table[name]).any()]
     columns = min(len(names), _COLUMNS)
     rows = -(-len(names) // columns)
     figure.set_size_inches(9, 3.8 + 1.9 * rows)
@@ -49,13 +50,20 @@ def draw_search(result: Result, figure: "Figure") -> "Figure":
 
 def _draw_variable(axes: "Axes", column: np.ndarray, result: Result) -> None:
     if column.dtype.kind not in "if":
-        words = [str(getattr(value, "__name__", value))[:16] for value in column]
-        labels, column = np.unique(words, return_inverse=True)
-        axes.set_xticks(range(len(labels)), labels)
+        exists = _exists(column)
+        words = [str(getattr(value, "__name__", value)) for value in column[exists]]
+        column = np.full(len(column), np.nan)
+        labels, column[exists] = np.unique(words, return_inverse=True)
+        axes.set_xticks(range(len(labels)), [label[:16] for label in labels])
         axes.set_xlim(-0.5, len(labels) - 0.5)
-    elif 0 < 30 * column.min() < column.max():
+    elif 0 < 30 * np.nanmin(column) < np.nanmax(column):
         axes.set_xscale("log")
     _scatter(axes, column, result)
+
+
+def _exists(column: np.ndarray) -> np.ndarray:
+    """A variable of another branch is NaN."""
+    return np.array([not (isinstance(value, float) and np.isnan(value)) for value in column], bool)
 
 
 def _scatter(axes: "Axes", places: np.ndarray, result: Result) -> None:
@@ -64,7 +72,7 @@ def _scatter(axes: "Axes", places: np.ndarray, result: Result) -> None:
     shown = np.fmin(values, ceiling)
 
     def mark(rows: np.ndarray, label: str, **style: Any) -> None:
-        if rows.any():
+        if (rows := rows & ~np.isnan(places)).any():
             axes.scatter(places[rows], shown[rows], label=label, **({"s": 14} | style))
 
     levels, feasible = result.levels, result.table().get("feasible", ~failed)

@@ -4,8 +4,8 @@ The surrogate cannot learn this in time: a few failures there stand against many
 """
 
 import numpy as np
-from scipy.spatial import distance
 
+from irjax._search.space.metric import Metric
 from irjax._search.space.search_space import SearchSpace
 from irjax._search.trials import Trials
 
@@ -20,7 +20,7 @@ class Failures:
     """
 
     def __init__(self, trials: Trials, space: SearchSpace) -> None:
-        self._space = space
+        self._space, self._metric = space, Metric(space)
         # For each level with failures: those, the successes, and how far failures reach at most.
         self._levels: list[tuple[np.ndarray, np.ndarray, float]] = []
         for level in sorted({job.level for _, job, f in trials.rows if job.level and f == np.inf}):
@@ -48,9 +48,5 @@ class Failures:
         return float(np.quantile(squares, (count + 1) / (count + 2)))
 
     def _nearest(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """The least squared distance of each row. Two values of a choice are half a range apart."""
-        is_choice = self._space.is_choice
-        squares = distance.cdist(rows * ~is_choice, others * ~is_choice, "sqeuclidean")
-        for index in np.flatnonzero(is_choice):
-            squares += 0.25 * (rows[:, None, index] != others[:, index])
-        return squares.min(axis=1, initial=np.inf)
+        """The least squared distance of each row."""
+        return self._metric.squares(rows, others).min(axis=1, initial=np.inf)

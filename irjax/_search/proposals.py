@@ -1,14 +1,14 @@
 """Which new points a search tries, and which of its paused trials it promotes."""
 
-import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy.stats import qmc
 
 from irjax._search.failures import Failures
+from irjax._search.fairness import owed
 from irjax._search.scores import depths_of, sample_of
-from irjax._search.space.search_space import SearchSpace
+from irjax._search.space.search_space import Path, SearchSpace, follow
 from irjax._search.surrogate import Surrogate
 from irjax._search.trials import Job, Trials
 
@@ -18,6 +18,7 @@ _BLIND_SHARE = 0.2
 _NEW_SPREAD, _PROMOTION_SPREAD = 0.5, 0.5
 _PARENTS = 8  # The trials around which candidates are drawn.
 _NEARBY, _ANYWHERE, _FINALISTS = 1024, 256, 384
+_BRANCH_PARTS = 3  # One branch gets a part of those.
 _STEPS = 0.03, 0.4  # The range of a candidate's distance from its parent, in each variable.
 _LEAST_MOVED = 0.15  # The least share of the variables in which a candidate differs.
 _DESCENTS, _DESCENT_POINTS = 2, 256  # Of the parents, down the surrogate's mean.
@@ -34,13 +35,13 @@ class Proposer:
         self._space, self._trials, self._random = space, trials, random
         self._sobol = qmc.Sobol(space.size, rng=random)
         self._design = self._tried = np.empty((0, space.size))
-        self._surrogate, self._fitted, self._seen = Surrogate(space.is_choice), 0, 0
+        self._surrogate, self._fitted, self._seen = Surrogate(space), 0, 0
         self._failures = Failures(trials, space)
 
-    def new_points(self, count: int, guess: np.ndarray | None, cheap: bool) -> list[np.ndarray]:
+    def new_points(self, count: int, guess: np.ndarray | None, level: int) -> list[np.ndarray]:
         """Up to `count` untried points. There are fewer only if the space has no more.
 
-        Only where they are `cheap` do some ignore what has been learnt.
+        Only on the cheapest `level` do some ignore what has been learnt.
         """
         chosen: dict[bytes, np.ndarray] = {}
 
@@ -49,9 +50,12 @@ class Proposer:
             while len(chosen) < total and (codes := next(fresh, None)) is not None:
                 chosen[codes.tobytes()] = codes
 
-        guided = count - int(cheap * _BLIND_SHARE * count + self._random.random())
+        guided = count - int((level == 0) * _BLIND_SHARE * count + self._random.random())
         if self._has_learnt():
-            add(self._most_promising(guided), guided)
+            for path, debt in owed(self._space, self._trials, level, count).items():
+                add(self._most_promising(debt, path), len(chosen) + debt)
+            if len(chosen) < guided:
+                add(self._most_promising(guided - len(chosen)), guided)
         elif guess is not None:
             near = self._around(self._space.positions(guess[None]), count // 3)
             add(self._space.codes(near), count // 3)
@@ -59,7 +63,9 @@ class Proposer:
         add(self._listed(), count)
         return list(chosen.values())
 
-    def promotions(self, trials: list[int], count: int, risks: bool = False) -> list[np.ndarray]:
+    def promotions(
+        self, trials: list[int], count: int, level: int, risks: bool = False
+    ) -> list[np.ndarray]:
         """Up to `count` of these trials that are most likely to be the best at full precision.
 
         Unless it `risks` them, none is among those that are likely to fail.
@@ -69,7 +75,14 @@ class Proposer:
         codes = np.array([self._trials.codes[trial] for trial in trials])
         if self._has_learnt():
             codes = codes if risks else self._safe(codes)
-            return self._thompson(codes, count, _PROMOTION_SPREAD) if len(codes) else []
+            chosen: list[np.ndarray] = []
+            debts = owed(self._space, self._trials, level, count)
+            for path, debt in [*debts.items(), ((), count)]:
+                debt = min(debt, count - len(chosen))
+                for one in self._thompson(codes[follow(path, codes)], debt, _PROMOTION_SPREAD):
+                    chosen.append(one)
+                    codes = codes[(codes != one).any(axis=1)]
+            return chosen
         reached = [max(self._trials.values[trial].items()) for trial in trials]
         ranks = [self._trials.rank(trial, *at) for trial, at in zip(trials, reached, strict=True)]
         order = sorted(range(len(trials)), key=lambda i: (-reached[i][0], ranks[i]))
@@ -87,20 +100,27 @@ class Proposer:
                 self._fitted = len(rows)
             self._surrogate.condition(sample)
             self._failures = Failures(self._trials, self._space)
-            self._tried = np.unique(sample.positions, axis=0)
+            self._tried = np.array(list({x.tobytes(): x for x in sample.positions}.values()))
         return True
 
-    def _most_promising(self, count: int) -> list[np.ndarray]:
-        parents = self._parents()
-        anywhere = self._random.random((_ANYWHERE, self._space.size))
-        candidates = self._space.codes(np.vstack([self._around(parents, _NEARBY), anywhere]))
-        fresh = list(self._untried(self._safe(np.unique(candidates, axis=0))))
-        return self._thompson(np.array(fresh), count, _NEW_SPREAD) if fresh and count else []
+    def _most_promising(self, count: int, path: Path = ()) -> list[np.ndarray]:
+        """Untried points in the branch at the end of `path`."""
+        parts = _BRANCH_PARTS if path else 1
+        near = self._around(self._parents(path), _NEARBY // parts)
+        anywhere = self._random.random((_ANYWHERE // parts, self._space.size))
+        candidates = self._safe(self._within(path, np.vstack([near, anywhere])))
+        fresh = {x.tobytes(): x for x in self._untried(candidates)}
+        return self._thompson(
+            np.array(list(fresh.values())), count, _NEW_SPREAD, _FINALISTS // parts
+        )
+
+    def _within(self, path: Path, positions: np.ndarray) -> np.ndarray:
+        return self._space.codes(self._space.moved_to(path, positions))
 
     def _safe(self, codes: np.ndarray) -> np.ndarray:
         return codes[~self._failures.are_risky(self._space.positions(codes))]
 
-    def _parents(self) -> np.ndarray:
+    def _parents(self, path: Path) -> np.ndarray:
         """The tried points of least mean, half of which give way to better ones nearby."""
 
         def best(positions: np.ndarray, count: int) -> np.ndarray:
@@ -108,17 +128,22 @@ class Proposer:
             is_risky = self._failures.are_risky(positions[order])
             return positions[order[np.argsort(is_risky, kind="stable")][:count]]
 
-        parents = best(self._tried, _PARENTS)
+        space = self._space
+        parents = best(space.positions(self._within(path, self._tried)), _PARENTS)
         tried = parents[: _PARENTS // 2]
         for _ in range(_DESCENTS):
-            near = self._space.positions(self._space.codes(self._around(parents, _DESCENT_POINTS)))
+            near = space.positions(self._within(path, self._around(parents, _DESCENT_POINTS)))
             parents = np.vstack([tried, best(np.vstack([parents, near]), _PARENTS // 2)])
         return parents
 
-    def _thompson(self, codes: np.ndarray, count: int, spread: float) -> list[np.ndarray]:
+    def _thompson(
+        self, codes: np.ndarray, count: int, spread: float, most: int = _FINALISTS
+    ) -> list[np.ndarray]:
         """For each of `count` draws from the surrogate, its best point that is not yet taken."""
+        if not (len(codes) and count):
+            return []
         positions = self._space.positions(codes)
-        finalists = np.argsort(self._surrogate.mean(positions))[: max(_FINALISTS, count)]
+        finalists = np.argsort(self._surrogate.mean(positions))[: max(most, count)]
         draws = self._surrogate.draw(
             positions[finalists], min(count, len(codes)), spread, self._random
         )
@@ -132,6 +157,8 @@ class Proposer:
         """Positions that differ from a parent in some variables, by steps of many sizes."""
         random, shape = self._random, (count, self._space.size)
         start = parents[random.integers(len(parents), size=count)]
+        if self._space.paths:  # Another branch may need what the parent lacks.
+            start = np.where(np.isnan(start), random.random(shape), start)
         sizes = np.exp(random.uniform(*np.log(_STEPS), size=count)[:, None])
         moved = start + sizes * random.standard_normal(shape)
         shares = random.uniform(_LEAST_MOVED, 1, (count, 1))
@@ -146,11 +173,8 @@ class Proposer:
         return codes
 
     def _listed(self) -> Iterable[np.ndarray]:
-        space = self._space
-        if space.count <= _MOST_LISTED:
-            ends = zip(space.lower, space.upper, strict=True)
-            ranges = (low + np.arange(high - low + 1) for low, high in ends)
-            yield from self._random.permutation(np.array(list(itertools.product(*ranges))))
+        if self._space.count <= _MOST_LISTED:
+            yield from self._random.permutation(self._space.listed())
 
     def _untried(self, points: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         return (codes for codes in points if self._trials.find(codes) is None)
@@ -177,7 +201,9 @@ class StockedProposer(Proposer):
     def _has_learnt(self) -> bool:
         return self._is_ready
 
-    def _most_promising(self, count: int) -> list[np.ndarray]:
+    def _most_promising(self, count: int, path: Path = ()) -> list[np.ndarray]:
+        if path:
+            return super()._most_promising(count, path)
         if len(self._stock) < count:
             self._drawn = max(count, _LEAST_STOCK, 2 * self._drawn)
             self._stock = super()._most_promising(min(self._drawn, max(count, _FINALISTS // 4)))

@@ -34,7 +34,7 @@ class Refinement:
         cost: float,
         limits: tuple[Limits, np.ndarray] | None = None,
     ) -> None:
-        self._space, self._codes, self._free = space, codes, space.is_real & space.is_free
+        self._space, self._codes, self._free = space, codes, space.free_reals(codes)
         self._positions = space.positions(codes[None])
         self._x0 = self._positions[0, self._free].astype(space.dtype)
         # The solver may come down a level at a point, and a continued run cannot go back.

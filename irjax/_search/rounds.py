@@ -63,10 +63,10 @@ class Rounds(Search):
         for cohort in filter(None, self._cohorts):
             below, level, promoted, count, _ = cohort.pop(0)
             if below is not None:
-                chosen = self._proposer.promotions(trials.shortlisted(below), promoted)
+                chosen = self._proposer.promotions(trials.shortlisted(below), promoted, level)
                 count -= self._order(chosen, level, "restore")
             if count and self._explores:
-                points = self._proposer.new_points(count, self._guess, cheap=below is None)
+                points = self._proposer.new_points(count, self._guess, level)
                 self._explores = len(points) == count
                 self._order(points, level, "explore")
         self._cohorts = list(filter(None, self._cohorts))
@@ -74,16 +74,14 @@ class Rounds(Search):
     def _spend_the_rest(self) -> None:
         """When no cohort can start: restore the best paused trials, or else try new points."""
         trials, proposer = self.trials, self._proposer
-        free = self._free()
-        paused = [
-            t for t in trials.paused() if trials.job(trials.codes[t], trials.top, "").price <= free
-        ]
-        if not self._order(proposer.promotions(paused, _CLOSING_ROUND), trials.top, "restore"):
+        free, top = self._free(), trials.top
+        paused = [t for t in trials.paused() if trials.job(trials.codes[t], top, "").price <= free]
+        if not self._order(proposer.promotions(paused, _CLOSING_ROUND, top), top, "restore"):
             count = min(max(int(free), 0), _CLOSING_ROUND)
-            self._order(proposer.new_points(count, self._guess, cheap=False), trials.top, "explore")
+            self._order(proposer.new_points(count, self._guess, top), top, "explore")
         if not self.jobs:
-            chosen = proposer.promotions(paused, _CLOSING_ROUND, risks=True)
-            self._order(chosen, trials.top, "restore")
+            chosen = proposer.promotions(paused, _CLOSING_ROUND, top, risks=True)
+            self._order(chosen, top, "restore")
 
     def _plan_period(self) -> bool:
         """Set the cost up to which cohorts may start, and say whether that has moved on."""

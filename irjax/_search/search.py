@@ -49,7 +49,7 @@ class Search(ABC):
         whole = brief.space.count * float(sum(self.trials.prices))
         self._explores = brief.space.count > brief.max_cost
         self._explores |= brief.is_open_ended and whole <= brief.max_cost
-        self._gradient = 1 + int(np.sum(brief.space.is_real & brief.space.is_free))  # Its cost.
+        self._gradient = 1 + brief.space.tree.most_reals()  # Its cost.
         self._refinement: Refinement | None = None
         self._settled = FAILED  # The best rank that the local solver could not improve.
         self._round = 0
@@ -120,6 +120,8 @@ class Search(ABC):
     def _begin_refinement(self, trial: int, cost: Fraction) -> None:
         trials, shape = self.trials, self.trials.violations.shape
         lowest, codes = lowest_useful_level(trials), trials.codes[trial]
+        if not self._space.free_reals(codes).any():
+            return
         limits = (shape, trials.violations.margins(trial, trials.top)) if shape else None
         self._refinement = Refinement(self._space, self._levels, lowest, codes, float(cost), limits)
         full = [f for _, job, f in trials.rows if job.level == trials.top and job.phase != "refine"]

@@ -136,12 +136,14 @@ class Stream(Search):
         trials, free = self.trials, self._free() - self._kept_for_equalities()
         if free < trials.prices[level]:
             paused = [t for t in paused if trials.job(trials.codes[t], level, "").price <= free]
-        return bool(self._order(self._proposer.promotions(paused, 1, risks), level, "restore"))
+        return bool(
+            self._order(self._proposer.promotions(paused, 1, level, risks), level, "restore")
+        )
 
     def _try_new(self, level: int) -> bool:
         if self._free() - self._kept_for_equalities() < self.trials.prices[level]:
             return False
-        points = self._proposer.new_points(1, self._guess, cheap=level == self._rungs[0])
+        points = self._proposer.new_points(1, self._guess, level)
         self._explores &= bool(points)
         return bool(self._order(points, level, "explore"))
 

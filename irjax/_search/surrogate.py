@@ -4,7 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
-from scipy.spatial import distance
+
+from irjax._search.space.metric import Metric
+from irjax._search.space.search_space import SearchSpace
 
 # Tuned. The medians of the log-normal priors, and the spread of their logarithms.
 _LENGTH, _LEVEL_DECAY, _AMPLITUDE, _NOISE = 0.7, 1.0, 1.0, 0.02
@@ -12,13 +14,14 @@ _PRIOR_SPREAD = 1.0
 _LEAST_NOISE = 1e-5
 _MEAN_VARIANCE = 1.0  # Of the constant that each level has for itself.
 _FIT_ITERATIONS = 12
+_ROWS_IN_CACHE = 48
 
 
 class Sample(NamedTuple):
     """Evaluations as the process sees them.
 
     Attributes:
-        positions: Rows in the unit cube.
+        positions: Rows in the unit cube, NaN where a variable does not exist.
         depths: How far each is below full precision, from 0 to 1 in the logarithm of the price.
         scores: Standardised values; less is better.
     """
@@ -31,15 +34,15 @@ class Sample(NamedTuple):
 class Surrogate:
     """A Matérn 5/2 kernel with a length for each variable, which decays from level to level."""
 
-    def __init__(self, is_choice: np.ndarray) -> None:
-        self._is_choice, size = is_choice, len(is_choice)
+    def __init__(self, space: SearchSpace) -> None:
+        self._metric, size = Metric(space), space.size
         lengths = np.full(size, _LENGTH * max(1, size / 8) ** 0.5)
         self._prior = np.log([*lengths, _LEVEL_DECAY, _AMPLITUDE, _NOISE])
         self._logs = self._prior
 
     def fit(self, sample: Sample) -> None:
         """Move the kernel's parameters towards their most probable values."""
-        squares = self._squares(sample.positions, sample.positions)
+        squares = self._metric.by_variable(sample.positions)
         gaps = np.abs(sample.depths[:, None] - sample.depths)
         self._logs = optimize.minimize(
             self._misfit,
@@ -64,8 +67,13 @@ class Surrogate:
         self.condition(Sample(*map(np.concatenate, parts)))
 
     def mean(self, positions: np.ndarray) -> np.ndarray:
-        """The expected score of each point at full precision."""
-        return self._kernel(positions, np.zeros(len(positions)), *self._sample[:2]) @ self._weights
+        """The expected score of each point at full precision, but for a constant.
+
+        It only ranks candidates, of which there are many, so single precision will do.
+        """
+        decay, amplitude, _ = np.exp(self._logs[-3:])
+        weights = amplitude * np.exp(-decay * np.abs(self._sample.depths)) * self._weights
+        return self._matern(positions, self._sample.positions, np.float32) @ np.float32(weights)
 
     def draw(
         self, positions: np.ndarray, count: int, spread: float, random: np.random.Generator
@@ -73,27 +81,27 @@ class Surrogate:
         """Rows of joint draws at full precision, their deviations multiplied by `spread`."""
         top = np.zeros(len(positions))
         cross = self._kernel(positions, top, *self._sample[:2])
-        known = linalg.solve_triangular(self._factor, cross.T, lower=True)
+        known = linalg.solve_triangular(self._factor, cross.T, lower=True, check_finite=False)
         covariance = self._kernel(positions, top, positions, top) - known.T @ known
         factor = linalg.cholesky(covariance + _LEAST_NOISE * np.eye(len(top)), lower=True)
         return cross @ self._weights + spread * random.standard_normal((count, len(top))) @ factor.T
 
-    def _squares(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The squared distances in each variable. Two values of a choice are half a range apart."""
-        squares = (rows.T[:, :, None] - columns.T[:, None, :]) ** 2
-        squares[self._is_choice] = 0.25 * (squares[self._is_choice] > 0)
-        return squares
-
     def _kernel(self, rows: Any, depths: Any, columns: Any, column_depths: Any) -> np.ndarray:
-        *lengths, decay, amplitude, _ = np.exp(self._logs)
-        ordered = ~self._is_choice
-        scaled = ((part / lengths)[:, ordered] for part in (rows, columns))
-        squares = distance.cdist(*scaled, "sqeuclidean")
-        for index in np.flatnonzero(self._is_choice):
-            squares += 0.25 / lengths[index] ** 2 * (rows[:, None, index] != columns[:, index])
-        gaps, r = np.abs(depths[:, None] - column_depths), np.sqrt(5 * squares)
-        shared = amplitude * (1 + r + r * r / 3) * np.exp(-r - decay * gaps)
-        return shared + _MEAN_VARIANCE * (1 + (gaps == 0))
+        decay, amplitude, _ = np.exp(self._logs[-3:])
+        # There are few levels, so their part is computed once for each.
+        own, index = np.unique(depths, return_inverse=True)
+        gaps, kernel = np.abs(own[:, None] - column_depths), self._matern(rows, columns, np.float64)
+        kernel *= (amplitude * np.exp(-decay * gaps))[index]
+        kernel += (_MEAN_VARIANCE * (1 + (gaps == 0)))[index]
+        return kernel
+
+    def _matern(self, rows: np.ndarray, columns: np.ndarray, dtype: type) -> np.ndarray:
+        kernel = self._metric.squares(rows, columns, np.exp(self._logs[:-3]) / 5**0.5, dtype)
+        for first in range(0, len(rows), _ROWS_IN_CACHE):
+            squares = kernel[first : first + _ROWS_IN_CACHE]
+            r = np.sqrt(squares)
+            squares[:] = (1 + r + squares / 3) * np.exp(-r)
+        return kernel
 
     def _misfit(
         self, logs: np.ndarray, squares: np.ndarray, gaps: np.ndarray, scores: np.ndarray

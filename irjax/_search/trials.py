@@ -42,6 +42,7 @@ class Trials:
     Attributes:
         values: For each trial, its value by level. A failure is infinite.
         rows: The trial, the job and the value of each evaluation.
+        begun: For each level, the points that have begun there, but for the local solver's.
         room: The length of a shortlist.
     """
 
@@ -54,6 +55,7 @@ class Trials:
         self.prices = [Fraction(cost) / Fraction(levels.cost[-1]) for cost in levels.cost]
         self.top, self.spent = len(levels) - 1, Fraction(0)
         self.incremental, self._release = levels.incremental, release
+        self.begun: list[list[np.ndarray]] = [[] for _ in levels.values]
         self.room = SHORTLIST
         self._numbers: dict[bytes, int] = {}
         self._shortlists: list[dict[int, tuple[int, Rank, int]]] = [{} for _ in levels.values]
@@ -89,6 +91,8 @@ class Trials:
         if trial == len(self):
             self.codes.append(job.codes)
             self.values.append({})
+        if job.phase != "refine":
+            self.begun[job.level].append(job.codes)
         for shortlist in self._shortlists:
             shortlist.pop(trial, None)
 

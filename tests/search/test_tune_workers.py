@@ -10,6 +10,7 @@ import irjax
 from benchmarks.searches.curves import SPREAD, by_chance
 from benchmarks.searches.virtual_pool import VirtualPool
 from irjax import Choice, Constrained, Integer, Real, Status
+from irjax._search.space.search_space import SearchSpace
 from irjax._search.surrogate import Sample, Surrogate
 from tests.support.searches import LEVELS, SPACE, out_of_memory, points, score, search
 
@@ -123,7 +124,10 @@ def test_an_equality_is_met_however_many_workers_could_spend_its_budget(limit):
 
 
 def test_a_run_under_way_takes_the_doubt_from_its_point_and_leaves_the_mean():
-    model, grid = Surrogate(np.array([False])), np.array([[0.1], [0.9]])
+    model, grid = (
+        Surrogate(SearchSpace(irjax.Real(0, 1), np.dtype(float))),
+        np.array([[0.1], [0.9]]),
+    )
     model.condition(Sample(np.array([[0.45], [0.55]]), np.zeros(2), np.array([1.0, -1.0])))
 
     def doubt():

@@ -45,3 +45,27 @@ def points(result):
 def out_of_memory(x, level):
     """More layers are better, but a full run holds only three."""
     return np.nan if level == 27 and x["layers"] > 3 else score(x, level) - x["layers"]
+
+
+BRANCHING = {
+    "drop": Real(0, 1),
+    "rule": Choice(
+        [
+            {"name": "sgd", "rate": Real(1e-3, 1, log=True), "momentum": Real(0, 1)},
+            {
+                "name": "adam",
+                "rate": Real(1e-5, 0.1, log=True),
+                "warm": Choice([None, Integer(1, 9)]),
+            },
+        ]
+    ),
+}
+
+
+def by_rule(x, level, xp=np):
+    """Least at a drop of 0.2 and "sgd" with 0.1 and 0.9. "adam" is better nearly everywhere."""
+    rule, shared = x["rule"], (x["drop"] - 0.2) ** 2 + 1 / level
+    if rule["name"] == "sgd":
+        return shared + (xp.log10(rule["rate"]) + 1) ** 2 + 4 * (rule["momentum"] - 0.9) ** 2
+    warm = 0.1 if rule["warm"] is None else 0.1 / rule["warm"]
+    return shared + 0.3 + 0.05 * (xp.log10(rule["rate"]) + 3) ** 2 + warm

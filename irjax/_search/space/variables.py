@@ -135,7 +135,9 @@ class Choice:
 
     Args:
         values: Any objects. Under `jit` they are static, so they may set shapes, and each
-            combination that the search uses is compiled once.
+            combination that the search uses is compiled once. A value may be a pytree with
+            variables of its own beside constants, such as `{"name": "sgd", "rate": Real(0, 1)}`.
+            Those exist only when it is chosen.
     """
 
     values: tuple[Any, ...]
@@ -163,7 +165,7 @@ class Choice:
 
     def _code(self, value: Any) -> float | None:
         same = [index for index, own in enumerate(self.values) if own is value]
-        equal = [index for index, own in enumerate(self.values) if _equal(own, value)]
+        equal = [index for index, own in enumerate(self.values) if are_equal(own, value)]
         # 1, 1.0 and True are equal, and may mean three things.
         same += sorted(equal, key=lambda index: repr(self.values[index]) != repr(value))
         return float(same[0]) if same else None
@@ -175,7 +177,7 @@ class Choice:
 Variable = Real | Integer | Choice
 
 
-def _equal(own: Any, value: Any) -> bool:
+def are_equal(own: Any, value: Any) -> bool:
     try:
         return bool(own == value)
     except (TypeError, ValueError):
