@@ -19,6 +19,7 @@ from irjax._levels import Levels, as_levels
 from irjax._objectives.counts import counted_levels
 from irjax._objectives.training import Training
 from irjax._result import Result
+from irjax._search.known.rows import read_known
 from irjax._search.space.guess import read_guess
 from irjax._search.space.search_space import SearchSpace
 from irjax._warning import warn
@@ -40,6 +41,9 @@ def tune(arguments: TuneArguments) -> Result:
             promoted. If your `fun` does that itself, pass `Levels(..., incremental=True)`.
         x0: A good guess, in the structure of `space`. It is evaluated at full precision first, so
             the result is never worse, and a third of the first points lie near it.
+        known: Evaluations of the same `fun` from elsewhere: an earlier `Result`, a table with the
+            columns of its `table()` or of Optuna's `trials_dataframe()`, or a list of those. They
+            cost nothing and are not repeated. Those outside `space` or `levels` guide the search.
         key: A JAX key or a seed. Without `workers`, the same key gives the same search, in
             whichever order an executor's values come. By default 0.
         workers: How many evaluations the `executor` runs at once. One that ends is then followed
@@ -85,7 +89,8 @@ def tune(arguments: TuneArguments) -> Result:
         )
     with jax.set_mesh(control.mesh) if control.mesh else nullcontext():
         inputs = SearchInputs(dataclasses.replace(solve, jit=False), space)
-        job = Tuning(inputs, control, guess, arguments.jit, workers)
+        known = read_known(arguments.known, space, inputs.first.settings.levels)
+        job = Tuning(inputs, control, guess, known, arguments.jit, workers)
         return job.present(run(job))
 
 

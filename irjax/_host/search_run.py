@@ -26,6 +26,7 @@ from irjax._inputs.trees import take
 from irjax._limit_text import columns
 from irjax._outputs import Outputs
 from irjax._result import Result
+from irjax._search.known.rows import Known
 from irjax._search.rounds import Rounds
 from irjax._search.search import Brief, Found, Search
 from irjax._search.space.labels import as_column
@@ -90,6 +91,11 @@ class SearchRun(HostRun):
         is_sized = self._inputs.limits is None or len(self._search.trials.rows) >= SIZING
         if is_sized and len(self._aux) > 1:
             self._drop_other_aux()
+        if lacking := self._search.trials.violations.lacking:
+            raise ValueError(
+                f"`fun` gives limits that `known` does not: add the columns {lacking}, with a "
+                "number in each row that has a value."
+            )
         self._search.go_on()
 
     def summary(self) -> LaneSummary:
@@ -100,7 +106,8 @@ class SearchRun(HostRun):
     def result(self, closing: bool) -> Result:
         trial, (violation, value), level = self._best()
         codes = self._search.trials.codes[trial]
-        levels = np.array([job.level for _, job, _ in self._search.rows()], int)
+        jobs = (job for _, job, _ in self._search.rows())
+        levels = np.array([job.level for job in jobs if job.phase != "known"], int)
         status = Status.COMPLETED if level == self._top and value < np.inf else Status.ALL_FAILED
         status = Status.INFEASIBLE if status == Status.COMPLETED and violation else status
         status = Status.RUNNING if self.waits(self._top) else status
@@ -178,11 +185,13 @@ class Tuning(PythonSolves):
         inputs: SearchInputs,
         control: RunControl,
         guess: np.ndarray | None,
+        known: list[Known],
         compiled: bool,
         workers: int | None,
     ) -> None:
         super().__init__(inputs, control)
         self._guess, self._release, self._workers, self._feed = guess, None, workers, None
+        self._known = known
         if compiled:
             self.simulator = BlockSimulator(inputs, inputs.space, control)
             self._release = self.simulator.release if self.simulator.continues else None
@@ -194,7 +203,16 @@ class Tuning(PythonSolves):
         key = [0, 0] if problem.key is None else problem.key.tolist()
         levels, budget = problem.settings.levels, float(problem.max_cost)
         is_open_ended = inputs.is_endless or self.control.deadline.remaining < np.inf
-        brief = Brief(inputs.space, levels, budget, key, self._guess, self._release, is_open_ended)
+        brief = Brief(
+            inputs.space,
+            levels,
+            budget,
+            key,
+            self._guess,
+            self._release,
+            is_open_ended,
+            self._known,
+        )
         if self._feed and self._workers:
             # Values come in another order each time, so there is no path to replay.
             stream = Stream(brief, self._workers, self.control.deadline)

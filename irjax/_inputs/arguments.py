@@ -116,6 +116,7 @@ class TuneArguments(RunOptions):
     max_cost: float
     levels: Any = None
     x0: Any = None
+    known: Any = None
     args: Any = ()
     key: Any = None
     workers: int | None = None

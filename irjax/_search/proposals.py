@@ -7,13 +7,14 @@ from scipy.stats import qmc
 
 from irjax._search.failures import Failures
 from irjax._search.fairness import owed
-from irjax._search.scores import depths_of, sample_of
+from irjax._search.scores import sample_of
+from irjax._search.space.metric import Metric
 from irjax._search.space.search_space import Path, SearchSpace, follow
 from irjax._search.surrogate import Surrogate
 from irjax._search.trials import Job, Trials
 
 # Tuned. The share of new points that ignore the surrogate, so that it cannot settle too early.
-_BLIND_SHARE = 0.2
+_BLIND_SHARE, _FIRST_BLIND_SHARE = 0.2, 0.5
 # Tuned. The factors on the surrogate's doubt when it chooses new points, and promotions.
 _NEW_SPREAD, _PROMOTION_SPREAD = 0.5, 0.5
 _PARENTS = 8  # The trials around which candidates are drawn.
@@ -23,6 +24,7 @@ _STEPS = 0.03, 0.4  # The range of a candidate's distance from its parent, in ea
 _LEAST_MOVED = 0.15  # The least share of the variables in which a candidate differs.
 _DESCENTS, _DESCENT_POINTS = 2, 256  # Of the parents, down the surrogate's mean.
 _REFIT_GROWTH = 1.25
+_SAME = 1e-6  # Positions that are nearer differ by rounding.
 _MOST_LISTED = 4096  # A space of no more points is listed, so that none is missed.
 _MOST_ANTICIPATED = 128  # The surrogate's time grows with the cube of its rows.
 _LEAST_STOCK = 32
@@ -36,7 +38,7 @@ class Proposer:
         self._sobol = qmc.Sobol(space.size, rng=random)
         self._design = self._tried = np.empty((0, space.size))
         self._surrogate, self._fitted, self._seen = Surrogate(space), 0, 0
-        self._failures = Failures(trials, space)
+        self._failures, self._metric = Failures(trials, space), Metric(space)
 
     def new_points(self, count: int, guess: np.ndarray | None, level: int) -> list[np.ndarray]:
         """Up to `count` untried points. There are fewer only if the space has no more.
@@ -50,7 +52,9 @@ class Proposer:
             while len(chosen) < total and (codes := next(fresh, None)) is not None:
                 chosen[codes.tobytes()] = codes
 
-        guided = count - int((level == 0) * _BLIND_SHARE * count + self._random.random())
+        # What is known may cover only a part of the space.
+        blind = _BLIND_SHARE if self._trials.spent else _FIRST_BLIND_SHARE
+        guided = count - int((level == 0) * blind * count + self._random.random())
         if self._has_learnt():
             for path, debt in owed(self._space, self._trials, level, count).items():
                 add(self._most_promising(debt, path), len(chosen) + debt)
@@ -90,18 +94,25 @@ class Proposer:
 
     def _has_learnt(self) -> bool:
         """Bring the surrogate up to date, and say whether it has seen enough to be of use."""
-        rows = self._trials.rows
-        if len(set(self._trials.ranks(rows))) < 2 or len(rows) <= self._space.is_free.sum() + 1:
-            return False
-        if len(rows) > self._seen:
-            sample, self._seen = sample_of(self._trials, self._space), len(rows)
-            if len(rows) >= _REFIT_GROWTH * self._fitted:
+        trials = self._trials
+        count = sum(job.phase != "known" for _, job, _ in trials.rows) + len(trials.hints)
+        if count > self._seen:
+            outside = {(0.0, hint.value) for hint in trials.hints if hint.trial < 0}
+            if (
+                len({*trials.ranks(trials.rows), *outside}) < 2
+                or count <= self._space.is_free.sum() + 1
+            ):
+                return False
+            sample, self._seen = sample_of(trials, self._space), count
+            # The first runs in a new space may show what no known evaluation could.
+            fresh = count - len(trials.hints)
+            if fresh >= _REFIT_GROWTH * self._fitted:
                 self._surrogate.fit(sample)
-                self._fitted = len(rows)
+                self._fitted = fresh
             self._surrogate.condition(sample)
             self._failures = Failures(self._trials, self._space)
             self._tried = np.array(list({x.tobytes(): x for x in sample.positions}.values()))
-        return True
+        return self._seen > 0
 
     def _most_promising(self, count: int, path: Path = ()) -> list[np.ndarray]:
         """Untried points in the branch at the end of `path`."""
@@ -109,6 +120,10 @@ class Proposer:
         near = self._around(self._parents(path), _NEARBY // parts)
         anywhere = self._random.random((_ANYWHERE // parts, self._space.size))
         candidates = self._safe(self._within(path, np.vstack([near, anywhere])))
+        # A known point need not come back exactly from its position.
+        if self._trials.hints and self._space.count == np.inf:
+            squares = self._metric.squares(self._space.positions(candidates), self._tried)
+            candidates = candidates[squares.min(axis=1) > _SAME**2]
         fresh = {x.tobytes(): x for x in self._untried(candidates)}
         return self._thompson(
             np.array(list(fresh.values())), count, _NEW_SPREAD, _FINALISTS // parts
@@ -195,7 +210,7 @@ class StockedProposer(Proposer):
         jobs = sorted(under_way, key=lambda job: -job.level)[:_MOST_ANTICIPATED]
         if self._is_ready and jobs:
             positions = self._space.positions(np.array([job.codes for job in jobs]))
-            depths = depths_of(self._trials)[[job.level for job in jobs]]
+            depths = self._trials.depths[[job.level for job in jobs]]
             self._surrogate.anticipate(positions, depths)
 
     def _has_learnt(self) -> bool:

@@ -21,7 +21,9 @@ class Rounds(Search):
 
     def __init__(self, brief: Brief) -> None:
         super().__init__(brief)
-        self._proposer = Proposer(brief.space, self.trials, np.random.default_rng(brief.key))
+        # Other numbers than those of a search that is known, whose points are all tried.
+        random = np.random.default_rng([*brief.key, len(brief.known)] if brief.known else brief.key)
+        self._proposer = Proposer(brief.space, self.trials, random)
         self._horizon = Fraction(0)
         self.plan()
 

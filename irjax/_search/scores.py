@@ -20,25 +20,26 @@ _NEARLY_FEASIBLE = 0.2  # With equalities, this share of the evaluations counts 
 
 
 def sample_of(trials: Trials, space: SearchSpace) -> Sample:
-    """The evaluations, but for those of the local method, which crowd around one point."""
-    rows = [(trial, job.level, f) for trial, job, f in trials.rows if job.phase != "refine"]
-    numbers, levels, values = map(np.array, zip(*rows, strict=True))
+    """The hints and the evaluations, but for the local method's, which crowd around one point."""
+    rows = [row for row in trials.rows if row[1].phase not in ("refine", "known")]
+    positions = space.positions(np.reshape([job.codes for _, job, _ in rows], (-1, space.size)))
+    own = [
+        (trial, job.level, f, position, trials.depths[job.level])
+        for (trial, job, f), position in zip(rows, positions, strict=True)
+    ]
+    numbers, levels, values, positions, depths = map(
+        np.array, zip(*trials.hints, *own, strict=True)
+    )
     with np.errstate(all="ignore"):
-        values = aligned(numbers, levels, values)
+        values = aligned(numbers, -depths, values)
         if (shape := trials.violations.shape) is not None:
             # A trial's dearest evaluation knows best whether it is feasible.
-            keys = [(trial, max(trials.values[trial])) for trial in numbers.tolist()]
+            pairs = zip(numbers.tolist(), levels.tolist(), strict=True)
+            keys = [(t, level if t < 0 else max(trials.values[t])) for t, level in pairs]
             values = penalised(values, trials.violations.expected(keys), shape.equalities > 0)
         scores = log_gaps(values)
-    kept = _most_telling(levels, scores)
-    positions, depths = space.positions(np.array(trials.codes)[numbers[kept]]), depths_of(trials)
-    return Sample(positions, depths[levels[kept]], scores[kept] / (np.std(scores[kept]) or 1))
-
-
-def depths_of(trials: Trials) -> np.ndarray:
-    """Each level's, as in a `Sample`."""
-    depths = np.log(np.array(trials.prices, float))
-    return depths / depths[0] if depths[0] else depths
+    kept = _most_telling(-depths, scores)
+    return Sample(positions[kept], depths[kept], scores[kept] / (np.std(scores[kept]) or 1))
 
 
 def aligned(trials: np.ndarray, levels: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ import numpy as np
 
 from irjax._constrained import Limits
 from irjax._levels import Levels
+from irjax._search.known.guidance import take_known
+from irjax._search.known.rows import Known
 from irjax._search.refinement import Patience, Refinement
 from irjax._search.scores import lowest_useful_level
 from irjax._search.space.search_space import SearchSpace
@@ -35,6 +37,7 @@ class Brief(NamedTuple):
     guess: np.ndarray | None
     release: Release | None
     is_open_ended: bool
+    known: list[Known]
 
 
 class Search(ABC):
@@ -43,6 +46,8 @@ class Search(ABC):
     def __init__(self, brief: Brief) -> None:
         self._space, self._levels, self._guess = brief.space, brief.levels, brief.guess
         self.trials = Trials(brief.levels, brief.release, brief.space.dtype)
+        if brief.known:
+            take_known(brief.known, self.trials, brief.space, brief.levels)
         self._budget = Fraction(brief.max_cost)
         # A budget that pays for every point at full precision needs no cheap look at any.
         # If it pays for those looks too, they bring the best points before time runs out.
@@ -58,9 +63,9 @@ class Search(ABC):
 
     def take(self, index: int, value: float, found: Found = None) -> None:
         """Take the value of one of `jobs`, and its limits."""
-        job, violations = self.jobs[index], self.trials.violations
-        if found is not None and np.isfinite(value):
-            violations.shape, violations.found[self.trials.number(job), job.level] = found
+        job = self.jobs[index]
+        if np.isfinite(value):
+            self.trials.violations.note((self.trials.number(job), job.level), found)
         self._values[index] = value if np.isfinite(value) else np.inf
         self.trials.shortlist(job, self._values[index], self._round)
 
@@ -73,6 +78,8 @@ class Search(ABC):
         self._book()
         self.jobs, self._refinement = [], None
         for codes, level, value, found in evaluations:
+            if level in self.trials.known(codes):
+                continue
             self.jobs = [self.trials.job(codes, level, "recorded")]
             self.trials.begin(self.jobs[0])
             self.take(0, value, found)
@@ -120,7 +127,7 @@ class Search(ABC):
     def _begin_refinement(self, trial: int, cost: Fraction) -> None:
         trials, shape = self.trials, self.trials.violations.shape
         lowest, codes = lowest_useful_level(trials), trials.codes[trial]
-        if not self._space.free_reals(codes).any():
+        if not self._space.free_reals(codes).any() or (shape and trials.violations.is_presumed):
             return
         limits = (shape, trials.violations.margins(trial, trials.top)) if shape else None
         self._refinement = Refinement(self._space, self._levels, lowest, codes, float(cost), limits)

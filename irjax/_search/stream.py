@@ -57,10 +57,10 @@ class Stream(Search):
     def plan(self) -> None:
         trials = self.trials
         # Other numbers than those of the search that is taken over, whose points are all tried.
-        random = np.random.default_rng([*self._key, len(trials.rows)])
+        random = np.random.default_rng([*self._key, len(trials.rows) + len(trials.hints)])
         self._proposer = StockedProposer(self._space, trials, random)
         # By level: the jobs that have ended, those that have begun, and what the new ones are due.
-        self._ended = Counter(job.level for _, job, _ in trials.rows)
+        self._ended = Counter(job.level for _, job, _ in trials.rows if job.phase != "known")
         self._begun = self._ended.copy()
         self._new_due = dict.fromkeys(self._rungs, 0.0)
         self._began = self._clock.elapsed, trials.spent

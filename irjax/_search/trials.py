@@ -27,6 +27,19 @@ class Job(NamedTuple):
     price: Fraction
 
 
+class Hint(NamedTuple):
+    """A known evaluation as the model sees it. If it is no trial, `trial` is negative.
+
+    `level` is the nearest that the search has.
+    """
+
+    trial: int
+    level: int
+    value: float
+    position: np.ndarray
+    depth: float
+
+
 Row = tuple[int, Job, float]
 
 
@@ -43,6 +56,8 @@ class Trials:
         values: For each trial, its value by level. A failure is infinite.
         rows: The trial, the job and the value of each evaluation.
         begun: For each level, the points that have begun there, but for the local solver's.
+        hints: The known evaluations, but for those that crowd around a better one.
+        depths: How far each level is below full precision, from 0 to 1 in the log of its price.
         room: The length of a shortlist.
     """
 
@@ -53,11 +68,15 @@ class Trials:
         self.rows: list[Row] = []
         # Fractions are exact, so that rounding never takes the cost past the budget.
         self.prices = [Fraction(cost) / Fraction(levels.cost[-1]) for cost in levels.cost]
+        logs = np.log(np.array(self.prices, float))
+        self.depths = logs / logs[0] if logs[0] else logs
+        self.hints: list[Hint] = []
         self.top, self.spent = len(levels) - 1, Fraction(0)
         self.incremental, self._release = levels.incremental, release
         self.begun: list[list[np.ndarray]] = [[] for _ in levels.values]
         self.room = SHORTLIST
         self._numbers: dict[bytes, int] = {}
+        self._run_elsewhere: set[tuple[int, int]] = set()  # These cannot be continued.
         self._shortlists: list[dict[int, tuple[int, Rank, int]]] = [{} for _ in levels.values]
 
     def __len__(self) -> int:
@@ -81,16 +100,24 @@ class Trials:
         """An evaluation at its price, which is less if it continues a cheaper one."""
         reached, price = max(self.known(codes), default=level), self.prices[level]
         if self.incremental and reached < level:
-            kept = self._release is None or self.find(codes) in self._shortlists[reached]
-            price -= kept * self.prices[reached]
+            trial = self.trial_at(codes)
+            kept = self._release is None or trial in self._shortlists[reached]
+            price -= (kept and (trial, reached) not in self._run_elsewhere) * self.prices[reached]
         return Job(codes, level, phase, price)
+
+    def enter(self, codes: np.ndarray) -> int:
+        """The trial of a point, which gets the next number if it is new."""
+        trial = self._numbers.setdefault(codes.tobytes(), len(self))
+        if trial == len(self):
+            self.codes.append(codes)
+            self.values.append({})
+        return trial
 
     def begin(self, job: Job) -> None:
         """Number a job's trial, and take it off its shortlist."""
-        trial = self._numbers.setdefault(job.codes.tobytes(), len(self))
-        if trial == len(self):
-            self.codes.append(job.codes)
-            self.values.append({})
+        trial = self.enter(job.codes)
+        if job.phase == "known":
+            self._run_elsewhere.add((trial, job.level))
         if job.phase != "refine":
             self.begun[job.level].append(job.codes)
         for shortlist in self._shortlists:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from irjax._constrained import Limits
@@ -20,18 +21,48 @@ class Violations:
     Attributes:
         shape: None until an evaluation has shown limits.
         found: The flat limits by trial and level, for each evaluation that has not failed.
+        lacking: The names of the limits that some known evaluation has come without.
     """
 
     def __init__(self, levels: int, dtype: np.dtype) -> None:
         self.shape: Limits | None = None
         self.found: dict[tuple[int, int], np.ndarray] = {}
+        self.lacking: list[str] = []
+        self._presumed: dict[tuple[int, int], dict[str, float]] = {}
         self._levels, self._tolerance = levels, _TOLERANCE[dtype.name]
         self._sizes: Any = 1.0
         self._shifts: Any = np.zeros((levels, 1))
 
+    @property
+    def is_presumed(self) -> bool:
+        """Whether `shape` is that of known evaluations, which `fun` has yet to bear out."""
+        return bool(self._presumed)
+
+    def presume(self, known: dict[tuple[int, int], dict[str, float]]) -> None:
+        """Take the limits of known evaluations, by the names of their columns."""
+        self._presumed = known
+        names = sorted({name for limits in known.values() for name in limits})
+        if names:
+            kinds = [[name for name in names if name.startswith(kind)] for kind in ("ineq", "eq")]
+            trees = tuple(_as_tree(own) for own in kinds)
+            shape = Limits(jax.tree.structure(trees), ((),) * len(names), len(kinds[0]))
+            self._lay_out(shape, jax.tree.leaves(trees))
+
+    def note(self, key: tuple[int, int], found: tuple[Limits, np.ndarray] | None) -> None:
+        """Take the limits of an evaluation that has not failed."""
+        if self._presumed:
+            names = found[0].names if found else ()
+            self.lacking = [
+                n for n in names if any(n not in one for one in self._presumed.values())
+            ]
+            self._lay_out(found[0] if found else None, names)
+            self._presumed = {}
+        if found is not None:
+            self.shape, self.found[key] = found
+
     def learn(self, keys: Sequence[tuple[int, int]]) -> None:
         """Take sizes and the cheap levels' bias from the evaluations of closed rounds."""
-        if self.shape is not None:
+        if self.shape is not None and keys:
             self._sizes = self.sizes(keys)
             self._shifts = self._bias(set(keys) & self.found.keys())
 
@@ -79,6 +110,14 @@ class Violations:
         roomy &= (np.abs(here) > margins / 2) & (np.arange(len(here)) < self.shape.inequalities)
         return np.where(roomy, margins, 0)
 
+    def _lay_out(self, shape: Limits | None, names: Sequence[str]) -> None:
+        """Put the presumed limits in that order. One that is missing counts as broken."""
+        self.shape, self._sizes, self._shifts = shape, 1.0, np.zeros((self._levels, 1))
+        self.found = {
+            key: np.array([limits.get(name, np.inf) for name in names])
+            for key, limits in self._presumed.items()
+        }
+
     def _bias(self, keys: set[tuple[int, int]]) -> np.ndarray:
         """What full precision adds to each level's limits: the median over the promoted trials."""
         assert self.shape is not None
@@ -94,3 +133,10 @@ class Violations:
                 shifts[level] = shifts[level + 1]
             dearer = {trial: limits + shifts[level] for trial, limits in here.items()} | dearer
         return shifts
+
+
+def _as_tree(names: list[str]) -> Any:
+    """The names of one kind of limit, in the structure that would give a table those columns."""
+    if names in (["ineq"], ["eq"]):
+        return names[0]
+    return {name.split("eq", 1)[1].lstrip("."): name for name in names} or None

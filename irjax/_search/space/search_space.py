@@ -59,6 +59,13 @@ class SearchSpace:
             positions[rows, node.slot] = node.variable._positions(codes[rows, node.slot])
         return positions
 
+    def exist(self, codes: np.ndarray) -> np.ndarray:
+        """Which variables exist in each row."""
+        exist = np.zeros(codes.shape, bool)
+        for node in self.nodes:
+            exist[:, node.slot] |= follow(node.path, codes)
+        return exist
+
     def rounded(self, codes: np.ndarray) -> np.ndarray:
         """Rows of `codes` with their reals as `dtype` holds them, and still in range."""
         codes = codes.copy()

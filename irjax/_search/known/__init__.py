@@ -1,0 +1,1 @@
+"""The `known` of `tune`: evaluations from elsewhere."""
