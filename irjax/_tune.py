@@ -49,8 +49,8 @@ def tune(arguments: TuneArguments) -> Result:
         workers: How many evaluations the `executor` runs at once. One that ends is then followed
             by the next at once, and not at the end of a round, so the search depends on timing.
         mesh: A `jax.sharding.Mesh` of this process's devices, which share each round.
-        block_size: How many points a device evaluates in one `vmap`. By default 16. A CPU
-            evaluates what is left of a round singly.
+        block_size: How many points a device evaluates in one `vmap`. By default 16, on a CPU
+            only once that is worth its compilation. A CPU evaluates the rest of a round singly.
 
     The other arguments are those of `minimize`.
 
@@ -90,7 +90,7 @@ def tune(arguments: TuneArguments) -> Result:
     with jax.set_mesh(control.mesh) if control.mesh else nullcontext():
         inputs = SearchInputs(dataclasses.replace(solve, jit=False), space)
         known = read_known(arguments.known, space, inputs.first.settings.levels)
-        job = Tuning(inputs, control, guess, known, arguments.jit, workers)
+        job = Tuning(inputs, control, guess, known, arguments, workers)
         return job.present(run(job))
 
 

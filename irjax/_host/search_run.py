@@ -21,7 +21,7 @@ from irjax._host.gate import Gate, Wanted
 from irjax._host.jobs import PythonSolves
 from irjax._host.lanes import LaneInputs
 from irjax._host.pruning import LaneSummary
-from irjax._inputs.arguments import MinimizeArguments
+from irjax._inputs.arguments import MinimizeArguments, TuneArguments
 from irjax._inputs.trees import take
 from irjax._limit_text import columns
 from irjax._outputs import Outputs
@@ -175,7 +175,7 @@ class SearchRun(HostRun):
 
 
 class Tuning(PythonSolves):
-    """`compiled` says whether the objective is JAX's. The search itself is always on the host."""
+    """Whether or not the objective is JAX's, the search itself is on the host."""
 
     inputs: SearchInputs
     saves_results = False
@@ -186,14 +186,15 @@ class Tuning(PythonSolves):
         control: RunControl,
         guess: np.ndarray | None,
         known: list[Known],
-        compiled: bool,
+        arguments: TuneArguments,
         workers: int | None,
     ) -> None:
         super().__init__(inputs, control)
         self._guess, self._release, self._workers, self._feed = guess, None, workers, None
         self._known = known
-        if compiled:
-            self.simulator = BlockSimulator(inputs, inputs.space, control)
+        if arguments.jit:
+            insists = arguments.block_size is not None or arguments.batch_size is not None
+            self.simulator = BlockSimulator(inputs, inputs.space, control, insists)
             self._release = self.simulator.release if self.simulator.continues else None
         elif workers and control.executor is not None:
             self._feed = Feed(self.simulator, control.executor, control.deadline, self._deliver)
@@ -202,17 +203,11 @@ class Tuning(PythonSolves):
         inputs, problem = self.inputs, self.inputs.first
         key = [0, 0] if problem.key is None else problem.key.tolist()
         levels, budget = problem.settings.levels, float(problem.max_cost)
-        is_open_ended = inputs.is_endless or self.control.deadline.remaining < np.inf
-        brief = Brief(
-            inputs.space,
-            levels,
-            budget,
-            key,
-            self._guess,
-            self._release,
-            is_open_ended,
-            self._known,
-        )
+        is_open_ended = inputs.is_endless or self.control.deadline.length < np.inf
+        is_compiled = isinstance(self.simulator, BlockSimulator)
+        programs = self.simulator.affordable_programs() if is_compiled else np.inf
+        given = inputs.space, levels, budget, key, self._guess
+        brief = Brief(*given, self._release, is_open_ended, self._known, programs)
         if self._feed and self._workers:
             # Values come in another order each time, so there is no path to replay.
             stream = Stream(brief, self._workers, self.control.deadline)

@@ -42,17 +42,17 @@ def rungs(prices: list[Fraction]) -> list[int]:
     return used
 
 
-def rung_widths(prices: list[Fraction], first: bool) -> np.ndarray:
+def rung_widths(prices: list[Fraction], levels: list[int], first: bool) -> np.ndarray:
     """The evaluations on each rung for one at full precision. The `first` cohort looks wider."""
     power = _FIRST_POWER if first else _POWER
-    return np.minimum([float(prices[level]) ** -power for level in rungs(prices)], _MOST_FOR_ONE)
+    return np.minimum([float(prices[level]) ** -power for level in levels], _MOST_FOR_ONE)
 
 
 def next_cohort(
-    prices: list[Fraction], incremental: bool, planned: Fraction, free: Fraction
+    prices: list[Fraction], levels: list[int], incremental: bool, planned: Fraction, free: Fraction
 ) -> list[Stage]:
-    """A cohort that costs at most `free`, and all of it if the rest would be of little use."""
-    levels, widths = rungs(prices), rung_widths(prices, first=not planned)
+    """A cohort on `levels` that costs at most `free`, or all of it if the rest is of little use."""
+    widths = rung_widths(prices, levels, first=not planned)
 
     def stage(below: int | None, level: int, count: int) -> Stage:
         if below is None:

@@ -7,6 +7,7 @@ from scipy.stats import qmc
 
 from irjax._search.failures import Failures
 from irjax._search.fairness import owed
+from irjax._search.programs import Programs
 from irjax._search.scores import sample_of
 from irjax._search.space.metric import Metric
 from irjax._search.space.search_space import Path, SearchSpace, follow
@@ -33,8 +34,11 @@ _LEAST_STOCK = 32
 class Proposer:
     """Thompson sampling from the surrogate, beside a Sobol sequence."""
 
-    def __init__(self, space: SearchSpace, trials: Trials, random: np.random.Generator) -> None:
+    def __init__(
+        self, space: SearchSpace, trials: Trials, random: np.random.Generator, programs: Programs
+    ) -> None:
         self._space, self._trials, self._random = space, trials, random
+        self._programs, self._cheapest = programs, programs.rungs[0] if programs.rungs else 0
         self._sobol = qmc.Sobol(space.size, rng=random)
         self._design = self._tried = np.empty((0, space.size))
         self._surrogate, self._fitted, self._seen = Surrogate(space), 0, 0
@@ -51,18 +55,23 @@ class Proposer:
             fresh = self._untried(points)
             while len(chosen) < total and (codes := next(fresh, None)) is not None:
                 chosen[codes.tobytes()] = codes
+                self._programs.note(codes, level)
+
+        def thrifty(codes: np.ndarray) -> np.ndarray:
+            return self._programs.thrifty(codes, level, self._random)
 
         # What is known may cover only a part of the space.
         blind = _BLIND_SHARE if self._trials.spent else _FIRST_BLIND_SHARE
-        guided = count - int((level == 0) * blind * count + self._random.random())
+        guided = count - int((level == self._cheapest) * blind * count + self._random.random())
         if self._has_learnt():
             for path, debt in owed(self._space, self._trials, level, count).items():
-                add(self._most_promising(debt, path), len(chosen) + debt)
+                add(self._most_promising(debt, level, path), len(chosen) + debt)
             if len(chosen) < guided:
-                add(self._most_promising(guided - len(chosen)), guided)
+                add(self._most_promising(guided - len(chosen), level), guided)
         elif guess is not None:
             near = self._around(self._space.positions(guess[None]), count // 3)
-            add(self._space.codes(near), count // 3)
+            add(map(thrifty, self._space.codes(near)), count // 3)
+        add((thrifty(self._next_blind()) for _ in range(8 * count)), count)
         add((self._next_blind() for _ in range(8 * count)), count)
         add(self._listed(), count)
         return list(chosen.values())
@@ -83,7 +92,9 @@ class Proposer:
             debts = owed(self._space, self._trials, level, count)
             for path, debt in [*debts.items(), ((), count)]:
                 debt = min(debt, count - len(chosen))
-                for one in self._thompson(codes[follow(path, codes)], debt, _PROMOTION_SPREAD):
+                for one in self._thompson(
+                    codes[follow(path, codes)], debt, level, _PROMOTION_SPREAD
+                ):
                     chosen.append(one)
                     codes = codes[(codes != one).any(axis=1)]
             return chosen
@@ -114,7 +125,7 @@ class Proposer:
             self._tried = np.array(list({x.tobytes(): x for x in sample.positions}.values()))
         return self._seen > 0
 
-    def _most_promising(self, count: int, path: Path = ()) -> list[np.ndarray]:
+    def _most_promising(self, count: int, level: int, path: Path = ()) -> list[np.ndarray]:
         """Untried points in the branch at the end of `path`."""
         parts = _BRANCH_PARTS if path else 1
         near = self._around(self._parents(path), _NEARBY // parts)
@@ -126,7 +137,7 @@ class Proposer:
             candidates = candidates[squares.min(axis=1) > _SAME**2]
         fresh = {x.tobytes(): x for x in self._untried(candidates)}
         return self._thompson(
-            np.array(list(fresh.values())), count, _NEW_SPREAD, _FINALISTS // parts
+            np.array(list(fresh.values())), count, level, _NEW_SPREAD, _FINALISTS // parts
         )
 
     def _within(self, path: Path, positions: np.ndarray) -> np.ndarray:
@@ -152,19 +163,21 @@ class Proposer:
         return parents
 
     def _thompson(
-        self, codes: np.ndarray, count: int, spread: float, most: int = _FINALISTS
+        self, codes: np.ndarray, count: int, level: int, spread: float, most: int = _FINALISTS
     ) -> list[np.ndarray]:
         """For each of `count` draws from the surrogate, its best point that is not yet taken."""
         if not (len(codes) and count):
             return []
         positions = self._space.positions(codes)
-        finalists = np.argsort(self._surrogate.mean(positions))[: max(most, count)]
+        means = self._surrogate.mean(positions) + self._programs.penalties(codes, level)
+        finalists = np.argsort(means)[: max(most, count)]
         draws = self._surrogate.draw(
             positions[finalists], min(count, len(codes)), spread, self._random
         )
         chosen = []
         for draw in draws:
-            chosen.append(np.argmin(draw))
+            chosen.append(np.argmin(draw + self._programs.penalties(codes[finalists], level)))
+            self._programs.note(codes[finalists[chosen[-1]]], level)
             draws[:, chosen[-1]] = np.inf
         return list(codes[finalists[chosen]])
 
@@ -198,8 +211,10 @@ class Proposer:
 class StockedProposer(Proposer):
     """Gives points one by one at next to no cost, since it learns only when it is told to."""
 
-    def __init__(self, space: SearchSpace, trials: Trials, random: np.random.Generator) -> None:
-        super().__init__(space, trials, random)
+    def __init__(
+        self, space: SearchSpace, trials: Trials, random: np.random.Generator, programs: Programs
+    ) -> None:
+        super().__init__(space, trials, random, programs)
         self._is_ready, self._drawn = False, 0
         self._stock: list[np.ndarray] = []
 
@@ -216,11 +231,13 @@ class StockedProposer(Proposer):
     def _has_learnt(self) -> bool:
         return self._is_ready
 
-    def _most_promising(self, count: int, path: Path = ()) -> list[np.ndarray]:
+    def _most_promising(self, count: int, level: int, path: Path = ()) -> list[np.ndarray]:
         if path:
-            return super()._most_promising(count, path)
+            return super()._most_promising(count, level, path)
         if len(self._stock) < count:
             self._drawn = max(count, _LEAST_STOCK, 2 * self._drawn)
-            self._stock = super()._most_promising(min(self._drawn, max(count, _FINALISTS // 4)))
+            self._stock = super()._most_promising(
+                min(self._drawn, max(count, _FINALISTS // 4)), level
+            )
         chosen, self._stock = self._stock[:count], self._stock[count:]
         return chosen

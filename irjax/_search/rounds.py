@@ -23,7 +23,7 @@ class Rounds(Search):
         super().__init__(brief)
         # Other numbers than those of a search that is known, whose points are all tried.
         random = np.random.default_rng([*brief.key, len(brief.known)] if brief.known else brief.key)
-        self._proposer = Proposer(brief.space, self.trials, random)
+        self._proposer = Proposer(brief.space, self.trials, random, self._programs)
         self._horizon = Fraction(0)
         self.plan()
 
@@ -61,7 +61,9 @@ class Rounds(Search):
         trials, free = self.trials, self._free() - (self._budget - self._horizon)
         if self._explores:
             planned = self._horizon - free if self._round > 1 else Fraction(0)
-            self._cohorts.append(next_cohort(trials.prices, trials.incremental, planned, free))
+            self._cohorts.append(
+                next_cohort(trials.prices, self._rungs, trials.incremental, planned, free)
+            )
         for cohort in filter(None, self._cohorts):
             below, level, promoted, count, _ = cohort.pop(0)
             if below is not None:

@@ -11,8 +11,10 @@ import numpy as np
 
 from irjax._constrained import Limits
 from irjax._levels import Levels
+from irjax._search.cohorts import rungs
 from irjax._search.known.guidance import take_known
 from irjax._search.known.rows import Known
+from irjax._search.programs import Programs
 from irjax._search.refinement import Patience, Refinement
 from irjax._search.scores import lowest_useful_level
 from irjax._search.space.search_space import SearchSpace
@@ -38,6 +40,7 @@ class Brief(NamedTuple):
     release: Release | None
     is_open_ended: bool
     known: list[Known]
+    programs: float  # How many compilations it can afford.
 
 
 class Search(ABC):
@@ -48,6 +51,8 @@ class Search(ABC):
         self.trials = Trials(brief.levels, brief.release, brief.space.dtype)
         if brief.known:
             take_known(brief.known, self.trials, brief.space, brief.levels)
+        self._programs = Programs(brief.space, brief.levels, brief.programs)
+        self._rungs = self._programs.rungs or rungs(self.trials.prices)
         self._budget = Fraction(brief.max_cost)
         # A budget that pays for every point at full precision needs no cheap look at any.
         # If it pays for those looks too, they bring the best points before time runs out.
@@ -126,7 +131,8 @@ class Search(ABC):
 
     def _begin_refinement(self, trial: int, cost: Fraction) -> None:
         trials, shape = self.trials, self.trials.violations.shape
-        lowest, codes = lowest_useful_level(trials), trials.codes[trial]
+        lowest = trials.top if self._programs.rungs else lowest_useful_level(trials)
+        codes = trials.codes[trial]
         if not self._space.free_reals(codes).any() or (shape and trials.violations.is_presumed):
             return
         limits = (shape, trials.violations.margins(trial, trials.top)) if shape else None

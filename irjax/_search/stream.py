@@ -11,7 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
-from irjax._search.cohorts import NEW_SHARE, rung_widths, rungs
+from irjax._search.cohorts import NEW_SHARE, rung_widths
 from irjax._search.proposals import StockedProposer
 from irjax._search.search import LEAST_GRADIENTS, LOCAL_SHARE, PERIOD_GRADIENTS, Brief, Search
 from irjax._search.trials import keys_of
@@ -43,8 +43,9 @@ class Stream(Search):
     def __init__(self, brief: Brief, workers: int, clock: Clock) -> None:
         super().__init__(brief)
         self._key, self._workers, self._clock = brief.key, workers, clock
-        self._rungs = rungs(self.trials.prices)
-        self._widths = [rung_widths(self.trials.prices, first) for first in (False, True)]
+        self._widths = [
+            rung_widths(self.trials.prices, self._rungs, first) for first in (False, True)
+        ]
         self.trials.room = max(self.trials.room, workers)
 
     def go_on(self) -> None:
@@ -58,7 +59,7 @@ class Stream(Search):
         trials = self.trials
         # Other numbers than those of the search that is taken over, whose points are all tried.
         random = np.random.default_rng([*self._key, len(trials.rows) + len(trials.hints)])
-        self._proposer = StockedProposer(self._space, trials, random)
+        self._proposer = StockedProposer(self._space, trials, random, self._programs)
         # By level: the jobs that have ended, those that have begun, and what the new ones are due.
         self._ended = Counter(job.level for _, job, _ in trials.rows if job.phase != "known")
         self._begun = self._ended.copy()

@@ -38,9 +38,9 @@ class cached_jit(Generic[T]):
         result: T = self.for_structure(structure)(*leaves)
         return result
 
-    def for_structure(self, structure: Any) -> Any:
+    def for_structure(self, structure: Any, **compiler_options: Any) -> Any:
         """The jitted function of the leaves of such arguments."""
-        key, function = (self, structure), self.function
+        key, function = (self, structure, *compiler_options.items()), self.function
         if entry := _CACHE.get(key):
             with suppress(KeyError):
                 _CACHE.move_to_end(key)
@@ -50,7 +50,8 @@ class cached_jit(Generic[T]):
             return function(*structure.unflatten(leaves))
 
         flat.__name__ = flat.__qualname__ = function.__name__
-        _CACHE[key] = entry = _Entry(jax.jit(flat), frozenset(map(id, statics_in(structure))))
+        jitted = jax.jit(flat, compiler_options=compiler_options or None)
+        _CACHE[key] = entry = _Entry(jitted, frozenset(map(id, statics_in(structure))))
         while len(_CACHE) > MOST_COMPILED:
             _CACHE.popitem(last=False)
         return entry.compiled

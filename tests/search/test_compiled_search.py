@@ -140,7 +140,6 @@ def test_a_block_of_training_runs_lowers_for_accelerators(platform, monkeypatch,
     calls, prepare = [], blocks.BlockSimulator._prepared
     monkeypatch.setattr(blocks.BlockSimulator, "_prepared", watched)
     monkeypatch.setattr(blocks, "is_cpu", lambda mesh: False)
-    monkeypatch.setattr(blocks.BlockSimulator, "_compile", lambda *arguments: None)
     options = {"params": jnp.float32(0), "batch_size": 2, "key": 0}
     objective = irjax.Training(squared_error, TARGETS, optax.adam, (1, 3), **options)
     irjax.tune(objective, SPACE["rate"], max_cost=5)

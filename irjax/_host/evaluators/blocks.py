@@ -1,9 +1,10 @@
 """Evaluating a search's points with a JAX objective, in blocks that share a compilation."""
 
-import os
+import math
 from collections import defaultdict
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from irjax._checkpoints.record import Evaluation
 from irjax._compiled.segments import Devices, is_cpu, on_each_device
 from irjax._constrained import Constrained
 from irjax._host.control import RunControl
+from irjax._host.evaluators.compiler import Compiler
 from irjax._host.evaluators.deadline import Deadline
 from irjax._host.evaluators.executors import Take
 from irjax._host.lanes import LaneInputs
@@ -22,10 +24,21 @@ from irjax._inputs.call import bind, naming_untraceable
 from irjax._inputs.limits import read_limits
 from irjax._inputs.outputs import read_value
 from irjax._inputs.trees import stack, take
-from irjax._levels import level_and_args
+from irjax._levels import level_and_args, prices
 from irjax._objectives.training import Training
+from irjax._search.programs import most_programs
 from irjax._search.space.search_space import SearchSpace
+from irjax._tracing.effort import Effort, effort_of
 from irjax._tracing.program import Traced, run, trace
+
+# A search may compile for as long as it evaluates. It may always for these seconds, or this often.
+_FREE_SECONDS, _FREE_PROGRAMS = 10, 8
+# XLA's first level of optimisation halves a CPU's compiling, and a small model runs a tenth slower.
+# It is used if the whole budget takes less time than this many compilations.
+_QUICK, _SHORT_SEARCH = {"xla_backend_optimization_level": 1}, 10
+# A CPU gets a program for whole blocks once they would have had the time of this many compilations.
+_BLOCKS_PAY = 2
+_A_CALL = 3e-4  # The seconds that it takes to send a program its arguments.
 
 
 class Variant(NamedTuple):
@@ -44,9 +57,14 @@ class Block(NamedTuple):
 
 
 class BlockSimulator:
-    """`continues` says whether it keeps a training run until that is promoted or released."""
+    """`continues` says whether it keeps a training run until that is promoted or released.
 
-    def __init__(self, inputs: LaneInputs, space: SearchSpace, control: RunControl) -> None:
+    If it `insists` on blocks, a CPU gets them whether or not their compilation pays.
+    """
+
+    def __init__(
+        self, inputs: LaneInputs, space: SearchSpace, control: RunControl, insists: bool
+    ) -> None:
         self._space, self._devices = space, Devices(control.block, control.mesh)
         self._levels, self._has_aux = inputs.first.settings.levels, control.style.has_aux
         fun, args = inputs.objective(0)
@@ -56,18 +74,35 @@ class BlockSimulator:
         self._traced: dict[Variant, tuple[Traced, Any]] = {}  # With the shapes of a paused run.
         # A search may use more of these than the cache holds.
         self._compiled: dict[tuple[Variant, int], Any] = {}
+        self._compiler = Compiler(per_level=len(self._levels) > 1 and not self._levels.traced)
+        self._insists, self._budget = insists, float(inputs.first.max_cost)
+        self._max_time = control.deadline.length
+        self._efforts: dict[tuple[Variant, int], Effort] = {}
+        self._work_for_blocks: dict[Variant, float] = defaultdict(float)
+
+    def affordable_programs(self) -> float:
+        """How many compilations the search should keep to, judging by a point in the middle."""
+        if most_programs(self._space, self._levels) <= _FREE_PROGRAMS:
+            return math.inf
+        middle = self._space.codes(np.full((1, self._space.size), 0.5))[0]
+        effort = self._effort(Evaluation(0, len(self._levels) - 1, middle))
+        seconds = max(min(self._budget * effort.run, self._max_time), _FREE_SECONDS)
+        return max(seconds / effort.compile, _FREE_PROGRAMS)
 
     def release(self, codes: np.ndarray) -> None:
         self._paused.pop(codes.tobytes(), None)
 
     def evaluate(self, asked: list[Evaluation], deadline: Deadline, deliver: Take) -> None:
-        blocks = list(self._blocks(asked))
-        self._compile(blocks, asked, deadline)
-        for block in blocks:
-            if deadline.passed:
-                return
-            for row, returned in zip(block.rows, self._run(block, asked), strict=False):
-                deliver(row, returned, None)
+        groups = defaultdict(list)
+        for block in self._blocks(asked, deadline):
+            groups[block.variant, block.width].append(block)
+        lower = {key: partial(self._lowered, blocks[0], asked) for key, blocks in groups.items()}
+        with closing(self._compiler.as_ready(lower, deadline)) as keys:
+            for block in (block for key in keys for block in groups[key]):
+                if deadline.passed:
+                    return
+                for row, returned in zip(block.rows, self._run(block, asked), strict=False):
+                    deliver(row, returned, None)
 
     def evaluate_in_block(self, asked: Evaluation) -> list[Any]:
         self.release(asked.x)
@@ -81,7 +116,7 @@ class BlockSimulator:
         steps = self._paused.get(asked.x.tobytes(), (0,))[0]
         return variant, steps if traced and steps < levels.values[asked.level] else 0, asked.level
 
-    def _blocks(self, asked: list[Evaluation]) -> Iterator[Block]:
+    def _blocks(self, asked: list[Evaluation], deadline: Deadline) -> Iterator[Block]:
         """Whole blocks, and then what is left.
 
         A spare place takes a CPU as long as a used one, so there the rest goes a point at a time.
@@ -91,34 +126,46 @@ class BlockSimulator:
             groups[self._shared(one)].append(row)
         whole, least = devices.block * devices.count, devices.count
         for shared, rows in groups.items():
-            while rows:
-                short = len(rows) < whole if is_cpu(devices.mesh) else len(rows) <= least
-                width = least if short else whole
-                yield Block(rows[:width], width, *shared)
-                rows = rows[width:]
+            if deadline.passed:
+                return
+            in_blocks = len(rows)
+            if is_cpu(devices.mesh):
+                in_blocks -= len(rows) % whole
+                in_blocks *= bool(in_blocks) and self._blocks_pay(asked[rows[0]], in_blocks)
+            for first in range(0, in_blocks, whole):
+                yield Block(rows[first : first + whole], whole, *shared)
+            for first in range(in_blocks, len(rows), least):
+                yield Block(rows[first : first + least], least, *shared)
 
-    def _compile(self, blocks: list[Block], asked: list[Evaluation], deadline: Deadline) -> None:
-        """Trace what is new in turn, while other threads compile it."""
-        new = {(block.variant, block.width): block for block in blocks}
-        new = {key: block for key, block in new.items() if key not in self._compiled}
-        if len(new) < 2 or jax.config.jax_disable_jit:
-            return
-        pool = ThreadPoolExecutor(os.cpu_count())
-        try:
-            for block in new.values():
-                if not deadline.passed:
-                    function, leaves = self._prepared(block, asked)
-                    pool.submit(function.lower(*leaves).compile)
-            pool.shutdown(cancel_futures=deadline.passed)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+    def _blocks_pay(self, asked: Evaluation, count: int) -> bool:
+        """Note that `count` such points could run in blocks, and say whether they should."""
+        variant, effort = self._shared(asked)[0], self._effort(asked)
+        self._work_for_blocks[variant] += count * (effort.run + _A_CALL)
+        return self._insists or self._work_for_blocks[variant] > _BLOCKS_PAY * effort.compile
+
+    def _is_short(self, asked: Evaluation) -> bool:
+        effort = self._effort(asked)
+        seconds = min(self._budget * effort.run / prices(self._levels)[asked.level], self._max_time)
+        return is_cpu(self._devices.mesh) and seconds < _SHORT_SEARCH * effort.compile
+
+    def _effort(self, asked: Evaluation) -> Effort:
+        if jax.config.jax_disable_jit:
+            return Effort(1, math.inf)
+        variant, level = self._shared(asked)[0], self._levels.values[asked.level]
+        if (variant, asked.level) not in self._efforts:
+            jaxpr = self._program(variant, asked.x)[0].program.closed.jaxpr
+            trips = level if self._levels.traced and isinstance(level, int) else math.inf
+            self._efforts[variant, asked.level] = effort_of(jaxpr, trips)
+        return self._efforts[variant, asked.level]
+
+    def _lowered(self, block: Block, asked: list[Evaluation]) -> Any:
+        function, leaves = self._prepared(block, asked)
+        return function.lower(*leaves)
 
     def _prepared(self, block: Block, asked: list[Evaluation]) -> tuple[Any, list[Any]]:
         """The jitted function of a block, and its arguments."""
         points = np.array([asked[row].x for row in np.resize(block.rows, block.width)])
-        if block.variant not in self._traced:
-            self._traced[block.variant] = self._trace(points[0], block.variant.level)
-        program, shapes = self._traced[block.variant]
+        program, shapes = self._program(block.variant, points[0])
         if block.first:
             saved = stack([self._paused[x.tobytes()][1] for x in points])
         else:
@@ -129,8 +176,14 @@ class BlockSimulator:
         )
         key = block.variant, block.width
         if key not in self._compiled:
-            self._compiled[key] = _evaluate_block.for_structure(structure)
+            options = _QUICK if self._is_short(asked[block.rows[0]]) else {}
+            self._compiled[key] = _evaluate_block.for_structure(structure, **options)
         return self._compiled[key], leaves
+
+    def _program(self, variant: Variant, codes: np.ndarray) -> tuple[Traced, Any]:
+        if variant not in self._traced:
+            self._traced[variant] = self._trace(codes, variant.level)
+        return self._traced[variant]
 
     def _trace(self, codes: np.ndarray, level: int | None) -> tuple[Traced, Any]:
         """The objective with the choices of `codes`, and the shapes of a run that is paused."""

@@ -16,8 +16,8 @@ class Deadline:
                 f"`max_time` must be a number of seconds, 0 or more, got {max_time!r}. "
                 "Leave it out for no limit."
             )
-        self._began = monotonic()
-        self._moment = math.inf if seconds is None else self._began + float(seconds)
+        self._began, self.length = monotonic(), math.inf if seconds is None else float(seconds)
+        self._moment = self._began + self.length
 
     @property
     def passed(self) -> bool:
