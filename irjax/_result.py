@@ -299,7 +299,7 @@ class Result:
         named = not jax.tree_util.all_leaves([x])
         values, errors = (_entries(a if named else {"x": a}, 0) for a in (x, stderr))
         width, lines = max(map(len, values)), []
-        any_known = not np.all(np.isnan(list(errors.values())))
+        any_known = not all(map(np.isnan, errors.values()))
         for (name, value), error in zip(values.items(), errors.values(), strict=True):
             unknown = "(on a bound)" if any_known else "(no error: held, or not measured)"
             text = f"± {error:.3g}" if np.isfinite(error) else "(not determined by the data)"

@@ -198,7 +198,9 @@ class SolverRun(HostRun):
             here = np.arange(len(result.nfev)) == done.level
             derived = done.kind == Kind.DERIVATIVE or settings.outputs.jac == "returned"
             price = self.state.prices[done.level] * (settings.outputs.price if derived else 1)
-            changes = {"nfev": result.nfev + here, "njev": result.njev + (here & derived)}
+            changes: dict[str, Any] = {"nfev": result.nfev + here}
+            if result.njev is not None:
+                changes["njev"] = result.njev + (here & derived)
             at_top = done.level == self.state.top and _ranks_by_value(settings)
             if (
                 at_top

@@ -127,4 +127,4 @@ def stack(trees: Any) -> Any:
 
 def stack_arrays(arrays: Any) -> Any:
     """`np.stack`, which keeps masks."""
-    return (np.ma.stack if any(map(np.ma.isMaskedArray, arrays)) else np.stack)(arrays)
+    return np.ma.stack(arrays) if any(map(np.ma.isMaskedArray, arrays)) else np.stack(arrays)
