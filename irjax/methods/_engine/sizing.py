@@ -18,7 +18,7 @@ from irjax.methods._engine.state import Depth, EngineState, Phase
 from irjax.methods._engine.stencil import Stencil, fitted, sizing_share
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import select, when
+from irjax_kernels.lanes import once, select, when
 from irjax_kernels.packed import Packed, pack
 from irjax_kernels.stencil import three_point
 
@@ -238,7 +238,7 @@ def _settled(state: EngineState, response: Response, context: Context) -> tuple[
     # Nothing bears out a tiny start that has no effect, and a saddle may be what mutes it.
     unit = 1 / context.scale
     unfounded = mute & (size < _TINY * unit)
-    natural = xp.where(heard, xp.minimum(natural, unit), xp.where(unfounded, unit, 0))
+    natural = once(xp.where(heard, xp.minimum(natural, unit), xp.where(unfounded, unit, 0)))
     sizes = xp.where(natural > size, natural, xp.maximum(state.sizes, 0))
     # Where f is nearly straight, this keeps the first step to the variable's size.
     size = xp.maximum(size, natural)

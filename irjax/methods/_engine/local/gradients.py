@@ -14,7 +14,7 @@ from irjax.methods._engine.state import Depth, EngineState, Phase
 from irjax.methods._engine.stencil import Stencil
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
-from irjax_kernels.lanes import choose, select
+from irjax_kernels.lanes import choose, once, select
 from irjax_kernels.linalg import diagonal, dot, matmul, outer
 
 # A cheap level's Hessian is worth this many full evaluations, times the root of n.
@@ -119,7 +119,7 @@ class FromGradients(FromRows):
             # What is not symmetric in it is error, of rounding or of a difference too long.
             skew = xp.where(outer(free, free), (matrix - matrix.T) / 2, 0)
             errors = xp.sqrt(xp.sum(xp.where(xp.isfinite(skew), skew * skew, 0), axis=1))
-            errors += made.errors(self.rounding(state)) / 100
+            errors = once(errors + made.errors(self.rounding(state)) / 100)
             width = xp.max(xp.abs(made.ahead))
             whole = Hessian(made.rows, slopes, (matrix + matrix.T) / 2, errors, width)
             return held_apart(whole, free, context)
