@@ -7,7 +7,7 @@ from scipy import optimize
 import irjax
 from benchmarks.cost import trust
 from benchmarks.harness.case import Case
-from benchmarks.problems import dynamics, kinks, plateaus, valleys
+from benchmarks.problems import dynamics, kinks, plateaus, traps, valleys
 from benchmarks.problems.traps import Trap
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # Trial points overflow.
@@ -81,17 +81,26 @@ def test_an_ill_conditioned_linear_fit_in_float32_is_right_or_no_success(first, 
     assert misfit < 1.1 * least or not result.success
 
 
-@pytest.mark.parametrize(("first", "spacing"), [(1.7e9, 3600), (1.7e9, 600), (2.46e6, 1)])
-@pytest.mark.parametrize("seed", range(4))
-def test_a_quadratic_in_time_stamps_is_right_or_no_success(first, spacing, seed):
+@pytest.mark.parametrize(
+    ("first", "spacing", "is_resolved"),
+    [(1.7e9, 600, False), (1.7e9, 3600, True), (2.46e6, 1, True)],
+)
+@pytest.mark.parametrize("start", [0.0, 1.0])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_quadratic_in_time_stamps_is_right_or_no_success(
+    first, spacing, is_resolved, start, seed
+):
     rng, centred = np.random.default_rng(seed), np.linspace(-1, 1, 30)
     y = np.polyval(rng.normal(size=3), centred) + rng.normal(0, 0.05, 30)
     least = np.linalg.lstsq(np.vander(centred, 3), y)[1][0]
     t = first + spacing * np.arange(30.0)
-    result = irjax.least_squares(
-        lambda x: x[0] + x[1] * t + x[2] * t * t - y, np.ones(3), jit=False
-    )
-    assert result.fun < 1.1 * least or not result.success
+    result = fit(lambda x: x[0] + x[1] * t + x[2] * t * t - y, [start] * 3, float)
+    assert result.fun < 1.1 * least or not (result.success or is_resolved)
+
+
+def test_a_fit_that_has_leapt_up_a_wall_and_back_is_no_false_success():
+    outcome = trust.run("model", trust.draw(traps.crossing_decades, 2), np.float32, kind="fit")
+    assert outcome.minimum or not outcome.success
 
 
 @pytest.mark.parametrize(("centre", "width"), [(120, 0.25), (656.3, 0.8), (50, 0.1)])

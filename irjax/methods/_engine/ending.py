@@ -22,8 +22,8 @@ from irjax.methods._protocol import Context, Verdict
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, once, select
 
-# How often a Hessian is measured at one point before kicks must decide.
-_MOST_HESSIANS = 3
+# How often a Hessian is measured at one point before kicks must decide, and a fit's Jacobian.
+_MOST_HESSIANS, _MOST_JACOBIANS = 3, 4
 # Along a kink each restart gains a little and gets stuck again, until the budget is gone.
 _MOST_DEAD_ENDS = 2
 
@@ -62,6 +62,9 @@ def decide(state: EngineState, event: Array, design: Design, context: Context) -
         # A Hessian that noise has spoilt would be spoilt again.
         spoilt = (state.hessians > 0) & (state.noise == 0) & (state.source == context.level)
         begun = hessians.begin(state, level)
+        if design.local.always_curved:
+            # Within a short radius, noise would hide the slope of a valley that it resolves.
+            begun = begun._replace(radius=xp.maximum(state.radius, FIRST_RADIUS))
         return masked(spoilt & context.full_precision, lambda s: begin_probe(s, context), begun)
 
     def bracket(_: EngineState) -> EngineState:
@@ -118,9 +121,13 @@ def _choose(
         action, level = xp.int32(Action.KICK), context.level
         if design.brackets:
             level = hessians.level_for_verdict(state, design, context)
-            open_ = (state.kicks == 0) & (state.failures < STUCK) & ~ran_off
-            measures = open_ & (state.hessians < _MOST_HESSIANS) & (level >= 0)
-            action = xp.where(measures, Action.MEASURE, action)
+            unsettled = (state.kicks == 0) & (state.failures < STUCK)
+            open_ = unsettled & ~ran_off
+            due = open_ & (state.hessians < _MOST_HESSIANS)
+            if design.local.always_curved:
+                # Until its differences have widened, collinear variables pass for a plateau.
+                due = unsettled & (state.hessians < _MOST_JACOBIANS)
+            action = xp.where(due & (level >= 0), Action.MEASURE, action)
             action = xp.where(
                 open_ & verdict.is_vouched_for(state, context), Action.BRACKET, action
             )

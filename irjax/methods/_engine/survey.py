@@ -142,6 +142,7 @@ def _finish(
 ) -> EngineState:
     local = design.local
     state = state._replace(local=local.finish(state, made, evaluated, context))
+    state = state._replace(sizes=local.sizes(state, context))
     if not local.always_curved and design.limits is None:
 
         def learn(curvature: Any) -> Any:

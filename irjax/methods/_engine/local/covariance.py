@@ -12,6 +12,7 @@ from irjax.methods._needs_jax import needs_jax
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels import columns, linalg
+from irjax_kernels.lanes import once
 
 # A singular value counts from this power of its column's relative error, which leaves a margin
 # above that error. A variable is undetermined from this share in a direction that does not count.
@@ -37,11 +38,11 @@ def covariance(state: EngineState, local: FromResiduals, context: Context, maske
     errors = xp.maximum(xp.maximum(noise, local.truncation(state, size)), 100 * xp.epsilon(x))
     errors = errors**_RESOLVED_POWER
     # Truncation is only a guess, and a linear variable has none. It cannot feign a rise in f.
-    kick_size = local.size_for_kick(state, context._at(x, size))
-    isolated = _is_isolated(state, kick_size, free & (fit.norms > 0))
+    isolated = _is_isolated(state, size, free & (fit.norms > 0))
     errors = xp.where(isolated, xp.minimum(errors, _ABOVE_ROUNDING * noise), errors)
     robust = local.outputs.loss != "linear"
     units = (linalg.row_norms(jacobian)[:, 0] if robust else fit.norms) * errors
+    units = once(units)
     heard = free & (units > 0) & xp.isfinite(units)
     units = xp.where(heard, units, 1)
     values, vectors = linalg.singular_pairs(xp.where(heard[:, None], jacobian / units[:, None], 0))

@@ -19,7 +19,7 @@ from irjax.methods._engine.stencil import WIDEST, Stencil, fitted
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels import columns
-from irjax_kernels.lanes import masked, possibly
+from irjax_kernels.lanes import masked, once, possibly
 from irjax_kernels.linalg import diagonal_matrix, dot, dots, matmul, matvec, outer
 
 # An outlier keeps this share of the curvature that reweighting would give it.
@@ -36,6 +36,11 @@ _TOO_HIGH = 1e4
 _WORTH = 0.2
 # A variable is collinear with others if they let it move this many times as far as it could alone.
 _COLLINEAR = 30
+# Residuals are straight along a variable if its two differences agree within this many errors.
+# Its next one may be so long that a bend hidden in those would reach the second share of its effect.
+_STRAIGHT, _HIDDEN_BEND = 4, 0.01
+# A move by its size has at most this many times the effect of all the terms together.
+_OVERSIZED = 1000
 
 
 class Fit(NamedTuple):
@@ -51,6 +56,7 @@ class Fit(NamedTuple):
     age: Array  # the length of the path since, which is infinite on another level;
     steps: Array  # and those of its differences, which are 0 if it is exact.
     central: Array
+    straight: Array  # The length over which each variable last showed no bend, or 0.
     terms: Array  # The size of the terms that a residual sums, which sets its rounding.
     second: Array
     uses_second: Array
@@ -80,6 +86,7 @@ class FromResiduals(FromRows):
             age=zero + xp.inf,
             steps=0 * x,
             central=xp.false,
+            straight=0 * x,
             terms=zero,
             second=xp.zeros_like(x, shape=(n, n)),
             uses_second=xp.false,
@@ -116,13 +123,15 @@ class FromResiduals(FromRows):
         kept = xp.where((fit.age == 0) & ~arrives, fit.measured, fit.jacobian)
         shortfall = row[VALUE] - self.outputs.total(linear)
         better = xp.abs(shortfall - curved / 2) < xp.abs(shortfall) / 2
+        # The term that was learnt before a jump could feign a minimum after it.
+        in_use = fit.uses_second & ~state.at(Phase.LEAP, Phase.KICK)
         fit = fit._replace(
             residuals=xp.where(arrives, residuals, fit.residuals),
             length=xp.where(arrives, row[COUNT], fit.length),
             jacobian=xp.where((arrives & usable) | bent, updated, kept),
             bent=bent,
             age=fit.age + xp.where(arrives, length_of(step, context.size), 0),
-            uses_second=xp.where(searching & first & usable, better, fit.uses_second),
+            uses_second=xp.where(searching & first & usable, better, in_use),
         )
         return self._with_derivative(fit, row, arrives, state.x + step)
 
@@ -184,6 +193,14 @@ class FromResiduals(FromRows):
     def without_unused(self, state: EngineState, direction: Array) -> Array:
         return xp.where(state.local.norms > 0, direction, 0)
 
+    def sizes(self, state: EngineState, context: Context) -> Array:
+        """A small intercept would hold steps to a stretch of its valley that shows no slope."""
+        fit = state.local
+        most = _OVERSIZED * self._magnitude(state) / fit.norms
+        size = xp.minimum(xp.maximum(context.size, fit.straight), most)
+        revised = (fit.straight > 0) & (size != context.size) & ~state.measures(Depth.SIZES)
+        return xp.where(revised & (size > 0), size, state.sizes)
+
     def size_for_kick(self, state: EngineState, context: Context) -> Array:
         """Variables that stand in for each other are moved to equal effect.
 
@@ -221,13 +238,17 @@ class FromResiduals(FromRows):
 
     def _slip(self, state: EngineState) -> Array:
         """The length of the residuals' rounding errors."""
-        return xp.epsilon(state.value) / 2 * (state.local.terms + xp.sqrt(state.value))
+        return xp.epsilon(state.value) / 2 * self._magnitude(state)
+
+    def _magnitude(self, state: EngineState) -> Array:
+        magnitude: Array = state.local.terms + xp.sqrt(state.value)
+        return magnitude
 
     def _residual_noise(self, state: EngineState) -> Array:
         """The length of the residuals' errors."""
         count, root = state.local.length, xp.sqrt(state.value)
         spread = root + xp.sqrt(state.value + count * state.noise)
-        return xp.fmax(self._slip(state), xp.sqrt(count) * state.noise / spread)
+        return once(xp.fmax(self._slip(state), xp.sqrt(count) * state.noise / spread))
 
     def errors(self, state: EngineState) -> Array:
         """The length of the error in each row of the Jacobian."""
@@ -238,7 +259,7 @@ class FromResiduals(FromRows):
     def truncation(self, state: EngineState, size: Array) -> Array:
         """The relative error of each row from the length of its difference."""
         order = 1 + state.local.central.astype(size.dtype)
-        return (state.local.steps / size) ** order
+        return xp.where(state.local.straight > 0, 0, (state.local.steps / size) ** order)
 
     # Surveys.
 
@@ -255,12 +276,26 @@ class FromResiduals(FromRows):
         return False
 
     def stencil(self, state: EngineState, context: Context) -> Stencil:
-        """Along the axes. Each step balances the noise against the next term of the series."""
+        """Along the axes. Each step balances the noise against the next term of the series.
+
+        A linear variable has no such term. Long steps then tell it from others that nearly stand
+        in for it, as the powers of a date do.
+        """
         size, eps = context.size, xp.epsilon(state.x)
-        noise = self._residual_noise(state) / (state.local.norms * size)
-        noise = xp.maximum(xp.fmin(noise, 1), eps * xp.maximum(xp.abs(state.x) / size, 1))
-        widths = xp.where(self._is_central(state), noise ** (1 / 3), 2 * xp.sqrt(noise))
-        return fitted(size, xp.minimum(widths, WIDEST), state.x, context)
+        norms, straight, error = (
+            state.local.norms,
+            state.local.straight,
+            self._residual_noise(state),
+        )
+        noise = xp.fmin(error / (norms * size), 1)
+        noise = xp.maximum(noise, eps * xp.maximum(xp.abs(state.x) / size, 1))
+        central = self._is_central(state)
+        widths = xp.minimum(xp.where(central, noise ** (1 / 3), 2 * xp.sqrt(noise)), WIDEST)
+        linear = _HIDDEN_BEND * straight * (straight * norms / error)
+        linear = xp.fmin(linear, WIDEST * self._magnitude(state) / norms)
+        linear = xp.minimum(linear, xp.where(central, xp.inf, straight))
+        widths = once(xp.fmax(widths, linear / size))
+        return fitted(size, widths, state.x, context)
 
     def record(self, state: EngineState, made: Stencil, rows: Array, context: Context) -> Fit:
         fit: Fit = state.local
@@ -278,7 +313,18 @@ class FromResiduals(FromRows):
             both = xp.where(xp.isfinite(both), both, xp.where(usable, quotients, last))
             return xp.where(differenced, xp.where(second_turn, both, quotients), last)
 
+        def bends(found: Array, centre: Array, last: Array) -> Array:
+            return xp.sum((found - centre[None, :] - last * steps[:, None]) ** 2, axis=1)
+
+        def with_straight(fit: Fit) -> Fit:
+            rounded = xp.epsilon(x) * fit.norms * xp.abs(steps)  # Of the stencil's own points.
+            error = _STRAIGHT * (self._residual_noise(state) + rounded)
+            straight = usable[:, 0] & (columns.summed(bends, *given) < error * error)
+            return fit._replace(straight=xp.where(straight, xp.abs(steps), 0))
+
         given = self.outputs.residuals(rows.T, len(x)).T, fit.residuals, fit.jacobian
+        # At the start, a variable is often on a point of symmetry, where it shows no bend.
+        fit = masked(differenced & second_turn & ~state.measures(Depth.SIZES), with_straight, fit)
         return fit._replace(jacobian=columns.mapped(with_turn, *given, spare=_spare(fit)))
 
     def finish(self, state: EngineState, made: Stencil, evaluated: Array, context: Context) -> Fit:

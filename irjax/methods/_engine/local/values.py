@@ -104,6 +104,10 @@ class FromValues:
         """Whether the trial that has just failed has taught it a better direction."""
         return xp.false
 
+    def sizes(self, state: EngineState, context: Context) -> Array:
+        """`state.sizes` after a survey."""
+        return state.sizes
+
     def size_for_kick(self, state: EngineState, context: Context) -> Array:
         return context.size
 
