@@ -8,10 +8,11 @@ With limits, the header is followed by the value once more, the sides of the lim
 residuals. The solver turns the first value into the penalised one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
+import numpy as np
 
 from irjax._constrained import Limits
 from irjax_kernels import arrays as xp
@@ -55,6 +56,17 @@ class Outputs:
         """An objective that returns its derivative has no cheaper evaluation."""
         return self.price if self.jac == "returned" else 1.0
 
+    @property
+    def at_entry(self) -> "Outputs":
+        """Those of the iteration's own points, for which it orders no Jacobian."""
+        return replace(self, jac=None) if self.fits and self.jac != "returned" else self
+
+    def as_at_entry(self, row: Any, n: int) -> Any:
+        """`row` without the room for a Jacobian that `at_entry` lacks."""
+        if self.at_entry.jac == self.jac:
+            return row
+        return xp.concatenate([row[:DERIVED], xp.zeros_like(row[:1]), self.residuals(row, n)])
+
     def step_price(self) -> float:
         """About what one step of the method costs on a level, in its evaluations."""
         if self.limits is not None:
@@ -77,6 +89,8 @@ class Outputs:
     def row(self, value: Any, residuals: Any, derivative: Any, n: int) -> Any:
         """The row of flat `residuals`, or None, and of a gradient or a Jacobian, or None."""
         arrays, count = xp.namespace(value, residuals, derivative), 0
+        if arrays is np and residuals is not None and self.jac:
+            return _filled_row(value, residuals, derivative, n)
         body = arrays.zeros(n, value.dtype) if derivative is None else derivative
         if residuals is not None:
             count, body = len(residuals), residuals
@@ -134,3 +148,14 @@ class Outputs:
             slope = 1 / (1 + z * z)
             return arrays.arctan(z), slope, slope * (4 * slope - 3)
         return z, xp.ones_like(z), xp.ones_like(z)
+
+
+def _filled_row(value: Any, residuals: Any, jacobian: Any, n: int) -> np.ndarray:
+    """Joining the parts would take NumPy three copies of the Jacobian."""
+    row = np.zeros(HEADER + len(residuals) * (1 + n), value.dtype)
+    row[:HEADER] = value, len(residuals), jacobian is not None
+    body = row[HEADER:].reshape(-1, 1 + n)
+    body[:, 0] = residuals
+    if jacobian is not None:
+        body[:, 1:] = jacobian
+    return row

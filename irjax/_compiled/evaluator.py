@@ -199,7 +199,9 @@ class Evaluator:
             value, more = run(*self._at(sampling.extensions, index, flat), flat, vary(tally, flat))
             return self._fitted(value, x), more
 
-        blank = xp.full(self._shape if self._rows else (), xp.inf, x.dtype)[()]
+        blank = x.dtype.type(np.inf)
+        if self._rows:  # A view, since a row may be as large as a Jacobian.
+            blank = np.broadcast_to(blank, self._shape)
         wanted = xp.true if certain else plain
         value, extended = self._on_level(ask.level, wanted, evaluate, (blank, tally), x)
         if cached is not None:

@@ -124,11 +124,8 @@ def in_solver_units(state: State, query: Query, rows: Array) -> Array:
     rows = _infinite_unless(query.wanted if rows.ndim == 1 else query.wanted[:, None], rows)
     if state.has_limits:
         return limits.penalised(state, rows)
-    if not (outputs.jac and state.settings.method._reads_rows):
+    # A fit converts its Jacobian itself, into the room of the last one.
+    if outputs.fits or not (outputs.jac and state.settings.method._reads_rows):
         return rows
-    width, n = points.shape
-    stretch, body = state.space.stretch(points), rows[:, HEADER:]
-    if outputs.fits:
-        factors = xp.concatenate([xp.ones_like(stretch[:, :1]), stretch], axis=1)
-        body = (body.reshape(width, -1, 1 + n) * factors[:, None, :]).reshape(width, -1)
-    return xp.concatenate([rows[:, :HEADER], body if outputs.fits else body * stretch], axis=1)
+    gradients = state.space.pull_back(points, rows[:, HEADER:])
+    return xp.concatenate([rows[:, :HEADER], gradients], axis=1)

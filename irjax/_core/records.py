@@ -49,5 +49,6 @@ def keep_lowest(state: State, query: Query, rows: Array) -> State:
         return state
     points, known = state.lowest
     here = (kept & (xp.arange(len(points)) == query.plan.level))[:, None]
-    lowest = xp.where(here, query.points[:1], points), xp.where(here, rows[:1], known)
+    row = state.settings.outputs.as_at_entry(rows[0], len(state.origin))
+    lowest = xp.where(here, query.points[:1], points), xp.where(here, row[None], known)
     return state._replace(lowest=lowest)

@@ -289,6 +289,8 @@ class State(NamedTuple):
         )
         if self.memo is not None:
             context = changed(context, _workers=self.settings.workers, _can_guess=self.can_guess)
+        if self.settings.outputs.jac and self.settings.outputs.fits:
+            context = changed(context, _stretch=Partial(Space.stretch, self.space))
         if self.settings.noisy:
             wanted = self.x_error
             wanted = None if wanted is None else wanted / self.space.stretch(context.x[None])[0]
@@ -399,6 +401,7 @@ def initial_state(
 
 
 def _no_lowest(settings: Settings, x: Array) -> tuple[Array, Array]:
-    levels, columns = len(settings.levels), settings.outputs.columns(len(x))
+    levels, columns = len(settings.levels), settings.outputs.at_entry.columns(len(x))
     rows = xp.pad(xp.full_like(x, xp.inf, shape=1), (0, columns - 1))
-    return xp.full_like(x, xp.nan, shape=(levels, len(x))), xp.broadcast_to(rows, (levels, columns))
+    rows = xp.namespace(x).broadcast_to(rows, (levels, columns))  # On the host, without a copy.
+    return xp.full_like(x, xp.nan, shape=(levels, len(x))), rows

@@ -169,11 +169,11 @@ def read_derivative(given: Any, reading: Reading, layout: Layout) -> Any:
         return given
     leaves = jax.tree.leaves(reading.aux[0])
     flat = _as_columns(given, (sum(leaf.size for leaf in leaves),), layout)
-    parts = [flat.real]
+    parts = flat.real
     if any(map(is_complex, leaves)):
         imaginary = np.concatenate([np.full(leaf.size, is_complex(leaf)) for leaf in leaves])
-        parts.append(flat.imag[np.flatnonzero(imaginary)])
-    flat, mask = xp.concatenate(parts).astype(layout.dtype), mask_of(reading)
+        parts = xp.concatenate([parts, flat.imag[np.flatnonzero(imaginary)]])
+    flat, mask = parts.astype(layout.dtype, copy=False), mask_of(reading)
     return flat if mask is None else xp.where(mask[:, None], 0, flat)
 
 
@@ -193,7 +193,8 @@ def _as_columns(given: Any, lead: tuple[int, ...], layout: Layout) -> Any:
     if [a.size for a in arrays] not in (sizes, [sum(sizes)]) or transposed:
         wanted = f"a Jacobian of shape {(*lead, layout.size)}" if lead else "a gradient like `x0`"
         raise ValueError(f"`jac` must give {wanted}, got shapes {[a.shape for a in arrays]}.")
-    return xp.concatenate([array.reshape(*lead, -1) for array in arrays], axis=-1)
+    parts = [array.reshape(*lead, -1) for array in arrays]
+    return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
 
 
 def _nesting(scalars: Any) -> tuple[int, ...]:

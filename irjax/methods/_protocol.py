@@ -84,6 +84,7 @@ class Context:
     lowest: tuple[Array, Array] | None = None
     bounded: bool = field(default=True, metadata={"static": True})
     least_size: Array | None = None
+    _stretch: Any = None  # For a fit's Jacobians, which come in the user's variables: see `Space`.
     _top: Array | None = None  # With `x_error`, the level that counts as full precision.
     _noisy: Noisy | None = None
     _workers: int = field(default=1, metadata={"static": True})

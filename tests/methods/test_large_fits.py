@@ -1,5 +1,7 @@
 """A fit whose Jacobian the host goes through in blocks."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -19,6 +21,11 @@ def residuals(p):
     return decay(TIMES, *p) - READINGS
 
 
+def with_jacobian(p):
+    fall = np.exp(-p[1] * TIMES)
+    return residuals(p), np.stack([fall, -p[0] * TIMES * fall, TIMES**0], axis=1)
+
+
 @pytest.mark.parametrize("options", [{"jit": False}, {}, {"jac": "autodiff"}])
 def test_blocks_give_the_estimates_and_errors_of_curve_fit(options, monkeypatch):
     monkeypatch.setattr(columns, "BLOCK", 16)
@@ -27,6 +34,37 @@ def test_blocks_give_the_estimates_and_errors_of_curve_fit(options, monkeypatch)
     assert fit.success
     np.testing.assert_allclose(fit.x, x, rtol=1e-5)
     np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"scale": [8.0, 0.1, 1.0]}, {"bounds": irjax.Bounds(1e-3, 1e3, log=True)}]
+)
+def test_a_given_jacobian_is_converted_to_the_solvers_variables(options, monkeypatch):
+    monkeypatch.setattr(columns, "BLOCK", 16)
+    x, covariance = optimize.curve_fit(decay, TIMES, READINGS, [1, 1, 0])
+    fit = irjax.least_squares(with_jacobian, [1.0, 1.0, 1.0], jac=True, jit=False, **options)
+    assert fit.success and not fit._jac_dropped
+    np.testing.assert_allclose(fit.x, x, rtol=1e-5)
+    np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-3)
+
+
+def test_the_solver_holds_few_copies_of_a_given_jacobian(monkeypatch):
+    monkeypatch.setattr(columns, "BLOCK", 1024)
+    t, n = np.linspace(-1, 1, 40_000), 15
+
+    def misfit(p, basis, y):
+        return basis @ p + 0.1 * p[0] ** 2 - y
+
+    args = np.cos(np.arange(n) * np.arccos(t)[:, None]), np.cos(3 * t) + 0.01 * np.sin(1e4 * t)
+    options = {"x0": np.full(n, 0.1), "args": args, "jac": "autodiff"}
+    irjax.least_squares(misfit, **options)
+    tracemalloc.start()
+    try:
+        assert irjax.least_squares(misfit, **options).success
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 4 * args[0].nbytes
 
 
 @pytest.mark.parametrize("loss", ["linear", "cauchy"])

@@ -84,7 +84,7 @@ def decide(state: EngineState, event: Array, design: Design, context: Context) -
 
 def take_check(state: EngineState, trial: Trial, design: Design, context: Context) -> Outcome:
     """A derivative that fails its check is dropped, with all that was learnt from it."""
-    slope, none = design.local.slope_of(trial.row, state.line.direction), xp.int32(0)
+    slope, none = design.local.slope_of(state, trial.row, context), xp.int32(0)
     state, over = derivative_check.take_point(state, trial.value, slope, context)
     failed = state.local.check.failed
     anew = state.surveying(Depth.SIZES)._replace(

@@ -75,8 +75,8 @@ class FromGradients(FromRows):
         gradient: Array = state.local.gradient
         return gradient
 
-    def slope_of(self, row: Array, direction: Array) -> Array:
-        return dot(row[HEADER:], direction)
+    def slope_of(self, state: EngineState, row: Array, context: Context) -> Array:
+        return dot(row[HEADER:], state.line.direction)
 
     def prices(self, state: EngineState) -> tuple[Any, Any]:
         own = 1, len(state.x) * self.outputs.price

@@ -19,7 +19,7 @@ from irjax.methods._engine.stencil import WIDEST, Stencil, fitted
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels import columns
-from irjax_kernels.lanes import masked, once, possibly
+from irjax_kernels.lanes import choose, masked, once, possibly
 from irjax_kernels.linalg import diagonal_matrix, dot, dots, matmul, matvec, outer
 
 # An outlier keeps this share of the curvature that reweighting would give it.
@@ -37,7 +37,7 @@ _WORTH = 0.2
 # A variable is collinear with others if they let it move this many times as far as it could alone.
 _COLLINEAR = 30
 # Residuals are straight along a variable if its two differences agree within this many errors.
-# Its next one may be so long that a bend hidden in those would reach the second share of its effect.
+# Its next may be so long that a bend hidden in those would reach the second share of its effect.
 _STRAIGHT, _HIDDEN_BEND = 4, 0.01
 # A move by its size has at most this many times the effect of all the terms together.
 _OVERSIZED = 1000
@@ -98,27 +98,32 @@ class FromResiduals(FromRows):
         # The last level's Jacobian is of use if it is of the same residuals.
         carried = known & (row[COUNT] == fit.length) & state.measures(Depth.FORWARD)
         fit = fit._replace(
-            residuals=self.outputs.residuals(row, len(state.x)),
+            residuals=_apart(self.outputs.at_entry.residuals(row, len(state.x))),
             length=xp.where(known, row[COUNT], 0),
             age=fit.age + xp.inf,
             check=fit.check and fit.check._replace(done=xp.false),
         )
-        fit = self._with_derivative(fit, row, known, state.x)
+        if self.outputs.at_entry.jac:
+            fit = self._with_derivative(fit, row, known, state.x, context)
         return state._replace(local=fit, depth=xp.where(carried, Depth.NOTHING, state.depth))
 
     def take_point(
         self, state: EngineState, row: Array, step: Array, arrives: Array, context: Context
     ) -> Fit:
         """Broyden's update. After a first failure it shows how the valley bends."""
-        fit, residuals = state.local, self.outputs.residuals(row, len(step))
+        fit, residuals = state.local, _apart(self.outputs.residuals(row, len(step)))
         linear, weights = fit.residuals + matmul(step, fit.jacobian), step / context.size**2
         squared, curved = dots([weights, matvec(fit.second, step)], step)
         usable = (row[VALUE] < xp.inf) & (row[COUNT] == fit.length) & (squared > 0)
         searching, first = state.at(Phase.SEARCH), (fit.age == 0) & (state.tries == 0)
         bent = searching & first & usable & ~arrives & (row[VALUE] < _TOO_HIGH * state.value)
-        updated = columns.mapped(
-            lambda old, miss: old + outer(weights / squared, miss), fit.jacobian, residuals - linear
-        )
+
+        def updated() -> Array:
+            def update(old: Array, found: Array, expected: Array) -> Array:
+                return old + outer(weights / squared, found - expected)
+
+            return columns.mapped(update, fit.jacobian, residuals, linear, spare=_spare(fit))
+
         # Later failures are met with shorter steps, by the Jacobian as it was measured.
         kept = xp.where((fit.age == 0) & ~arrives, fit.measured, fit.jacobian)
         shortfall = row[VALUE] - self.outputs.total(linear)
@@ -128,20 +133,32 @@ class FromResiduals(FromRows):
         fit = fit._replace(
             residuals=xp.where(arrives, residuals, fit.residuals),
             length=xp.where(arrives, row[COUNT], fit.length),
-            jacobian=xp.where((arrives & usable) | bent, updated, kept),
+            jacobian=choose((arrives & usable) | bent, updated, lambda: kept),
             bent=bent,
             age=fit.age + xp.where(arrives, length_of(step, context.size), 0),
             uses_second=xp.where(searching & first & usable, better, in_use),
         )
-        return self._with_derivative(fit, row, arrives, state.x + step)
+        return self._with_derivative(fit, row, arrives, state.x + step, context)
 
-    def _with_derivative(self, fit: Fit, row: Array, known: Array, x: Array) -> Fit:
+    def _with_derivative(
+        self, fit: Fit, row: Array, known: Array, x: Array, context: Context
+    ) -> Fit:
         if fit.check is None:
             return fit
         exact, given = self.outputs.derivative(row, len(x)), known & (row[DERIVED] == 1)
-        failed = fit.check.failed | (given & ~xp.all(xp.isfinite(exact)))
-        fit = fit._replace(check=fit.check._replace(failed=failed))
-        return masked(given & ~failed, lambda f: self._measured(f, exact, 0 * x, x), fit)
+        if not possibly(given):
+            return fit
+        stretch = context._stretch(x[None]).T
+        faults = columns.summed(lambda part: xp.count(~xp.isfinite(part * stretch)), exact)
+        failed = fit.check.failed | (given & (faults > 0))
+
+        def measure(fit: Fit) -> Fit:
+            jacobian = columns.mapped(lambda part: part * stretch, exact, spare=_spare(fit))
+            return self._measured(fit, jacobian, 0 * x, x)
+
+        return masked(
+            given & ~failed, measure, fit._replace(check=fit.check._replace(failed=failed))
+        )
 
     def _measured(self, fit: Fit, jacobian: Array, steps: Array, x: Array) -> Fit:
         """With a new Jacobian, and what its change shows of the second-order term."""
@@ -218,10 +235,11 @@ class FromResiduals(FromRows):
     def exact_gradient(self, state: EngineState) -> Array:
         return self.gradient_of(state.local.measured, state.local.residuals)
 
-    def slope_of(self, row: Array, direction: Array) -> Array:
-        n = len(direction)
-        gradient = self.gradient_of(self.outputs.derivative(row, n), self.outputs.residuals(row, n))
-        return dot(gradient, direction)
+    def slope_of(self, state: EngineState, row: Array, context: Context) -> Array:
+        direction, n = state.line.direction, len(state.x)
+        given = self.outputs.derivative(row, n), self.outputs.residuals(row, n)
+        stretch = context._stretch((state.x + state.multiple * direction)[None])[0]
+        return dot(columns.summed(self.gradient_of, *given), stretch * direction)
 
     # Prices and noise.
 
@@ -369,6 +387,11 @@ class FromResiduals(FromRows):
         return jacobian * xp.sqrt(xp.maximum(bend, least * slope))[None, :]
 
 
+def _apart(residuals: Array) -> Array:
+    """On the host, a view of very many would keep their whole row alive."""
+    return columns.mapped(lambda part: part, residuals)
+
+
 def _spare(fit: Fit) -> Array | None:
-    """The Jacobian that a survey replaces, unless it is also the last that was measured."""
+    """The Jacobian that is being replaced, unless it is also the last that was measured."""
     return None if fit.jacobian is fit.measured else fit.jacobian

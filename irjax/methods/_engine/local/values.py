@@ -130,7 +130,8 @@ class FromValues:
     def exact_gradient(self, state: EngineState) -> Array:
         raise NotImplementedError
 
-    def slope_of(self, row: Array, direction: Array) -> Array:
+    def slope_of(self, state: EngineState, row: Array, context: Context) -> Array:
+        """The slope along the line, at the trial that gave `row`."""
         raise NotImplementedError
 
     def sizing_price(self, n: int) -> float:
