@@ -15,7 +15,27 @@ from benchmarks.harness.report import progress
 from benchmarks.harness.timing import peak_mib
 
 _VARIABLES = 15
-_OPTIONS = {"jit=False": {"jit": False}, "jit=True": {}, 'jac="autodiff"': {"jac": "autodiff"}}
+
+
+def _residuals(p, t, y):
+    model = p[0] + 0 * t
+    for coefficient in p[1:]:
+        model = model * t + coefficient
+    return model + 0.1 * p[0] ** 2 * t - y
+
+
+def _jacobian(p, t, y):
+    powers = np.vander(t, len(p))
+    powers[:, 0] += 0.2 * p[0] * t
+    return powers
+
+
+_OPTIONS = {
+    "jit=False": {"jit": False},
+    "jit=True": {},
+    'jac="autodiff"': {"jac": "autodiff"},
+    "jac=function, jit=False": {"jac": _jacobian, "jit": False},
+}
 
 
 def main(quick: bool) -> Iterator[Table]:
@@ -34,13 +54,6 @@ def main(quick: bool) -> Iterator[Table]:
         f"{peer / jacobian:.2g} Jacobians. A checkpoint takes {_checkpoint_bytes():.0f} bytes for "
         "each residual of each evaluation.",
     )
-
-
-def _residuals(p, t, y):
-    model = p[0] + 0 * t
-    for coefficient in p[1:]:
-        model = model * t + coefficient
-    return model + 0.1 * p[0] ** 2 * t - y
 
 
 def _fit(name: str, count: int, **options):
