@@ -98,8 +98,9 @@ def test_a_quadratic_in_time_stamps_is_right_or_no_success(
     assert result.fun < 1.1 * least or not (result.success or is_resolved)
 
 
-def test_a_fit_that_has_leapt_up_a_wall_and_back_is_no_false_success():
-    outcome = trust.run("model", trust.draw(traps.crossing_decades, 2), np.float32, kind="fit")
+@pytest.mark.parametrize("seed", [2, 6, 7, 56])
+def test_a_fit_along_a_curved_valley_with_steep_walls_is_no_false_success(seed):
+    outcome = trust.run("model", trust.draw(traps.crossing_decades, seed), np.float32, kind="fit")
     assert outcome.minimum or not outcome.success
 
 

@@ -142,7 +142,8 @@ def is_beaten(state: EngineState, noise: Array, design: Design, context: Context
     x, value = context.best
     far = length_of(x - state.x, context.size) > _TOLERANCES * context.tol
     margin = xp.maximum(_SCATTER * noise, slack(state, noise, design, context))
-    return far & (state.value - value > margin)
+    # Far up a wall the noise can overflow, and would then excuse any height.
+    return far & (state.value - value > xp.where(xp.isfinite(noise), margin, 0))
 
 
 def kick(

@@ -124,9 +124,14 @@ class FromResiduals(FromRows):
 
             return columns.mapped(update, fit.jacobian, residuals, linear, spare=_spare(fit))
 
+        def totals(expected: Array, found: Array) -> Any:
+            return self.outputs.total(xp.stack([expected, found - expected]))
+
         # Later failures are met with shorter steps, by the Jacobian as it was measured.
         kept = xp.where((fit.age == 0) & ~arrives, fit.measured, fit.jacobian)
-        shortfall = row[VALUE] - self.outputs.total(linear)
+        predicted, quartic = columns.summed(totals, linear, residuals)
+        # A valley's bend adds a term of the fourth order, which is no evidence for the second.
+        shortfall = row[VALUE] - predicted - quartic
         better = xp.abs(shortfall - curved / 2) < xp.abs(shortfall) / 2
         # The term that was learnt before a jump could feign a minimum after it.
         in_use = fit.uses_second & ~state.at(Phase.LEAP, Phase.KICK)
