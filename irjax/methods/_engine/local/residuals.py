@@ -343,6 +343,8 @@ class FromResiduals(FromRows):
             rounded = xp.epsilon(x) * fit.norms * xp.abs(steps)  # Of the stencil's own points.
             error = _STRAIGHT * (self._residual_noise(state) + rounded)
             straight = usable[:, 0] & (columns.summed(bends, *given) < error * error)
+            # On a plateau, too, no bend shows.
+            straight &= _HIDDEN_BEND * fit.norms * xp.abs(steps) > error
             return fit._replace(straight=xp.where(straight, xp.abs(steps), 0))
 
         given = self.outputs.residuals(rows.T, len(x)).T, fit.residuals, fit.jacobian
