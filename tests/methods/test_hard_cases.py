@@ -172,3 +172,18 @@ def test_rounding_that_builds_up_is_measured_before_it_spoils_the_model(
 def test_the_default_method_follows_a_kink(problem):
     result = irjax.minimize(problem.fun, problem.x0, max_cost=2500, jit=False)
     assert result.fun - problem.least < 1e-4 * (problem.fun(problem.x0) - problem.least)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_decays_from_a_start_where_one_has_hardly_any_effect(seed):
+    """The model and the start are those of NIST's MGH17."""
+
+    def model(x, t):
+        return x[0] + x[1] * np.exp(-x[3] * t) + x[2] * np.exp(-x[4] * t)
+
+    rng, t, truth = np.random.default_rng(seed), 10.0 * np.arange(33), [0.4, 2, -1.5, 0.013, 0.022]
+    y = model(truth, t) + rng.normal(0, 1e-3, 33)
+    least = np.sum((model(exact_fit(model, t, y, truth), t) - y) ** 2)
+    result = fit(lambda x: model(x, t) - y, [50, 150, -100, 1, 2], float)
+    assert result.success
+    assert result.fun == pytest.approx(least, rel=1e-4)

@@ -64,7 +64,8 @@ def decide(state: EngineState, event: Array, design: Design, context: Context) -
         begun = hessians.begin(state, level)
         if design.local.always_curved:
             # Within a short radius, noise would hide the slope of a valley that it resolves.
-            begun = begun._replace(radius=xp.maximum(state.radius, FIRST_RADIUS))
+            least = xp.where(design.local.is_linear(state), FIRST_RADIUS, state.radius)
+            begun = begun._replace(radius=xp.maximum(state.radius, least))
         return masked(spoilt & context.full_precision, lambda s: begin_probe(s, context), begun)
 
     def bracket(_: EngineState) -> EngineState:

@@ -111,8 +111,8 @@ def take_bracket(state: EngineState, trial: Trial, design: Design, context: Cont
     holds &= predicted > _SCATTER * design.local.noise(state)
     if design.local.most_curvature > _AGREEMENT:
         # So wide a margin could hide a slope, which makes the two sides differ.
-        ratio = trial.decrease / state.decrease
-        holds &= (state.tries != 1) | ((ratio > 1 / _AGREEMENT) & (ratio < _AGREEMENT))
+        other = -state.decrease
+        holds &= (state.tries != 1) | ((_AGREEMENT * rise > other) & (rise < _AGREEMENT * other))
         state = state._replace(decrease=trial.decrease)
     if context.bounded or design.limits is not None:
         holds |= xp.all(state.line.direction == 0)

@@ -41,6 +41,8 @@ _COLLINEAR = 30
 _STRAIGHT, _HIDDEN_BEND = 4, 0.01
 # A move by its size has at most this many times the effect of all the terms together.
 _OVERSIZED = 1000
+# For a kick, a variable's size is cut to what moves it by all the terms together, or to this share.
+_GENTLEST = 0.01
 
 
 class Fit(NamedTuple):
@@ -212,6 +214,9 @@ class FromResiduals(FromRows):
         bent: Array = state.local.bent
         return bent
 
+    def is_linear(self, state: EngineState) -> Array:
+        return xp.all(state.local.straight > 0)
+
     def without_unused(self, state: EngineState, direction: Array) -> Array:
         return xp.where(state.local.norms > 0, direction, 0)
 
@@ -230,10 +235,12 @@ class FromResiduals(FromRows):
         the others to a stretch of their valley that is too short to show its slope.
         """
         size, norms = context.size, state.local.norms
-        if state.curvature.rows.ndim == 1:
-            return size
-        collinear = state.curvature.reach() * norms > _COLLINEAR
-        return xp.where(collinear, xp.max(xp.where(collinear, norms * size, 0)) / norms, size)
+        # A rate that has fallen far below its start would be kicked up an exponential's wall.
+        effect = xp.clip(self._magnitude(state), _GENTLEST * norms * size, norms * size)
+        if state.curvature.rows.ndim == 2:
+            collinear = state.curvature.reach() * norms > _COLLINEAR
+            effect = xp.where(collinear, xp.max(xp.where(collinear, norms * size, 0)), effect)
+        return xp.where((norms > 0) & (norms < xp.inf), effect / norms, size)
 
     # Derivatives.
 
@@ -373,10 +380,11 @@ class FromResiduals(FromRows):
             return self.gradient_of(along, residuals), 2 * matmul(weighted, weighted.T)
 
         slopes, first_order = columns.summed(sums, fit.jacobian, fit.residuals)
+        row_errors = self.errors(state)
         # What was learnt of a variable must not hide that it has since lost its effect.
-        heard = xp.where((fit.norms > self.errors(state))[:, None], frame.T, 0)
+        heard = xp.where((fit.norms > row_errors)[:, None], frame.T, 0)
         second = xp.where(fit.uses_second, matmul(heard.T, matmul(fit.second, heard)), 0)
-        errors = xp.sum((frame * self.errors(state)[None, :]) ** 2, axis=1)
+        errors = xp.sum((frame * row_errors[None, :]) ** 2, axis=1)
         # An unused variable has no error either, and must keep its row as it is.
         errors = xp.where(errors > 0, 2 * _DAMPING**2 * errors, 1)
         return Hessian(basis, slopes, first_order + second, errors, None)

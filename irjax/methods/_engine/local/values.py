@@ -104,6 +104,10 @@ class FromValues:
         """Whether the trial that has just failed has taught it a better direction."""
         return xp.false
 
+    def is_linear(self, state: EngineState) -> Array:
+        """Whether no variable has shown a bend, so that a long step can meet no wall."""
+        return xp.false
+
     def sizes(self, state: EngineState, context: Context) -> Array:
         """`state.sizes` after a survey."""
         return state.sizes
