@@ -37,6 +37,8 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch, float32):
 
 @pytest.mark.parametrize("recipe", blocks(RECIPES), ids=["diffrax", "flax", "program"])
 def test_a_recipe_runs_on_its_own(recipe, tmp_path, monkeypatch):
+    if "flax" in recipe:  # It uses JAX's private names, and can lag behind a release.
+        pytest.importorskip("flax.nnx", exc_type=ImportError)
     monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)  # Not the fixture, which a recipe cannot override.
     try:

@@ -254,7 +254,7 @@ def test_aux_and_another_method():
 def test_a_study_of_fits(jit):
     datasets = np.stack([DATA, 2 * DATA])
     options = {"levels": LEVELS[2:], "args": (irjax.Each(datasets),), "block_size": 1}
-    result = irjax.study(decay, X0, loss="linear", jit=jit, block_size=16, **options)
+    result = irjax.study(decay, X0, loss="linear", jit=jit, **options)
     np.testing.assert_allclose(result.x, [EXPECTED, EXPECTED * [2, 1, 2]], rtol=2e-5)
     np.testing.assert_allclose(result.best.covariance, COVARIANCE, rtol=1e-3)
     assert result.residuals.shape == (2, 30) and "x_stderr[1]" in result.table()
