@@ -181,10 +181,9 @@ def _judge(
     noisy = rough & (trusted | ~moved)
     if design.limits is not None:
         noisy = xp.false  # It may be the penalty of a limit that is all but met.
-    # Noise that is in proportion to f falls with it, but not on the way back from a leap.
+    # Noise that is in proportion to f falls with it.
     height = xp.abs(state.value)
-    lower = moved & ~(state.leaping & (state.value > state.home_value))
-    shrink = xp.where(lower, height / xp.maximum(xp.abs(state.value + decrease), height), 1)
+    shrink = xp.where(moved, height / xp.maximum(xp.abs(state.value + decrease), height), 1)
     recovered = good | short | hidden | (span > _MOVE)
     following = state._replace(
         expected=xp.where(moved, decrease, xp.minimum(promise, state.expected)),

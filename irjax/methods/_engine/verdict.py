@@ -143,7 +143,8 @@ def is_beaten(state: EngineState, noise: Array, design: Design, context: Context
     far = length_of(x - state.x, context.size) > _TOLERANCES * context.tol
     margin = xp.maximum(_SCATTER * noise, slack(state, noise, design, context))
     # Far up a wall the noise can overflow, and would then excuse any height.
-    return far & (state.value - value > xp.where(xp.isfinite(noise), margin, 0))
+    margin = xp.where(xp.isfinite(noise), margin, _SCATTER * xp.abs(value))
+    return far & (state.value - value > margin)
 
 
 def kick(

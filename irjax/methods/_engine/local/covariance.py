@@ -38,7 +38,9 @@ def covariance(state: EngineState, local: FromResiduals, context: Context, maske
     errors = xp.maximum(xp.maximum(noise, local.truncation(state, size)), 100 * xp.epsilon(x))
     errors = errors**_RESOLVED_POWER
     # Truncation is only a guess, and a linear variable has none. It cannot feign a rise in f.
-    isolated = _is_isolated(state, size, free & (fit.norms > 0))
+    # Without `jac`, long differences have already matched the sizes of collinear variables.
+    reach = local.size_for_kick(state, context._at(x, size)) if local.has_jac else size
+    isolated = _is_isolated(state, reach, free & (fit.norms > 0))
     errors = xp.where(isolated, xp.minimum(errors, _ABOVE_ROUNDING * noise), errors)
     robust = local.outputs.loss != "linear"
     units = (linalg.row_norms(jacobian)[:, 0] if robust else fit.norms) * errors

@@ -41,8 +41,8 @@ _COLLINEAR = 30
 _STRAIGHT, _HIDDEN_BEND = 4, 0.01
 # A move by its size has at most this many times the effect of all the terms together.
 _OVERSIZED = 1000
-# For a kick, a variable's size is cut to what moves it by all the terms together, or to this share.
-_GENTLEST = 0.01
+# A variable is kicked this many times less if a move by its size outweighs all terms so many times.
+_STEEP = 30
 
 
 class Fit(NamedTuple):
@@ -235,12 +235,14 @@ class FromResiduals(FromRows):
         the others to a stretch of their valley that is too short to show its slope.
         """
         size, norms = context.size, state.local.norms
+        effect = norms * size
         # A rate that has fallen far below its start would be kicked up an exponential's wall.
-        effect = xp.clip(self._magnitude(state), _GENTLEST * norms * size, norms * size)
-        if state.curvature.rows.ndim == 2:
-            collinear = state.curvature.reach() * norms > _COLLINEAR
-            effect = xp.where(collinear, xp.max(xp.where(collinear, norms * size, 0)), effect)
-        return xp.where((norms > 0) & (norms < xp.inf), effect / norms, size)
+        steep = (effect / _STEEP) ** 2 > state.local.terms**2 + state.value
+        own = xp.where(steep, size / _STEEP, size)
+        if state.curvature.rows.ndim == 1:
+            return own
+        collinear = state.curvature.reach() * norms > _COLLINEAR
+        return xp.where(collinear, xp.max(xp.where(collinear, effect, 0)) / norms, own)
 
     # Derivatives.
 
@@ -289,7 +291,10 @@ class FromResiduals(FromRows):
     def truncation(self, state: EngineState, size: Array) -> Array:
         """The relative error of each row from the length of its difference."""
         order = 1 + state.local.central.astype(size.dtype)
-        return xp.where(state.local.straight > 0, 0, (state.local.steps / size) ** order)
+        # A step that was lengthened for being straight counts as a usual one.
+        fit = state.local
+        usual = xp.sqrt(self._residual_noise(state) / (fit.norms * size))
+        return xp.where(fit.straight > 0, usual, fit.steps / size) ** order
 
     # Surveys.
 
