@@ -6,7 +6,7 @@ from typing import ClassVar
 from jax import Array
 
 from irjax._outputs import Outputs
-from irjax.methods._engine import guesses
+from irjax.methods._engine.ahead import guesses
 from irjax.methods._engine.design import Design, width
 from irjax.methods._engine.engine import Engine
 from irjax.methods._engine.local.covariance import covariance

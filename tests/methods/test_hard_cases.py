@@ -168,9 +168,11 @@ def test_rounding_that_builds_up_is_measured_before_it_spoils_the_model(
     assert run.status == "converged" and run.total < 80
 
 
-@pytest.mark.parametrize("problem", kinks.CLASSICAL[2:], ids=lambda problem: problem.name)
-def test_the_default_method_follows_a_kink(problem):
-    result = irjax.minimize(problem.fun, problem.x0, max_cost=2500, jit=False)
+@pytest.mark.parametrize("problem", kinks.CLASSICAL, ids=lambda problem: problem.name)
+def test_the_default_method_follows_a_kink_and_stops_by_itself(problem):
+    result = irjax.minimize(problem.fun, problem.x0, jit=False)
+    assert result.status != irjax.Status.MAX_COST
+    result = irjax.minimize(problem.fun, problem.x0, max_cost=1200, jit=False)
     assert result.fun - problem.least < 1e-4 * (problem.fun(problem.x0) - problem.least)
 
 

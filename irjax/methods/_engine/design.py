@@ -74,6 +74,11 @@ class Design:
         return self.n <= _SMALL
 
     @cached_property
+    def searches_straight(self) -> bool:
+        """Whether a search keeps to its line, or else asks the model again after a failure."""
+        return not (self.is_general or self.local.bends_steps)
+
+    @cached_property
     def pairs(self) -> bool:
         """Whether surveys of pairs, or of gradients, measure Hessians."""
         affordable = self.is_small or (self.borrows and self.n <= _MOST_PAIRED)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from jax import Array
 
-from irjax.methods._engine import hessians, verdict
+from irjax.methods._engine import hessians, kinks, verdict
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.local import derivative_check
 from irjax.methods._engine.noise import begin_probe
@@ -144,7 +144,9 @@ def _choose(
         harmless = verdict.is_noise_harmless(state, design.local.rounding(state))
         action = xp.where(on_plateau & ran_off, Action.KICK, action)
         action = xp.where(beaten, Action.KICK, xp.where(harmless, action, Action.STALL))
-        hopeless = (state.dead_ends > _MOST_DEAD_ENDS) & (state.failures >= STUCK)
+        hopeless = ((state.dead_ends > _MOST_DEAD_ENDS) | kinks.are_near(state)) & (
+            state.failures >= STUCK
+        )
         return xp.where(hopeless, Action.STALL, action), level
 
     if design.levels == 1:

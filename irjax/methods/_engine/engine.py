@@ -8,10 +8,8 @@ from typing import ClassVar
 from jax import Array
 
 from irjax.methods._engine import (
-    early_gradient,
     ending,
     entry,
-    guesses,
     hessians,
     line_search,
     noise,
@@ -20,6 +18,7 @@ from irjax.methods._engine import (
     survey,
     verdict,
 )
+from irjax.methods._engine.ahead import early_gradient, guesses
 from irjax.methods._engine.design import Design, width
 from irjax.methods._engine.state import EngineState, Event, Outcome, Phase, Trial, quietly
 from irjax.methods._engine.stencil import hessian_turns

@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from irjax.methods._engine import kinks
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.state import Depth, EngineState
 from irjax.methods._engine.stencil import hessian_turns
@@ -74,7 +75,8 @@ def level_on_the_way(
         level = xp.where(closing & (level < 0), context.level, level)
     price = design.local.prices(state)[1] * xp.look_up(context.prices, level)
     affordable = price <= _OF_BUDGET * context.allowance
-    return xp.where((closing | (stale & poor & design.borrows)) & affordable, level, -1)
+    due = (closing | (stale & poor & design.borrows)) & ~kinks.are_near(state)
+    return xp.where(due & affordable, level, -1)
 
 
 def level_for_verdict(state: EngineState, design: Design, context: Context) -> Array:

@@ -2,6 +2,7 @@
 
 from jax import Array
 
+from irjax.methods._engine import kinks
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.noise import offset
 from irjax.methods._engine.state import Depth, EngineState, Line, Phase, Trial, length_of
@@ -78,7 +79,7 @@ def take_trial(
     bend = 2 * (reach * linear - fall)
     ideal = xp.where(bend > 0, reach * linear / bend, xp.inf)
     counted = state._replace(tries=state.tries + 1)
-    straight = not (design.is_general or local.bends_steps)
+    straight = design.searches_straight
 
     def advance() -> tuple[EngineState, Array]:
         moved = counted._replace(taken=reach, decrease=fall)
@@ -111,7 +112,7 @@ def take_trial(
         if straight:
             share, kink = _past_kink(state, -fall, noise)
             factor = xp.where(kink, share, factor)
-            patience = xp.where(kink, _PATIENCE_AT_KINK, patience)
+            patience = xp.where(kink | kinks.are_near(state), _PATIENCE_AT_KINK, patience)
             failed = _after_miss(counted, -fall, kink)
         patience = xp.where(-fall > _WALL * reach * linear, _MOST_TRIES, patience)
         again = (state.taken == 0) & (state.multiple != 0) & (counted.tries < patience)
@@ -149,6 +150,7 @@ def _after_miss(state: EngineState, rise: Array, kink: Array) -> EngineState:
     return state._replace(
         missed=state.multiple,
         missed_by=rise,
+        kinks=kinks.after_trial(state, kink),
         gradients=xp.where(kink, xp.minimum(state.gradients, 1), state.gradients),
         steps=xp.where(kink & ~state.leaping, 0, state.steps),
     )

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from irjax.methods._engine import hessians, ravine, verdict
+from irjax.methods._engine import hessians, kinks, ravine, verdict
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.line_search import CLEAR, HIDDEN, negligible
 from irjax.methods._engine.noise import begin_probe
@@ -83,7 +83,7 @@ def conclude(state: EngineState, design: Design, context: Context) -> Outcome:
     if design.workers > 1:
         free = design.has_free_gradients(state, context) & (state.taken > 0)
         depth = xp.where(free & xp.isin(depth, Depth.NOTHING), Depth.FORWARD, depth)
-    state = state.surveying(depth)
+    state = kinks.after_search(state.surveying(depth), usual)
     if design.pairs:
         state = state._replace(
             source=xp.where(troubled & (failures > 1), context.level, state.source)
@@ -117,7 +117,9 @@ def _next_depth(state: EngineState, going_well: Array, troubled: Array, design: 
         usual = xp.where(design.limits.is_on_stairs(state), Depth.CENTRAL, usual)
         usual = xp.where(design.limits.is_good_for_more(state), Depth.NOTHING, usual)
     curved = design.is_small and design.is_curved
-    closer = xp.where((state.failures > 1) & curved, Depth.HESSIAN, Depth.CENTRAL)
+    closer = xp.where(
+        (state.failures > 1) & curved & ~kinks.are_near(state), Depth.HESSIAN, Depth.CENTRAL
+    )
     return xp.where(troubled, closer, usual)
 
 

@@ -4,7 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from irjax.methods._engine import early_gradient, hessians, line_search, noise, sizing
+from irjax.methods._engine import hessians, line_search, noise, sizing
+from irjax.methods._engine.ahead import early_gradient
 from irjax.methods._engine.curvature import under_limits
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.progress import STUCK

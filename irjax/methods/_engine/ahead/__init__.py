@@ -1,0 +1,1 @@
+"""With workers: what the engine has evaluated before it needs it."""
