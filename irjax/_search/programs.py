@@ -5,6 +5,7 @@
 
 import math
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,7 @@ class Programs:
             return codes
         positions = space.positions(codes[None])
         positions = np.where(np.isnan(positions), random.random(space.size), positions)
-        choices = zip(
+        choices: Any = zip(
             np.flatnonzero(space.is_choice), used[random.integers(len(used))], strict=True
         )
         return space.codes(space.moved_to(tuple(choices), positions))[0]
