@@ -36,8 +36,8 @@ _FREE_SECONDS, _FREE_PROGRAMS = 10, 8
 # XLA's first level of optimisation halves a CPU's compiling, and a small model runs a tenth slower.
 # It is used if the whole budget takes less time than this many compilations.
 _QUICK, _SHORT_SEARCH = {"xla_backend_optimization_level": 1}, 10
-# A CPU gets a program for whole blocks once they would have had the time of this many compilations.
-_BLOCKS_PAY = 2
+# A second width gets its program once it would have sped up the time of this many compilations.
+_SECOND_PAYS = 2
 _A_CALL = 3e-4  # The seconds that it takes to send a program its arguments.
 
 
@@ -59,7 +59,7 @@ class Block(NamedTuple):
 class BlockSimulator:
     """`continues` says whether it keeps a training run until that is promoted or released.
 
-    If it `insists` on blocks, a CPU gets them whether or not their compilation pays.
+    If it `insists`, there are both blocks and single points whether or not a second program pays.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class BlockSimulator:
         self._insists, self._budget = insists, float(inputs.first.max_cost)
         self._max_time = control.deadline.length
         self._efforts: dict[tuple[Variant, int], Effort] = {}
-        self._work_for_blocks: dict[Variant, float] = defaultdict(float)
+        self._at_stake: dict[Variant, float] = defaultdict(float)
 
     def affordable_programs(self) -> float:
         """How many compilations the search should keep to, judging by a point in the middle."""
@@ -128,20 +128,22 @@ class BlockSimulator:
         for shared, rows in groups.items():
             if deadline.passed:
                 return
-            in_blocks = len(rows)
+            in_blocks, rest = len(rows), len(rows) % whole
             if is_cpu(devices.mesh):
-                in_blocks -= len(rows) % whole
-                in_blocks *= bool(in_blocks) and self._blocks_pay(asked[rows[0]], in_blocks)
+                in_blocks -= rest
+                in_blocks *= bool(in_blocks) and self._second_pays(asked[rows[0]], in_blocks)
+            elif 0 < rest <= least and self._second_pays(asked[rows[0]], whole - rest):
+                in_blocks -= rest
             for first in range(0, in_blocks, whole):
                 yield Block(rows[first : first + whole], whole, *shared)
             for first in range(in_blocks, len(rows), least):
                 yield Block(rows[first : first + least], least, *shared)
 
-    def _blocks_pay(self, asked: Evaluation, count: int) -> bool:
-        """Note that `count` such points could run in blocks, and say whether they should."""
+    def _second_pays(self, asked: Evaluation, count: int) -> bool:
+        """Note that the other width would speed up `count` such runs. Is that worth a program?"""
         variant, effort = self._shared(asked)[0], self._effort(asked)
-        self._work_for_blocks[variant] += count * (effort.run + _A_CALL)
-        return self._insists or self._work_for_blocks[variant] > _BLOCKS_PAY * effort.compile
+        self._at_stake[variant] += count * (effort.run + _A_CALL)
+        return self._insists or self._at_stake[variant] > _SECOND_PAYS * effort.compile
 
     def _is_short(self, asked: Evaluation) -> bool:
         effort = self._effort(asked)

@@ -41,5 +41,5 @@ def as_column(values: tuple[Any, ...]) -> np.ndarray:
 
 def _constants(branch: Branch) -> list[Any]:
     constants = [leaf for leaf in branch.leaves if not isinstance(leaf, Node)]
-    is_plain_dict = not branch.nodes and isinstance(constants[0], dict)
+    is_plain_dict = not branch.nodes and isinstance(constants[0], dict) and constants[0]
     return list(constants[0].values()) if is_plain_dict else constants
