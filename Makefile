@@ -30,8 +30,10 @@ bench: $(BENCH)/installed
 clean:
 	rm -rf .venv-* .cache site
 
+# DEHB asks for NumPy 1 but runs on 2, so it comes without its dependencies, which `bench` lists.
 $(ENV)-%/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit("irjax needs Python 3.11 or later: make PYTHON=python3.12" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv $(ENV)-$*
 	$(ENV)-$*/bin/python -m pip install --quiet --editable '.$(if $(filter demo,$*),,[$*])'
+	$(if $(filter bench,$*),$(ENV)-$*/bin/python -m pip install --quiet --no-deps DEHB==0.1.2)
 	touch $@

@@ -1,41 +1,45 @@
-"""`tune` against Optuna's Hyperband, at equal training steps and in seconds."""
+"""`tune` against Optuna's Hyperband and DEHB at equal training steps, and with `known`."""
 
+import dataclasses
 import inspect
 import multiprocessing
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
+from importlib import metadata
 
 import jax
 import numpy as np
 
 import irjax
-from benchmarks.harness import hyperband, savings
+from benchmarks.harness import savings
 from benchmarks.harness.cache import cached, fingerprint
+from benchmarks.harness.hyperband import SAMPLERS
 from benchmarks.harness.page import Headline, Table
 from benchmarks.harness.report import geometric_mean, progress
-from benchmarks.harness.timing import timed
-from benchmarks.problems import tuning
+from benchmarks.searches import peers, spaces, trainings
 from examples import digits
 
 # The search was developed on other instances and seeds, from 100 up.
-INSTANCE, SEEDS = 0, 20
+INSTANCE, SEEDS = 0, 10
 BUDGETS = (15, 30, 60)
-TIMED_SEEDS = 3
+KNOWN_BUDGETS = (10, 20)
+OPTUNA = {name: partial(peers.hyperband, name) for name in SAMPLERS}
+PEERS = OPTUNA | {"DEHB": peers.dehb}
 
 
 @cache
 def prepared(name: str):
     """A task, and its objective as the peer calls it."""
     jax.config.update("jax_enable_x64", False)
-    task = tuning.TASKS[name](INSTANCE)
-    return task, hyperband.jitted(task)
+    task = trainings.TASKS[name](INSTANCE)
+    return task, spaces.by_name(task.objective, task.space, task.is_jax)
 
 
 def search(name: str, seed: int, budget: float, **options) -> irjax.Result:
     task, _ = prepared(name)
     options |= {"levels": task.levels, "max_cost": budget, "key": seed, "jit": task.is_jax}
-    return irjax.tune(task.objective, task.space, **options)
+    return irjax.tune(task.objective, **{"space": task.space} | options)
 
 
 def own_curve(name: str, budget: float, seed: int) -> np.ndarray:
@@ -45,14 +49,26 @@ def own_curve(name: str, budget: float, seed: int) -> np.ndarray:
     return np.column_stack([np.cumsum(table["cost"]), table["fun"]])[full]
 
 
-def peer_curve(name: str, sampler: str, budget: float, seed: int) -> np.ndarray:
-    import optuna
+def with_known(name: str, first: float, budgets: tuple[int, ...], seed: int) -> list[float]:
+    """The best scores after a search of half the first variable's range. Seeds take turns."""
+    space = prepared(name)[0].space
+    key, whole = next(iter(space.items()))
+    middle = np.sqrt(whole.low * whole.high) if whole.log else (whole.low + whole.high) / 2
+    half = dataclasses.replace(whole, **{"low" if seed % 2 else "high": middle})
+    known = search(name, seed, first, space=space | {key: half})
+    return [float(search(name, seed, budget, known=known).fun) for budget in budgets]
 
-    sources = [inspect.getsource(module) for module in (tuning, hyperband, digits)]
-    key = fingerprint(sources, optuna.__version__, jax.__version__, sampler, budget, seed)
-    return cached(
-        f"optuna/{name}", key, lambda: hyperband.hyperband(*prepared(name), sampler, seed, budget)
-    )
+
+def run_peer(name: str, peer: str, budget: float, seed: int) -> np.ndarray:
+    task, fun = prepared(name)
+    return PEERS[peer](task.space, task.levels.values, fun, seed, budget)
+
+
+def peer_curve(name: str, peer: str, budget: float, seed: int) -> np.ndarray:
+    sources = [inspect.getsource(module) for module in (trainings, spaces, peers, digits)]
+    versions = [metadata.version(p) for p in ("jax", "dehb" if peer == "DEHB" else "optuna")]
+    key = fingerprint(sources, versions, peer, budget, seed)
+    return cached(f"tuning/{name}", key, partial(run_peer, name, peer, budget, seed))
 
 
 def median_best(curves: list[np.ndarray], budget: float) -> float:
@@ -63,93 +79,90 @@ def median_best(curves: list[np.ndarray], budget: float) -> float:
 class Comparison:
     """The runs on one task. Regret is counted from the best score that any of them saw."""
 
-    def __init__(self, name: str, seeds: range, budgets: tuple[int, ...], each=map) -> None:
+    def __init__(
+        self, name: str, seeds: range, budgets: tuple[int, ...], later: tuple[int, ...], each=map
+    ) -> None:
         progress(f"tuning: {name}")
-        self.name, self.most = name, budgets[-1]
+        self.label, self.most = savings.label(name, name in trainings.HELD_OUT), budgets[-1]
         self.own = {b: list(each(partial(own_curve, name, b), seeds)) for b in budgets}
-        self.peers = {
-            sampler: list(each(partial(peer_curve, name, sampler, self.most), seeds))
-            for sampler in hyperband.SAMPLERS
-        }
+        self.peers = {p: list(each(partial(peer_curve, name, p, self.most), seeds)) for p in PEERS}
+        self.known = np.array(list(each(partial(with_known, name, budgets[1], later), seeds)))
         runs = [*self.own.values(), *self.peers.values()]
-        self.best = min(curve[:, 1].min(initial=np.inf) for curves in runs for curve in curves)
+        bests = (curve[:, 1].min(initial=np.inf) for curves in runs for curve in curves)
+        self.best = min(*bests, np.nanmin(self.known))
 
     def regret(self, budget: int) -> float:
         return median_best(self.own[budget], budget) - self.best
 
-    def peer_regret(self, budget: int) -> tuple[float, str]:
-        """That of the better sampler, and its name."""
-        return min((median_best(c, budget) - self.best, name) for name, c in self.peers.items())
+    def peer_regrets(self, budget: float) -> list[float]:
+        return [median_best(curves, budget) - self.best for curves in self.peers.values()]
 
     def ratio(self, budget: int, peer_budget: int) -> float:
+        return self._over(self.regret(budget), min(self.peer_regrets(peer_budget)))
+
+    def known_ratios(self, budget: int) -> list[float]:
+        regrets = np.median(self.known, axis=0) - self.best
+        return [self._over(regret, self.regret(budget)) for regret in regrets]
+
+    def lead(self, budget: int) -> float:
+        """How many times `budget` the best peer needs for the same regret, or else has had."""
+        costs = np.arange(1, self.most + 1)
+        enough = (cost for cost in costs if min(self.peer_regrets(cost)) <= self.regret(budget))
+        return next(enough, self.most) / budget
+
+    def _over(self, regret: float, other: float) -> float:
         tiny = np.finfo(np.float32).eps * abs(self.best)  # One seed alone may have no regret.
-        return (self.regret(budget) + tiny) / (self.peer_regret(peer_budget)[0] + tiny)
+        return (regret + tiny) / (other + tiny)
 
-    def cost_to_match(self) -> float:
-        """When the median of the longest searches reaches the peer's last result."""
-        curves, target = self.own[self.most], self.best + self.peer_regret(self.most)[0]
-        costs = np.unique(np.concatenate([curve[:, 0] for curve in curves]))
-        return next((cost for cost in costs if median_best(curves, cost) <= target), np.inf)
 
-    def seconds(self, seeds: range) -> tuple[float, float]:
-        """The median times of irjax and of the peer to the peer's last result, from cold."""
-        cost, sampler = self.cost_to_match(), self.peer_regret(self.most)[1]
-
-        def cold(run, *args, **options) -> float:
-            jax.clear_caches()
-            return timed(partial(run, *args, **options))[0]
-
-        def has_matched(result: irjax.Result) -> bool:
-            return result.cost >= cost
-
-        peer = partial(hyperband.hyperband, *prepared(self.name), sampler)
-        own = [cold(search, self.name, seed, self.most, callback=has_matched) for seed in seeds]
-        theirs = [cold(peer, seed, self.most) for seed in seeds]
-        return float(np.median(own)) if cost < np.inf else np.inf, float(np.median(theirs))
+def with_mean(rows: list[list]) -> list[list]:
+    return [*rows, ["geometric mean", *map(geometric_mean, list(zip(*rows, strict=True))[1:])]]
 
 
 def regrets(comparisons: list[Comparison], budgets: tuple[int, ...]) -> Iterator[Table | Headline]:
-    pairs = [*zip(budgets, budgets, strict=True), budgets[-2:]]
-    ratios = {one.name: [one.ratio(*pair) for pair in pairs] for one in comparisons}
-    rows = [[savings.label(name, name in tuning.HELD_OUT), *ratios[name]] for name in ratios]
-    rows += [
-        [label, *map(mean, zip(*ratios.values(), strict=True))]
-        for label, mean in (("geometric mean", geometric_mean), ("arithmetic mean", np.mean))
-    ]
-    header = ["task", *(f"{own} runs against {peer}" for own, peer in pairs)]
-    yield Table("irjax's regret over Optuna's; below 1 irjax is ahead", header, rows)
-    at_middle = [each[len(budgets) // 2] for each in ratios.values()]
+    least, middle, most = budgets
+    pairs = [*zip(budgets, budgets, strict=True), (middle, most), (least, most)]
+    rows = [[one.label, *(one.ratio(*p) for p in pairs), one.lead(least)] for one in comparisons]
+    header = ["task", *(f"{own} runs against {peer}" for own, peer in pairs), "lead"]
+    note = (
+        f"The *lead* is the budget that the best peer needs for irjax's regret at {least} runs, "
+        f"over {least}. It cannot show more than {most / least:g}."
+    )
+    title = "irjax's regret over the best peer's; below 1 irjax is ahead"
+    yield Table(title, header, with_mean(rows), note)
+    at_middle = [one.ratio(middle, middle) for one in comparisons]
     yield Headline(
         "training",
-        f"**{geometric_mean(at_middle):.2f} times the regret** on {len(ratios)} tasks; "
+        f"**{geometric_mean(at_middle):.2f} times the regret** on {len(rows)} tasks; "
         f"{max(at_middle):.2f} at worst",
     )
     rows = [
-        [one.name, budget, one.regret(budget), *one.peer_regret(budget)]
-        for one in comparisons
-        for budget in budgets
+        [one.label, b, one.regret(b), *one.peer_regrets(b)] for one in comparisons for b in budgets
     ]
-    header = ["task", "full runs", "irjax", "Optuna", "its sampler"]
-    yield Table("Each task: median regret", header, rows, folded=True)
+    yield Table(
+        "Each task: median regret", ["task", "full runs", "irjax", *PEERS], rows, folded=True
+    )
 
 
-def seconds(comparisons: list[Comparison], seeds: range) -> Table:
-    rows = []
-    for one in comparisons:
-        if prepared(one.name)[0].is_jax:
-            own, peer = one.seconds(seeds)
-            rows.append([one.name, one.cost_to_match(), own, peer, own / peer])
-    header = ["task", "irjax's full runs", "irjax, s", "Optuna, s", "ratio"]
-    return Table("To Optuna's last result, compilation included", header, rows)
+def savings_of_known(comparisons: list[Comparison], first: int, later: tuple[int, ...]) -> Table:
+    rows = [[one.label, *one.known_ratios(first)] for one in comparisons]
+    header = ["task", *(f"{budget} more runs" for budget in later)]
+    title = (
+        f"With `known` from {first} runs on half the space: regret over a fresh search of {first}"
+    )
+    return Table(title, header, with_mean(rows))
 
 
 def main(quick: bool) -> Iterator[Table | Headline]:
     if quick:
-        budgets, seeds = (3, 6), range(1)
-        comparisons = [Comparison(name, seeds, budgets) for name in ("boosting", "forecast")]
+        budgets, later = (2, 3, 6), (2,)
+        comparisons = [
+            Comparison(name, range(1), budgets, later) for name in ("boosting", "models")
+        ]
     else:
-        budgets, seeds = BUDGETS, range(SEEDS)
+        budgets, later = BUDGETS, KNOWN_BUDGETS
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-            comparisons = [Comparison(name, seeds, budgets, pool.map) for name in tuning.TASKS]
+            given = range(SEEDS), budgets, later, pool.map
+            comparisons = [Comparison(name, *given) for name in trainings.TASKS]
     yield from regrets(comparisons, budgets)
-    yield seconds(comparisons, seeds[:TIMED_SEEDS])
+    yield savings_of_known(comparisons, budgets[1], later)

@@ -217,5 +217,144 @@ def forecast(instance: int) -> Task:
     return Task(objective, space, objective.levels)
 
 
-TASKS = {task.__name__: task for task in (classifier, counts, boosting, autoencoder, forecast)}
-HELD_OUT = ("autoencoder", "forecast")
+def wave(instance: int) -> Task:
+    """A small network that must fit a fast wave. Most runs learn nothing for a long time."""
+    inputs = np.random.default_rng(instance).uniform(-1, 1, (512, 1))
+    columns = inputs, np.sin(12 * inputs[:, 0])
+    train, held_out = split(np.random.default_rng(instance), columns, 256)
+
+    def loss(params, batch, x):
+        activation = {"tanh": jnp.tanh, "relu": jax.nn.relu}[x["activation"]]
+        return jnp.mean((forward(params, batch[0], activation)[:, 0] - batch[1]) ** 2)
+
+    def params(x):
+        (first, _), *rest = layers(instance, [1, 16, 16, 1])
+        kinks = np.linspace(-1, 1, 16, dtype=np.float32)
+        return [(x["gain"] * first, x["gain"] * first[0] * kinks), *rest]
+
+    def optimizer(x):
+        def rate(step):
+            return x["rate"] * x["last rate"] ** (step / STEPS[-1])
+
+        return optax.adamw(rate, 1 - x["1 - b1"], weight_decay=x["decay"])
+
+    space = {
+        "rate": Real(1e-4, 1, log=True),
+        "last rate": Real(1e-3, 1, log=True),
+        "1 - b1": Real(0.01, 0.9, log=True),
+        "decay": Real(1e-6, 1, log=True),
+        "gain": Real(0.1, 30, log=True),
+        "activation": Choice(["relu", "tanh"]),
+    }
+    options = {"validation": held_out, "batch_size": 32, "key": instance, "loss_takes_x": True}
+    objective = irjax.Training(loss, train, optimizer, STEPS, params=params, **options)
+    return Task(objective, space, objective.levels)
+
+
+def optimizers(instance: int) -> Task:
+    """A network on the digits, by one of three optimisers, each with variables of its own."""
+    images, labels = datasets.load_digits(return_X_y=True)
+    columns = images / 16, np.eye(10)[labels]
+    train, held_out = split(np.random.default_rng(instance), columns, 1200)
+
+    def loss(params, batch):
+        return optax.softmax_cross_entropy(forward(params, batch[0], jax.nn.relu), batch[1]).mean()
+
+    def optimizer(x):
+        own = x["optimizer"]
+
+        def rate(step):
+            return own["rate"] * x["last rate"] ** (step / STEPS[-1])
+
+        if own["name"] == "sgd":
+            rule = optax.sgd(rate, 1 - own["1 - momentum"])
+        elif own["name"] == "adam":
+            rule = optax.adam(rate, 1 - own["1 - b1"], 1 - own["1 - b2"])
+        else:
+            rule = optax.adagrad(rate, own["start"])
+        return optax.chain(optax.add_decayed_weights(x["decay"]), rule)
+
+    sgd = {"rate": Real(1e-4, 3, log=True), "1 - momentum": Real(0.01, 1, log=True)}
+    adam = {"rate": Real(1e-5, 0.3, log=True), "1 - b1": Real(0.01, 0.9, log=True)}
+    adam |= {"1 - b2": Real(1e-4, 0.5, log=True)}
+    adagrad = {"rate": Real(1e-3, 10, log=True), "start": Real(1e-6, 10, log=True)}
+    rules = {"sgd": sgd, "adam": adam, "adagrad": adagrad}
+    space = {
+        "decay": Real(1e-6, 0.1, log=True),
+        "last rate": Real(1e-3, 1, log=True),
+        "gain": Real(0.1, 4, log=True),
+        "optimizer": Choice([{"name": name} | own for name, own in rules.items()]),
+    }
+    objective = irjax.Training(
+        loss,
+        train,
+        optimizer,
+        STEPS,
+        params=lambda x: layers(instance, [64, 16, 10], x["gain"]),
+        validation=held_out,
+        batch_size=32,
+        key=instance,
+    )
+    return Task(objective, space, objective.levels)
+
+
+def models(instance: int) -> Task:
+    """Friedman's first regression problem, by one of three models. Choices nest two deep."""
+    inputs, targets = datasets.make_friedman1(900, 8, noise=0.5, random_state=instance)
+    columns = standardised(inputs), standardised(targets)
+    train, held_out = split(np.random.default_rng(instance), columns, 400)
+
+    def error(params, batch, x):
+        model = x["model"]
+
+        def activation(z):
+            if model["name"] == "fourier":
+                return jnp.cos(model["frequency"] * z + jnp.arange(z.shape[-1]))
+            if model["name"] == "bumps":
+                return model["height"] * jnp.exp(-((z / model["radius"]) ** 2))
+            slope = model["activation"].get("slope")
+            return jnp.tanh(z) if slope is None else jax.nn.leaky_relu(z, slope)
+
+        return jnp.mean((forward(params, batch[0], activation)[:, 0] - batch[1]) ** 2)
+
+    def loss(params, batch, x):
+        return error(params, batch, x) + x["lasso"] * jnp.abs(params[0][0]).sum()
+
+    def params(x):
+        is_deep = x["model"]["name"] == "deep"
+        return layers(
+            instance, [8, 16, 16, 1] if is_deep else [8, 32, 1], x["model"].get("gain", 1)
+        )
+
+    activation = Choice([{"name": "tanh"}, {"name": "leaky", "slope": Real(0, 0.9)}])
+    kinds = {
+        "deep": {"gain": Real(0.1, 4, log=True), "activation": activation},
+        "fourier": {"frequency": Real(0.03, 10, log=True)},
+        "bumps": {"radius": Real(0.1, 30, log=True), "height": Real(0.1, 10, log=True)},
+    }
+    space = {
+        "rate": Real(1e-4, 0.3, log=True),
+        "1 - b1": Real(0.01, 0.9, log=True),
+        "lasso": Real(1e-6, 0.1, log=True),
+        "model": Choice([{"name": name} | own for name, own in kinds.items()]),
+    }
+    objective = irjax.Training(
+        loss,
+        train,
+        lambda x: optax.adam(x["rate"], 1 - x["1 - b1"]),
+        STEPS,
+        params=params,
+        validation=held_out,
+        metric=error,
+        batch_size=32,
+        key=instance,
+        loss_takes_x=True,
+    )
+    return Task(objective, space, objective.levels)
+
+
+TASKS = {
+    task.__name__: task
+    for task in (classifier, counts, boosting, wave, optimizers, autoencoder, forecast, models)
+}
+HELD_OUT = ("autoencoder", "forecast", "models")
