@@ -12,8 +12,8 @@ from irjax_kernels import arrays as xp
 
 # Kinks are left behind after this many searches a variable have met none.
 _MEMORY = 3
-# The first counts if it stops a step that promised this share of the fall so far. Smaller ones are a
-# sample's, which a stencil averages, or the floor of a narrow valley.
+# The first counts if it stops a step that promised this share of the fall so far. Smaller ones are
+# a sample's, which a stencil averages, or the floor of a narrow valley.
 _LARGE = 1e-3
 _JUST_MET = -1
 
