@@ -176,6 +176,12 @@ def test_the_default_method_follows_a_kink_and_stops_by_itself(problem):
     assert result.fun - problem.least < 1e-4 * (problem.fun(problem.x0) - problem.least)
 
 
+def test_a_gradient_keeps_the_sizes_on_a_cone_with_a_round_tip():
+    drawn = (trust.draw(traps.sizes_apart, seed) for seed in range(16))
+    outcomes = [trust.run("model", trap, kind="jac") for trap in drawn]
+    assert all(outcome.minimum and outcome.success for outcome in outcomes)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_two_decays_from_a_start_where_one_has_hardly_any_effect(seed):
     """The model and the start are those of NIST's MGH17."""

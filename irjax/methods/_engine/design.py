@@ -79,6 +79,11 @@ class Design:
         return not (self.is_general or self.local.bends_steps)
 
     @cached_property
+    def follows_kinks(self) -> bool:
+        """See `kinks`. With `jac`, beginning afresh would lose sizes that no survey brings back."""
+        return self.levels == 1 and self.searches_straight and not self.local.has_jac
+
+    @cached_property
     def pairs(self) -> bool:
         """Whether surveys of pairs, or of gradients, measure Hessians."""
         affordable = self.is_small or (self.borrows and self.n <= _MOST_PAIRED)

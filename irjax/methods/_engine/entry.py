@@ -58,7 +58,7 @@ def initial_state(design: Design, context: Context) -> EngineState:
         noise=zero,
         probe=xp.zeros_like(x, shape=noise.POINTS),
         kinked=xp.false,
-        kinks=none if design.levels == 1 and design.searches_straight else None,
+        kinks=none if design.follows_kinks else None,
         source=none,
         least_source=none,
         centre=zero if design.goes_down else None,
