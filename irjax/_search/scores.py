@@ -12,8 +12,6 @@ _MOST_ROWS = 256
 _RESOLUTION = 0.3
 # Tuned. Above this quantile all gaps are alike, and so are failures.
 _HOPELESS = 0.9
-# Tuned. This share of a score is from the gaps on its own level, and the rest from all gaps.
-_OWN_LEVEL_SHARE = 0.5
 # A level ranks backwards if chance would explain that only at this many standard deviations.
 _BEYOND_CHANCE = 2
 # Tuned. The median violation costs this many of the values' median gaps to the best feasible one.
@@ -41,8 +39,7 @@ def sample_of(trials: Trials, space: SearchSpace) -> Sample:
             pairs = zip(numbers.tolist(), levels.tolist(), strict=True)
             keys = [(t, level if t < 0 else max(trials.values[t])) for t, level in pairs]
             values = penalised(values, trials.violations.expected(keys), shape.equalities > 0)
-        own = _log_gaps_by_level(numbers, -depths, values)
-        scores = _OWN_LEVEL_SHARE * own + (1 - _OWN_LEVEL_SHARE) * log_gaps(values)
+        scores = log_gaps(values)
     kept = _most_telling(-depths, scores)
     return Sample(positions[kept], depths[kept], scores[kept] / (np.std(scores[kept]) or 1))
 
@@ -88,17 +85,6 @@ def log_gaps(values: np.ndarray) -> np.ndarray:
     sizes = gaps[(gaps > 0) & (gaps < np.inf)]
     low, high = np.quantile(sizes, [0.25, _HOPELESS]) if sizes.size else (1.0, 1.0)
     scores = np.logaddexp(np.log(np.minimum(gaps, high)), np.log(low) + np.log(_RESOLUTION))
-    return scores - scores.mean()
-
-
-def _log_gaps_by_level(trials: np.ndarray, levels: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Long runs may differ by far less than short ones do, and yet that is what decides."""
-    scores, is_finite = np.full(len(values), np.inf), np.isfinite(values)
-    for level in np.unique(levels[is_finite]):
-        here = is_finite & (levels == level)
-        scores[here] = log_gaps(values[here])
-    scores = aligned(trials, levels, scores)
-    scores[~is_finite] = np.max(scores[is_finite], initial=0)
     return scores - scores.mean()
 
 

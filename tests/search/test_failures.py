@@ -1,10 +1,9 @@
-"""What the search's models make of its evaluations."""
+"""What the search makes of evaluations that have failed."""
 
 import numpy as np
 
 import irjax
 from irjax._search.failures import Failures
-from irjax._search.scores import sample_of
 from irjax._search.space.search_space import SearchSpace
 from irjax._search.trials import Trials
 
@@ -25,11 +24,3 @@ def test_a_variable_that_does_not_decide_failures_does_not_make_a_point_risky():
     failures = Failures(booked([*failed, ((0, 0.5), 1, 1.0)]), SQUARE)
     risky = failures.are_risky(np.array([[0.25, 0], [0.25, 1], [0.35, 0.5]]))
     assert risky.tolist() == [False, False, True]
-
-
-def test_small_differences_at_full_precision_show_beside_large_cheap_ones():
-    line = np.linspace(0, 1, 20)
-    cheap = [((t, 0), 0, 1 + t) for t in line]
-    full = [((t, 1), 1, 1e-4 * t) for t in line[:5]]
-    sample = sample_of(booked(cheap + full), SQUARE)
-    assert np.ptp(sample.scores[sample.depths == 0]) > 1
