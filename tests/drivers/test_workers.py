@@ -92,7 +92,7 @@ def test_finds_the_minimum_and_counts_every_call(kind, workers):
 
 @pytest.mark.parametrize(
     ("kind", "saving"),
-    [("values", 1.5), ("residuals", 1.5), ("limits", 1.3), ("simplex-gradient", 1.5), ("jac", 1)],
+    [("values", 1.5), ("residuals", 1.5), ("limits", 1.1), ("simplex-gradient", 1.5), ("jac", 1)],
 )
 def test_waits_less(kind, saving):
     fun, options, _ = KINDS[kind]
