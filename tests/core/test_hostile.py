@@ -1,5 +1,6 @@
 """Objectives that have tripped up other solvers, for every method and both drivers."""
 
+import zlib
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -146,6 +147,15 @@ def test_hostile_objective(method, driver, name):
     if case.answer is not None:
         assert np.all(np.abs(result.x - np.array(case.answer)) <= np.array(case.within)), result
     assert all(np.all((lower <= x) & (x <= upper)) for x in (result.x, *logged.points))
+
+
+@pytest.mark.parametrize("seed", [9, 11, 18, 19, 41])
+def test_a_lucky_value_in_noise_is_not_one_that_has_vanished(seed):
+    def fun(x):
+        return x @ x + 0.01 * np.random.default_rng([seed, zlib.crc32(x.tobytes())]).normal()
+
+    options = {"bounds": irjax.Bounds(-1, 1), "method": "dense-directions", "jit": False}
+    assert not irjax.minimize(fun, np.array([0.8, -0.7]), **options).success
 
 
 @pytest.mark.parametrize("method", METHODS)

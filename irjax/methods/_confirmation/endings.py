@@ -39,10 +39,12 @@ def take_ending(checks: Checks, context: Context, step: Step, report: Report) ->
     slight = restart.negligible(here, checks.fall(here)) + checks.restart.floor
     # What a method finds far up a wall must not excuse the supposed minimum.
     home = select(checks.at(Phase.RETURN), checks.report, report)
+    most = _MOST_INACCURATE * checks.extent(here)
     report = report._replace(
         noise=xp.minimum(report.noise, home.noise),
-        rounding=xp.minimum(report.rounding, home.rounding),
-        accuracy=xp.minimum(report.accuracy, _MOST_INACCURATE * checks.extent(here)) + slight,
+        # Noise over a step of a few floats passes for a slope, and so for a vast rounding.
+        rounding=xp.minimum(xp.minimum(report.rounding, home.rounding), most),
+        accuracy=xp.minimum(report.accuracy, most) + slight,
     )
     checks = checks._replace(report=report)
     back = checks.at(Phase.RETURN) & restart.has_returned(checks.restart, has_ended(step))
