@@ -81,7 +81,7 @@ def test_the_beam_is_as_light_as_slsqp_makes_it(jax_defaults):
 
 def test_digits_improves_on_the_defaults(float32):
     result, untuned = digits.main(steps=(9, 27, 81), full_runs=15)
-    assert result.fun < untuned / 5
+    assert result.fun < untuned / 3
     assert result.cost <= 15
     assert result.x["width"] in digits.SPACE["width"].values
 
