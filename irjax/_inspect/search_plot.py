@@ -7,6 +7,7 @@ import numpy as np
 from irjax._inspect.style import COST_LABEL, level_colours, title
 from irjax._levels import ONE_PRECISION
 from irjax._result import Result
+from irjax._search.space.labels import in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -51,7 +52,7 @@ def draw_search(result: Result, figure: "Figure") -> "Figure":
 def _draw_variable(axes: "Axes", column: np.ndarray, result: Result) -> None:
     if column.dtype.kind not in "if":
         exists = _exists(column)
-        words = [str(getattr(value, "__name__", value)) for value in column[exists]]
+        words = [in_words(value) for value in column[exists]]
         column = np.full(len(column), np.nan)
         labels, column[exists] = np.unique(words, return_inverse=True)
         axes.set_xticks(range(len(labels)), [label[:16] for label in labels])

@@ -144,9 +144,8 @@ def _choose(
         harmless = verdict.is_noise_harmless(state, design.local.rounding(state))
         action = xp.where(on_plateau & ran_off, Action.KICK, action)
         action = xp.where(beaten, Action.KICK, xp.where(harmless, action, Action.STALL))
-        hopeless = ((state.dead_ends > _MOST_DEAD_ENDS) | kinks.are_near(state)) & (
-            state.failures >= STUCK
-        )
+        hopeless = (state.dead_ends > _MOST_DEAD_ENDS) | kinks.are_near(state)
+        hopeless &= state.failures >= STUCK
         return xp.where(hopeless, Action.STALL, action), level
 
     if design.levels == 1:

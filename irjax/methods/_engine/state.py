@@ -112,7 +112,7 @@ class EngineState(NamedTuple):
     noise: Array  # What has been seen beyond rounding.
     probe: Array
     kinked: Array  # Whether a search has failed on a cheap level.
-    kinks: Array | None  # With one level: the searches for which a kink still counts as near.
+    kinks: Array | None  # See `kinks`: the searches for which one still counts as near.
 
     # The last Hessian.
     source: Array  # Its level.
