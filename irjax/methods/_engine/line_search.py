@@ -120,6 +120,9 @@ def take_trial(
         again &= ~local.is_stale(state, context)
         if straight:
             return failed._replace(multiple=factor * reach), ~again
+        if local.bends_steps:
+            # A miss that noise can explain shows no bend, and would only spoil the Jacobian.
+            again &= reach * linear - fall > CLEAR * noise
         # The model proposes again. One that has learnt from the failure may first try as far.
         radius = length * xp.where(local.is_bent(state), 1, factor)
         asked = state.surveying(Depth.NOTHING)._replace(tries=counted.tries, radius=radius)
