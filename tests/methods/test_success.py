@@ -181,10 +181,11 @@ def test_a_stall_on_a_kink_says_so():
 
 def test_a_valley_too_flat_for_float32_is_named_unless_its_end_is_reached():
     fun = VALLEYS["curved"][0]
-    results = [solve(fun, (first, 40, 0.85), np.float32) for first in (1300, 1400, 1500, 1600)]
+    results = [solve(fun, (first, 40, 0.85), np.float32) for first in range(1300, 1700, 50)]
     # Rounding decides which runs get there. It makes f up to 2e-8 right beside the minimum.
-    assert all(each.fun < 2e-8 if each.success else "valley" in each.message for each in results)
-    assert not all(each.success for each in results)
+    assert all(each.fun < 2e-8 for each in results if each.success)
+    stalled = [each for each in results if each.status == irjax.Status.STALLED]
+    assert stalled and all("valley" in each.message for each in stalled)
 
 
 @pytest.mark.parametrize("start", [1, 1.05, 1.07])
