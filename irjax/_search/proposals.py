@@ -15,9 +15,9 @@ from irjax._search.surrogate import Surrogate
 from irjax._search.trials import Job, Trials
 
 # Tuned. The share of new points that ignore the surrogate, so that it cannot settle too early.
-_BLIND_SHARE, _FIRST_BLIND_SHARE = 0.2, 0.5
+_BLIND_SHARE, _FIRST_BLIND_SHARE = 0.1, 0.5
 # Tuned. The factors on the surrogate's doubt when it chooses new points, and promotions.
-_NEW_SPREAD, _PROMOTION_SPREAD = 0.5, 0.5
+_NEW_SPREAD, _PROMOTION_SPREAD = 0.8, 0.4
 _PARENTS = 8  # The trials around which candidates are drawn.
 _NEARBY, _ANYWHERE, _FINALISTS = 1024, 256, 384
 _BRANCH_PARTS = 3  # One branch gets a part of those.
@@ -191,6 +191,8 @@ class Proposer:
         moved = start + sizes * random.standard_normal(shape)
         shares = random.uniform(_LEAST_MOVED, 1, (count, 1))
         moved = np.where(random.random(shape) < shares, moved, start)
+        # Reflected, since clipping would heap points on the ends, where the model doubts most.
+        moved = 1 - np.abs(1 - np.abs(moved))
         redrawn = np.where(random.random(shape) < sizes, random.random(shape), start)
         return np.clip(np.where(self._space.is_choice, redrawn, moved), 0, 1)
 

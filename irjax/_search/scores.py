@@ -45,9 +45,10 @@ def sample_of(trials: Trials, space: SearchSpace) -> Sample:
 
 
 def aligned(trials: np.ndarray, levels: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Each level's values, less the median change of the trials that were promoted to it.
+    """Each level's values, less the change that most trials share when they are promoted to it.
 
-    Longer runs all score better, which says nothing about where to look.
+    Longer runs all score better, which says nothing about where to look. But poor runs gain far
+    more than good ones, so the median gain would put the best short runs ahead of all long ones.
     """
     values = values.copy()
     below: dict[int, float] = {}
@@ -55,7 +56,7 @@ def aligned(trials: np.ndarray, levels: np.ndarray, values: np.ndarray) -> np.nd
         here = (levels == level) & np.isfinite(values)
         pairs = zip(trials[here], values[here], strict=True)
         if changes := [value - below[trial] for trial, value in pairs if trial in below]:
-            values[here] -= np.median(changes)
+            values[here] -= np.clip(0, *np.quantile(changes, [0.25, 0.75]))
         below |= dict(zip(trials[here], values[here], strict=True))
     return values
 

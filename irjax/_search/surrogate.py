@@ -10,7 +10,10 @@ from irjax._search.space.search_space import SearchSpace
 
 # Tuned. The medians of the log-normal priors, and the spread of their logarithms.
 _LENGTH, _LEVEL_DECAY, _AMPLITUDE, _NOISE = 0.7, 1.0, 1.0, 0.02
-_PRIOR_SPREAD = 1.0
+_LENGTH_SPREAD, _OTHER_SPREAD = 0.6, 1.0
+# Tuned. People put a range around the values that they expect to work. So before any evaluation
+# its ends score this much worse than its middle, in deviations of the scores.
+_ENDS = 0.15
 _LEAST_NOISE = 1e-5
 _MEAN_VARIANCE = 1.0  # Of the constant that each level has for itself.
 _FIT_ITERATIONS = 12
@@ -38,7 +41,8 @@ class Surrogate:
         self._metric, size = Metric(space), space.size
         lengths = np.full(size, _LENGTH * max(1, size / 8) ** 0.5)
         self._prior = np.log([*lengths, _LEVEL_DECAY, _AMPLITUDE, _NOISE])
-        self._logs = self._prior
+        self._spreads = np.array([_LENGTH_SPREAD] * size + [_OTHER_SPREAD] * 3)
+        self._logs, self._is_ordered = self._prior, ~space.is_choice
 
     def fit(self, sample: Sample) -> None:
         """Move the kernel's parameters towards their most probable values."""
@@ -47,7 +51,7 @@ class Surrogate:
         self._logs = optimize.minimize(
             self._misfit,
             self._logs,
-            args=(squares, gaps, sample.scores),
+            args=(squares, gaps, sample.scores - self._prior_mean(sample.positions)),
             jac=True,
             method="L-BFGS-B",
             bounds=[(centre - 6, centre + 4) for centre in self._prior],
@@ -58,11 +62,13 @@ class Surrogate:
         covariance = self._kernel(sample.positions, sample.depths, *sample[:2])
         covariance += (np.exp(self._logs[-1]) + _LEAST_NOISE) * np.eye(len(covariance))
         self._sample, self._factor = sample, linalg.cholesky(covariance, lower=True)
-        self._weights = linalg.cho_solve((self._factor, True), sample.scores)
+        unexplained = sample.scores - self._prior_mean(sample.positions)
+        self._weights = linalg.cho_solve((self._factor, True), unexplained)
 
     def anticipate(self, positions: np.ndarray, depths: np.ndarray) -> None:
         """Suppose that runs under way score as expected, so that no draw hopes for more there."""
         scores = self._kernel(positions, depths, *self._sample[:2]) @ self._weights
+        scores += self._prior_mean(positions)
         parts = zip(self._sample, (positions, depths, scores), strict=True)
         self.condition(Sample(*map(np.concatenate, parts)))
 
@@ -73,7 +79,8 @@ class Surrogate:
         """
         decay, amplitude, _ = np.exp(self._logs[-3:])
         weights = amplitude * np.exp(-decay * np.abs(self._sample.depths)) * self._weights
-        return self._matern(positions, self._sample.positions, np.float32) @ np.float32(weights)
+        learnt = self._matern(positions, self._sample.positions, np.float32) @ np.float32(weights)
+        return self._prior_mean(positions) + learnt
 
     def draw(
         self, positions: np.ndarray, count: int, spread: float, random: np.random.Generator
@@ -84,7 +91,13 @@ class Surrogate:
         known = linalg.solve_triangular(self._factor, cross.T, lower=True, check_finite=False)
         covariance = self._kernel(positions, top, positions, top) - known.T @ known
         factor = linalg.cholesky(covariance + _LEAST_NOISE * np.eye(len(top)), lower=True)
-        return cross @ self._weights + spread * random.standard_normal((count, len(top))) @ factor.T
+        mean = self._prior_mean(positions) + cross @ self._weights
+        return mean + spread * random.standard_normal((count, len(top))) @ factor.T
+
+    def _prior_mean(self, positions: np.ndarray) -> np.ndarray:
+        """A bowl whose mean over each range is 0, so that it favours no branch."""
+        offsets = 2 * np.clip(positions[:, self._is_ordered], 0, 1) - 1
+        return _ENDS * np.nansum(offsets**2 - 1 / 3, axis=1)
 
     def _kernel(self, rows: Any, depths: Any, columns: Any, column_depths: Any) -> np.ndarray:
         decay, amplitude, _ = np.exp(self._logs[-3:])
@@ -120,6 +133,6 @@ class Surrogate:
         by_length = 5 / 3 * weights * (flat @ (slope * (1 + r) * envelope).ravel())
         others = -decay * np.sum(slope * shared * gaps), np.sum(slope * shared)
         gradient = np.array([*by_length, *others, noise * np.trace(slope)])
-        strays = (logs - self._prior) / _PRIOR_SPREAD
+        strays = (logs - self._prior) / self._spreads
         value = scores @ solved / 2 + np.sum(np.log(np.diag(factor[0]))) + strays @ strays / 2
-        return value, gradient + strays / _PRIOR_SPREAD
+        return value, gradient + strays / self._spreads

@@ -12,6 +12,7 @@ import pytest
 
 import irjax
 from irjax import Choice, Integer, Real, Status
+from irjax._search.scores import aligned
 from tests.support.searches import LEVELS, SPACE, Logged, out_of_memory, points, score, search
 
 CONTINUED = irjax.Levels(LEVELS, incremental=True)
@@ -38,6 +39,25 @@ def test_it_finds_the_deepest_of_many_basins():
     deep = np.abs(found - np.roots([2, 0, -16, 2.5 + 1 / 27]).min()) < 0.02
     # About half of all keys reach the deepest, and the others one of the four next.
     assert deep.all(axis=1).any() and deep.sum(axis=1).min() >= 3
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_a_minimum_in_a_corner_is_found_although_the_middle_is_expected_to_be_better(key):
+    def slope(x, level):
+        return sum(x["reals"]) - x["layers"] / 8 + 1 / level
+
+    space = {"reals": [Real(0, 1)] * 3, "layers": Integer(1, 9)}
+    result = search(slope, space, max_cost=15, key=key)
+    # With too small a budget for the refinement. One random point in 50,000 is as low.
+    assert result.x["layers"] == 9 and sum(result.x["reals"]) < 0.1
+
+
+def test_levels_are_aligned_by_what_most_trials_gain_and_not_by_the_poor_ones():
+    trials, levels = np.tile(np.arange(5), 2), np.repeat([0, 1], 5)
+    short, long = np.array([1, 2, 30, 50, 70.0]), np.array([1.2, 2, 3, 5, 7])
+    for offset in 0, 1e6:
+        values = aligned(trials, levels, np.r_[short + offset, long])
+        np.testing.assert_allclose(values - offset, np.r_[short, long], atol=1e-9)
 
 
 def backwards_below(least):
