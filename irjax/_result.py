@@ -282,8 +282,8 @@ class Result:
             rows["nfev"] = ", ".join(f"{count} at {level}" for count, level in counts)
         if self.njev is not None and np.any(self.njev):
             rows["njev"] = ", ".join(map(str, np.asarray(self.njev)))
-        if self.x_stderr is not None and len(estimates := self._estimates()) <= _MOST_ESTIMATES:
-            rows["x"] = _NEXT_LINE.join(estimates)
+        if 0 < len(estimates := self._estimates()) <= _MOST_ESTIMATES:
+            rows["x"] = _NEXT_LINE.join(_estimate_lines(estimates))
         return rows
 
     def _limit_rows(self) -> dict[str, str]:
@@ -294,17 +294,14 @@ class Result:
             "limits": _NEXT_LINE.join(_limit_text.lines(self._limits, *flats, int(self._broken)))
         }
 
-    def _estimates(self) -> list[str]:
+    def _estimates(self) -> dict[str, tuple[Any, Any]]:
+        """Each variable's value and standard error, by its name. Empty if there are no errors."""
+        if self.x_stderr is None:
+            return {}
         x, stderr = self._labelled(self.x), self._labelled(self.x_stderr)
         named = not jax.tree_util.all_leaves([x])
         values, errors = (_entries(a if named else {"x": a}, 0) for a in (x, stderr))
-        width, lines = max(map(len, values)), []
-        any_known = not all(map(np.isnan, errors.values()))
-        for (name, value), error in zip(values.items(), errors.values(), strict=True):
-            unknown = "(on a bound)" if any_known else "(no error: held, or not measured)"
-            text = f"± {error:.3g}" if np.isfinite(error) else "(not determined by the data)"
-            lines.append(f"{name:<{width}} = {value:<12.6g} {unknown if np.isnan(error) else text}")
-        return lines
+        return dict(zip(values, zip(values.values(), errors.values(), strict=True), strict=True))
 
     def _batch_rows(self) -> dict[str, str]:
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
@@ -319,6 +316,16 @@ class Result:
             **best,
             "cost": f"{np.sum(np.asarray(self.cost)):.4g} full-precision evaluations in all",
         }
+
+
+def _estimate_lines(estimates: dict[str, tuple[Any, Any]]) -> list[str]:
+    width, lines = max(map(len, estimates)), []
+    any_known = not all(np.isnan(error) for _, error in estimates.values())
+    unknown = "(on a bound)" if any_known else "(no error: held, or not measured)"
+    for name, (value, error) in estimates.items():
+        text = f"± {error:.3g}" if np.isfinite(error) else "(not determined by the data)"
+        lines.append(f"{name:<{width}} = {value:<12.6g} {unknown if np.isnan(error) else text}")
+    return lines
 
 
 def _rounded_up(count: float) -> int:

@@ -1,17 +1,17 @@
-"""A picture of one run: how its error fell, and where its cost went."""
+"""A picture of one run: how its error fell, where its cost went, and where it ended."""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from irjax._inspect.answer_plot import draw_intervals, draw_limits, intervals_height, limits_height
 from irjax._inspect.search_plot import draw_search
 from irjax._inspect.style import COST_LABEL, level_colours, title
 from irjax._levels import ONE_PRECISION, prices
 from irjax._result import Result
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 
 def plot(result: Result) -> "Figure":
@@ -19,7 +19,10 @@ def plot(result: Result) -> "Figure":
 
     The error is the decrease that the run had still to make. Each step's decrease is measured on
     one level, so offsets between levels do not show. At full precision the error is exactly the
-    value less `result.fun`; on cheaper levels it is an estimate of that.
+    value less `result.fun`; on cheaper levels it is an estimate of that. With limits it
+    includes the penalty for breaking them.
+
+    A run that has error bars or limits gets a panel for each.
 
     After `tune`, it draws every value against cost and against each variable.
 
@@ -40,27 +43,27 @@ def plot(result: Result) -> "Figure":
     if result.history.length == 0:
         raise ValueError("`result` records no iteration. Raise `history` or `max_cost`.")
 
-    if result.levels == ONE_PRECISION:
-        figure, errors = pyplot.subplots(figsize=(7.5, 4), layout="constrained")
-    else:
-        heights = 3.6, 0.9 + 0.25 * len(result.levels)
-        figure, (errors, shares) = pyplot.subplots(
-            2,
-            figsize=(7.5, sum(heights)),
-            gridspec_kw={"height_ratios": heights, "hspace": 0.08},
-            layout="constrained",
-        )
-        _draw_shares(shares, result)
-    _draw_errors(errors, result)
+    shares_height = 0 if result.levels == ONE_PRECISION else 0.9 + 0.25 * len(result.levels)
+    heights = {
+        _draw_errors: 3.6,
+        _draw_shares: shares_height,
+        draw_intervals: intervals_height(result),
+        draw_limits: limits_height(result),
+    }
+    heights = {draw: height for draw, height in heights.items() if height}
+    figure = pyplot.figure(figsize=(7.5, 0.4 + sum(heights.values())), layout="constrained")
+    parts = figure.subfigures(len(heights), height_ratios=[*heights.values()], squeeze=False)
+    for draw, part in zip(heights, parts.flat, strict=True):
+        draw(part, result)
     figure.suptitle(
         f"{title(result)}: value {float(result.fun):.6g}, cost {float(result.cost):.3g}"
     )
     return figure
 
 
-def _draw_errors(axes: "Axes", result: Result) -> None:
+def _draw_errors(figure: "SubFigure", result: Result) -> None:
     """A stretch of line for each iteration, in the colour of the level on which it ended."""
-    cost, error = _error_curve(result)
+    axes, (cost, error) = figure.subplots(), _error_curve(result)
     ended = _column(result, "next_level")[1 if result.history.dropped else 0 :]
     for level, colour in enumerate(level_colours(len(result.levels))):
         rows = np.flatnonzero(ended == level)
@@ -68,7 +71,8 @@ def _draw_errors(axes: "Axes", result: Result) -> None:
             # A gap after each stretch, since the run may leave a level and come back to it.
             x, y = (np.c_[a[rows], a[rows + 1], np.nan * rows].ravel() for a in (cost, error))
             style = {"color": colour, "linewidth": 2.5, "markersize": 4, "clip_on": False}
-            axes.plot(x, y, "o-", label=_name(result, level), **style)
+            label = None if result.levels == ONE_PRECISION else _name(result, level)
+            axes.plot(x, y, "o-", label=label, **style)
     if np.any(error > 0):
         least = max(error[error > 0].min(), 1e-16 * error[0])
         axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(least)))
@@ -76,7 +80,11 @@ def _draw_errors(axes: "Axes", result: Result) -> None:
     axes.set_xlim(cost[0], max(float(result.cost), np.nextafter(cost[0], np.inf)))
     axes.set(title="How the error fell", xlabel=COST_LABEL, ylabel="decrease still to come")
     axes.spines[["top", "right"]].set_visible(False)
-    if axes.lines and result.levels != ONE_PRECISION:
+    has_error = result.standard_error is not None and 0 < result.standard_error < np.inf
+    if has_error:
+        label = "below the value's standard error"
+        axes.axhspan(0, float(np.asarray(result.standard_error)), color="0.92", label=label)
+    if has_error or (axes.lines and result.levels != ONE_PRECISION):
         axes.legend(loc="upper right", frameon=False)
 
 
@@ -84,9 +92,7 @@ def _error_curve(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """The cost and the error at the start, if that is recorded, and after each iteration."""
     level, restored, ended = (_column(result, f"{n}level") for n in ("", "restored_", "next_"))
     unit = 1.0 if result.history.unit is None else float(result.history.unit)
-    f, restored_f, next_f = (
-        unit * unit * _column(result, f"{n}f") for n in ("", "restored_", "next_")
-    )
+    f, restored_f, next_f = (unit * unit * _merit(result, n) for n in ("", "restored_", "next_"))
     # A step that ends on a cheap level is judged one level up, by the next restoration.
     checked = np.append(restored[1:] == restored[:-1], False)
     with np.errstate(invalid="ignore"):
@@ -100,7 +106,8 @@ def _error_curve(result: Result) -> tuple[np.ndarray, np.ndarray]:
     return (cost[1:], error[1:]) if result.history.dropped else (cost, error)
 
 
-def _draw_shares(axes: "Axes", result: Result) -> None:
+def _draw_shares(figure: "SubFigure", result: Result) -> None:
+    axes = figure.subplots()
     counts = weights = np.asarray(result.nfev)
     if result._outputs is not None and result._outputs.jac:
         dear = counts if result._outputs.jac == "returned" else np.asarray(result.njev)
@@ -115,6 +122,12 @@ def _draw_shares(axes: "Axes", result: Result) -> None:
     axes.set(title="Where the cost went", xlabel="share of the cost, in %", xlim=(0, 125))
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def _merit(result: Result, prefix: str) -> np.ndarray:
+    """A step that raises f to meet a limit is a gain too."""
+    f, is_limited = _column(result, f"{prefix}f"), result.history.infeasibility is not None
+    return f + _column(result, f"{prefix}infeasibility") if is_limited else f
 
 
 def _column(result: Result, name: str) -> np.ndarray:

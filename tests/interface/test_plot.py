@@ -84,3 +84,67 @@ def test_what_cannot_be_drawn_is_refused_with_the_cure():
         irjax.plot(solve(history=0))
     with pytest.raises(ValueError, match="result.best"):
         irjax.plot(irjax.study(bowl, irjax.Each([1.0, 2.0]), jit=False, max_cost=3))
+
+
+def panel(result, title):
+    (axes,) = [axes for axes in irjax.plot(result).axes if axes.get_title().startswith(title)]
+    axes.figure.canvas.draw()
+    return axes
+
+
+def test_the_error_bars_of_a_line_are_those_of_its_closed_form():
+    times = np.arange(12.0)
+    heights = 3 + 2 * times + np.cos(5 * times)
+    fit = irjax.least_squares(
+        lambda p: p["a"] + p["b"] * times - heights, {"a": 1.0, "b": 1.0}, jit=False
+    )
+    slope_first, covariance = np.polyfit(times, heights, 1, cov=True)
+    expected = (196 * np.sqrt(np.diag(covariance)) / slope_first)[::-1]
+    axes = panel(fit, "Error bars")
+    widths = [segment[1, 0] for segment in axes.collections[0].get_segments()]
+    np.testing.assert_allclose(widths, expected, rtol=1e-3)
+    assert axes.get_yticklabels()[1].get_text().startswith(f"b = {slope_first[0]:.4g} ±")
+
+
+def test_errors_that_are_not_finite_are_named_and_many_are_cut():
+    def residuals(p):
+        return np.r_[p[:24] - 1, p[:24] - 1.1 - np.arange(24) / 1e3]
+
+    lower = np.r_[2, np.zeros(24)]
+    fit = irjax.least_squares(residuals, np.full(25, 3.0), bounds=irjax.Bounds(lower), jit=False)
+    axes = panel(fit, "Error bars: the 20 least certain of 25")
+    assert axes.get_yticklabels()[-1].get_text() == f"x[24] = {fit.x[24]:.4g} (not determined)"
+    assert np.isfinite(axes.axis()).all()
+
+
+def marked(axes):
+    return {
+        c.lines[0].get_marker(): c.lines[0].get_xydata().round(4).tolist() for c in axes.containers
+    }
+
+
+def test_limits_are_drawn_in_their_own_units_and_those_that_bind_are_marked():
+    def design(x):
+        many = {f"spare {index}": x[0] - 10 - index for index in range(8)}
+        return irjax.Constrained(x @ x, ineq=many | {"width": 1e3 * (np.array([1, -1]) - x)})
+
+    result = irjax.minimize(design, [0.0, 2.0], jit=False)
+    drawn = marked(panel(result, "ineq.width"))
+    np.testing.assert_allclose([drawn["o"], drawn["."]], [[[0, 0]], [[1, -1000]]], atol=0.1)
+    assert len(irjax.plot(result).axes) == 1 + 6
+
+
+def test_a_broken_limit_is_marked_and_meeting_one_counts_as_a_gain():
+    hopeless = irjax.minimize(lambda x: irjax.Constrained(x, eq=x * x + 1), 1.0, jit=False)
+    np.testing.assert_allclose(marked(panel(hopeless, "eq"))["X"], [[0, 1]], atol=1e-2)
+    uphill = irjax.minimize(lambda x: irjax.Constrained(x * x, ineq=2 - x), 0.5, jit=False)
+    assert uphill.fun > 0.25 and curve(uphill)[1][0] > 1
+
+
+def test_a_noisy_run_shows_the_standard_error_of_its_value():
+    random = np.random.default_rng(0)
+    result = irjax.minimize(
+        lambda x: bowl(x) + 0.01 * random.normal(), [1.0, -1.0], max_cost=200, jit=False
+    )
+    (band,) = panel(result, "How the error fell").patches
+    assert band.get_height() == pytest.approx(result.standard_error)
