@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from irjax import _moved, methods
+from irjax import methods
 from irjax._constrained import Constrained
 from irjax._inputs.bounds import Bounds
 from irjax._inputs.constraints import Constraints
@@ -11,6 +11,7 @@ from irjax._inputs.each import Each
 from irjax._least_squares import least_squares
 from irjax._levels import Levels
 from irjax._minimize import minimize
+from irjax._moved.modules import register_old_modules as _register_old_modules
 from irjax._result import Result
 from irjax._search.space.variables import Choice, Integer, Real
 from irjax._status import Status
@@ -76,4 +77,4 @@ else:
         return sorted({*globals(), *__all__})
 
 
-_moved.register_old_modules()
+_register_old_modules()

@@ -22,8 +22,9 @@ from irjax._core.own_code import with_revision
 from irjax._core.problem import read_problem, start
 from irjax._core.queries import next_plan, next_query
 from irjax._core.report import flat_result, structured
+from irjax._core.settings import LevelChoice
+from irjax._core.solve_state import State
 from irjax._core.stages import Stage
-from irjax._core.state import LevelChoice, State
 from irjax._inputs.arguments import InitArguments, takes
 from irjax._inputs.call import bind
 from irjax._inputs.order import warn_of_order

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from irjax._core.problem import Problem
-from irjax._core.state import Settings
+from irjax._core.settings import Settings
 from irjax._inputs.trees import as_numeric, flatten, is_key
 from irjax._outputs import Outputs
 

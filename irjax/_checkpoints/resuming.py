@@ -8,7 +8,8 @@ from irjax._checkpoints.record import Kind, Resumption
 from irjax._core.kinds.feasibility import nearest_feasible
 from irjax._core.kinds.limits import is_better
 from irjax._core.problem import Problem, start
-from irjax._core.state import Incumbent, Point, Settings, State
+from irjax._core.settings import Settings
+from irjax._core.solve_state import Incumbent, Point, State
 from irjax._status import Status
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import select

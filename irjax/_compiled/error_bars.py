@@ -9,7 +9,7 @@ from jax import Array
 from irjax._compiled.evaluator import Evaluator, SampleCache
 from irjax._core.accuracy import top
 from irjax._core.problem import MOST_SAMPLED_VARIABLES
-from irjax._core.state import State
+from irjax._core.solve_state import State
 from irjax._errors import sampling
 from irjax._errors.limits import under_limits
 from irjax._result import Result

@@ -13,7 +13,8 @@ from jax import Array, lax
 from irjax._compiled.objective import TracedObjective
 from irjax._core.iteration import Answer
 from irjax._core.queries import Query
-from irjax._core.state import Settings, State
+from irjax._core.settings import Settings
+from irjax._core.solve_state import State
 from irjax._inputs.space import Space
 from irjax._tracing.cache import cached_jit
 from irjax._tracing.program import Traced, run

@@ -23,7 +23,7 @@ from irjax._core.queries import (
     survey_query,
 )
 from irjax._core.report import flat_result
-from irjax._core.state import State
+from irjax._core.solve_state import State
 from irjax._core.waves import wave as waves
 from irjax._result import Result
 from irjax._tracing.cache import cached_jit

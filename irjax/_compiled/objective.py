@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from irjax._core.problem import MOST_SAMPLED_VARIABLES
-from irjax._core.state import Settings
+from irjax._core.settings import Settings
 from irjax._inputs.call import Call, naming_untraceable
 from irjax._inputs.layout import Layout
 from irjax._inputs.outputs import CallStyle, Reading, read_derivative, read_returned

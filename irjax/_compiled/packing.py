@@ -17,7 +17,7 @@ from irjax._compiled.loop import Carry, keep_samples
 from irjax._compiled.objective import TracedObjective
 from irjax._core.iteration import Answer, take_step, take_survey
 from irjax._core.queries import Query, next_plan, point_query, request_query, survey_query
-from irjax._core.state import State
+from irjax._core.solve_state import State
 from irjax._inputs.trees import take
 from irjax_kernels.lanes import if_any
 

@@ -22,7 +22,8 @@ from irjax._compiled.objective import TracedObjective
 from irjax._compiled.packing import Round, join, per_lane
 from irjax._core.problem import Problem
 from irjax._core.queries import next_query
-from irjax._core.state import Settings, State
+from irjax._core.settings import Settings
+from irjax._core.solve_state import State
 from irjax._inputs.space import Space
 from irjax._result import Result
 from irjax._tracing.cache import cached_jit

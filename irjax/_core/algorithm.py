@@ -7,7 +7,7 @@ merit function is Φ = θ f + (1 − θ) h, where h is the imprecision of a leve
 from jax import Array
 
 from irjax._core.kinds.noisy import lenient
-from irjax._core.state import State
+from irjax._core.solve_state import State
 from irjax_kernels import arrays as xp
 
 # Tuned. The share of the trial level's decrease that the restored level must confirm.

@@ -3,8 +3,8 @@
 from jax import Array
 
 from irjax._core.queries import Query
+from irjax._core.solve_state import State
 from irjax._core.stages import Stage
-from irjax._core.state import State
 from irjax._status import Status
 from irjax.methods._stepper import Plan
 from irjax_kernels import arrays as xp

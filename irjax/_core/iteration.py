@@ -9,8 +9,8 @@ from irjax._core.algorithm import penalty_update
 from irjax._core.kinds import limits
 from irjax._core.kinds.residual_unit import choose_unit, from_user_value, in_unit
 from irjax._core.queries import Query, next_plan, with_plan
+from irjax._core.solve_state import State
 from irjax._core.stages import Stage
-from irjax._core.state import State
 from irjax._outputs import HEADER
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import masked, possibly
@@ -70,7 +70,7 @@ def take_step(state: State, query: Query, answer: Answer, served: Array) -> Stat
     state = masked(state.at(Stage.FINAL), lambda s: s.go_to(Stage.DONE), state)
     state = masked(state.at(Stage.OVER_BUDGET), budget.wind_up, state)
     state = iterate(state, _or_infinity(values), negligible)
-    return _plan_within_budget(optimization.prompt_method(state)).go_to_where(~served, waiting)
+    return plan_within_budget(optimization.prompt_method(state)).go_to_where(~served, waiting)
 
 
 def take_survey(state: State, query: Query, answer: Answer, served: Array) -> State:
@@ -87,7 +87,7 @@ def take_survey(state: State, query: Query, answer: Answer, served: Array) -> St
     state = state._replace(method_state=own)
     if state.has_limits:
         state = masked(served, limits.reweigh, state)
-    return _plan_within_budget(state).go_to_where(~served, waiting)
+    return plan_within_budget(state).go_to_where(~served, waiting)
 
 
 def _set_aside(state: State, lanes: Array) -> State:
@@ -110,7 +110,7 @@ def _infinite_unless(kept: Array, rows: Array) -> Array:
     return xp.where(kept, rows, xp.inf) if possibly(~xp.all(kept)) else rows
 
 
-def _plan_within_budget(state: State) -> State:
+def plan_within_budget(state: State) -> State:
     if not possibly(state.running):
         return state
     state = with_plan(state)

@@ -14,8 +14,8 @@ from irjax._core.budget import is_check_due, level_budget
 from irjax._core.kinds import limits
 from irjax._core.kinds.noisy import end_if_measured, lenient
 from irjax._core.report import record_iteration
+from irjax._core.solve_state import Incumbent, Point, State
 from irjax._core.stages import Stage
-from irjax._core.state import Incumbent, Point, State
 from irjax._core.trial_level import choose_trial_level, count_step, may_come_down, start_walk
 from irjax._status import Status
 from irjax.methods import _calls as calls

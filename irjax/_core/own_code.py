@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from irjax._core.problem import Problem, start
-from irjax._core.state import LevelChoice, Settings
+from irjax._core.settings import LevelChoice, Settings
 from irjax._core.trial_level import stay_until_exhausted
 from irjax._inputs.constraints import Constraints, naming_untraceable_constraints
 from irjax._inputs.trees import Static, split

@@ -8,7 +8,8 @@ import numpy as np
 
 from irjax._constrained import Limits
 from irjax._core.kinds.residual_unit import with_ordinary_loss_scale
-from irjax._core.state import Settings, State, initial_state
+from irjax._core.settings import Settings
+from irjax._core.solve_state import State, initial_state
 from irjax._core.trial_level import stay_until_exhausted
 from irjax._inputs.arguments import InitArguments, MinimizeArguments, SolveArguments, SolverOptions
 from irjax._inputs.bounds import read_bounds

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from irjax._core.solve_state import State
 from irjax._core.stages import Stage
-from irjax._core.state import State
 from irjax.methods import _calls as calls
 from irjax.methods._stepper import Plan
 from irjax_kernels import arrays as xp

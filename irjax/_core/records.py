@@ -4,8 +4,8 @@ from jax import Array
 
 from irjax._core.kinds import limits
 from irjax._core.queries import Query
+from irjax._core.solve_state import Incumbent, State
 from irjax._core.stages import Stage
-from irjax._core.state import Incumbent, State
 from irjax._outputs import VALUE
 from irjax._status import Status
 from irjax_kernels import arrays as xp

@@ -8,7 +8,7 @@ from jax import Array
 from irjax._core.kinds import limits, noisy
 from irjax._core.kinds.residual_unit import has_outrun_unit, to_user_value
 from irjax._core.ring import Row, append, unpack
-from irjax._core.state import Point, State
+from irjax._core.solve_state import Point, State
 from irjax._history import History
 from irjax._inputs.layout import Layout
 from irjax._result import Result

@@ -7,8 +7,8 @@ from irjax._core.algorithm import restoration
 from irjax._core.kinds.feasibility import nearest_feasible
 from irjax._core.kinds.limits import responses_of
 from irjax._core.retries import point_to_restore, try_again
+from irjax._core.solve_state import State
 from irjax._core.stages import Stage
-from irjax._core.state import State
 from irjax._status import Status
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, select, when

@@ -3,8 +3,8 @@
 import numpy as np
 from jax import Array
 
+from irjax._core.solve_state import State
 from irjax._core.stages import Stage
-from irjax._core.state import State
 from irjax._status import Status
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import uneven

@@ -3,7 +3,8 @@
 import numpy as np
 from jax import Array
 
-from irjax._core.state import LevelChoice, Point, State
+from irjax._core.settings import LevelChoice
+from irjax._core.solve_state import Point, State
 from irjax._inputs.trees import Static
 from irjax.methods._needs_jax import needs_jax
 from irjax_kernels import arrays as xp

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from irjax._core.state import State
+from irjax._core.solve_state import State
 from irjax._errors.kkt import DOUBTFUL, LocalLimits, kkt_sandwich
 from irjax._errors.sampling import Samples, curvature_within, of_values, surroundings
 from irjax_kernels import arrays as xp

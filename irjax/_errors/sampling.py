@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from irjax._core.state import State
+from irjax._core.solve_state import State
 from irjax._errors.curvature import MOST_ROUNDS, Curvature, measure_curvature, usual_rounds
 from irjax._errors.sandwich import either, normalised, sandwich
 from irjax.methods._engine.state import EngineState

@@ -11,7 +11,7 @@ from irjax._checkpoints.identity import describe_options, describe_problem
 from irjax._constrained import Limits
 from irjax._core.own_code import with_traced_code
 from irjax._core.problem import Problem, may_regress, read_problem, with_limits
-from irjax._core.state import Settings
+from irjax._core.settings import Settings
 from irjax._inputs.arguments import MinimizeArguments, SolverOptions
 from irjax._inputs.call import Call, bind
 from irjax._inputs.data import as_jax_takes

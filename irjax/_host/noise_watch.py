@@ -15,7 +15,7 @@ from irjax._checkpoints.resuming import resume
 from irjax._core.kinds.residual_unit import to_user_value
 from irjax._core.problem import Problem, start
 from irjax._core.queries import Query, next_plan
-from irjax._core.state import State
+from irjax._core.solve_state import State
 from irjax._status import Status
 from irjax.methods._engine.noise import POINTS
 from irjax.methods._engine.state import EngineState, Phase

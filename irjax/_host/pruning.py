@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from irjax._core.kinds.residual_unit import to_user_value
-from irjax._core.state import State
+from irjax._core.solve_state import State
 from irjax_kernels import arrays as xp
 
 # Heuristics. A lane is clearly behind if its gap to the leader is this many times what one step up

@@ -18,7 +18,8 @@ from irjax._core.iteration import Answer, advance
 from irjax._core.problem import Problem, start, with_capacity
 from irjax._core.queries import Query, next_query
 from irjax._core.report import flat_result
-from irjax._core.state import Settings, State
+from irjax._core.settings import Settings
+from irjax._core.solve_state import State
 from irjax._core.waves import wave as waves
 from irjax._core.waves.wave import Wave
 from irjax._host.batch import HostRun

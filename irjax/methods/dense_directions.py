@@ -7,7 +7,7 @@ from jax import Array
 
 from irjax.methods._nonsmooth.cycle import MAX_VARIABLES, NonsmoothMethod
 from irjax.methods._nonsmooth.line_search import begin_line, inside, line_at_rest
-from irjax.methods._nonsmooth.state import NonsmoothState, fit_region, reach_limits
+from irjax.methods._nonsmooth.state import CycleState, fit_region, reach_limits
 from irjax.methods._protocol import Context, check_size
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import orthonormal_directions
@@ -67,14 +67,12 @@ class DenseDirections(NonsmoothMethod):
     def _initial_own(self, x: Array) -> Trend:
         return Trend(xp.zeros((), x.dtype), xp.false)
 
-    def _sample(self, state: NonsmoothState, context: Context) -> Array:
+    def _sample(self, state: CycleState, context: Context) -> Array:
         points = state.line.start[None, :] + xp.concatenate([state.axes, -state.axes])
         # Mirrored polls see a bound as one more kink. Clipped ones would stick to it.
         return 2 * inside(points, context) - points
 
-    def _take_sample(
-        self, state: NonsmoothState, context: Context, values: Array
-    ) -> NonsmoothState:
+    def _take_sample(self, state: CycleState, context: Context, values: Array) -> CycleState:
         """Reshape the region by the poll, and search towards the minimum of its parabolas."""
         centre, axes = state.line, state.axes
         rises = values.reshape(2, -1) - centre.value
@@ -105,7 +103,7 @@ class DenseDirections(NonsmoothMethod):
             own=state.own._replace(smooth=is_smooth_bowl(state.own, variation, logs)),
         ).search(line)
 
-    def _reshape(self, state: NonsmoothState, context: Context) -> NonsmoothState:
+    def _reshape(self, state: CycleState, context: Context) -> CycleState:
         step = coordinates(state.axes, (context.x - state.line.start)[None, :])[0]
         # On a kink the region must shrink more slowly than it learns the kink's direction.
         shrink = xp.where(state.own.smooth, _FAST_SHRINK, 1 - 1 / (3 + len(step) / 2))

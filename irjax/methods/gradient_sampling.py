@@ -19,7 +19,7 @@ from irjax.methods._nonsmooth.cuts import (
     take_scale,
 )
 from irjax.methods._nonsmooth.cycle import NonsmoothMethod
-from irjax.methods._nonsmooth.state import NonsmoothState
+from irjax.methods._nonsmooth.state import CycleState
 from irjax.methods._protocol import Context, check_size
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import points_in_ball
@@ -102,13 +102,13 @@ class GradientSampling(NonsmoothMethod):
             xp.int32(0 if self.autodiff else _PLAIN_STEPS),
         )
 
-    def _sample_size(self, state: NonsmoothState) -> Array:
+    def _sample_size(self, state: CycleState) -> Array:
         # A new level inherits a metric, in which one gradient is often enough.
         return xp.where(
             (state.own.plain > 0) & (state.variation > 0), len(state.axes) + 1, len(state.points)
         )
 
-    def _sample(self, state: NonsmoothState, context: Context) -> Array:
+    def _sample(self, state: CycleState, context: Context) -> Array:
         line, count = state.line, len(state.own.cuts.errors)
         x = line.point(line.taken, context)
         # The first is all but x itself, which is often exactly on a kink.
@@ -119,22 +119,18 @@ class GradientSampling(NonsmoothMethod):
             return keep_inside(centres, xp.zeros_like(x), context)
         return simplices(centres, state, context)
 
-    def _take_sample(
-        self, state: NonsmoothState, context: Context, values: Array
-    ) -> NonsmoothState:
+    def _take_sample(self, state: CycleState, context: Context, values: Array) -> CycleState:
         if self.autodiff:
             new = cuts_through(state.points, values[:, 0], values[:, 1:], context)
             return self._step(state, state.points, new, context)
         again, mending = mend_simplices(state)
 
-        def step() -> NonsmoothState:
+        def step() -> CycleState:
             return self._step(state, *read_simplices(state, context), context)
 
         return choose(mending, lambda: again, step)
 
-    def _step(
-        self, state: NonsmoothState, centres: Array, new: Cuts, context: Context
-    ) -> NonsmoothState:
+    def _step(self, state: CycleState, centres: Array, new: Cuts, context: Context) -> CycleState:
         plain = xp.where(state.variation > 0, state.own.plain, 0)
         state, valid = take_scale(state, new), xp.isfinite(new.errors)
         steps = coordinates(state.axes, _centred(centres - context.x[None, :], valid))
@@ -143,7 +139,7 @@ class GradientSampling(NonsmoothMethod):
         cuts = new.join(state.own.cuts.moved(state.line, context))
         return descend(state, cuts, context)[0]._replace(own=Bundle(new, plain))
 
-    def _reshape(self, state: NonsmoothState, context: Context) -> NonsmoothState:
+    def _reshape(self, state: CycleState, context: Context) -> CycleState:
         taken = state.line.taken
         promise = xp.where(state.variation > 0, state.line.decrease / state.variation, 0)
         factor = xp.clip(taken * xp.sqrt(promise), _SHRINK, 2 * xp.clip(taken, 1, _LONGEST_HEEDED))

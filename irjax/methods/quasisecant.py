@@ -17,7 +17,7 @@ from irjax.methods._nonsmooth.cuts import (
 )
 from irjax.methods._nonsmooth.cycle import MAX_VARIABLES, NonsmoothMethod
 from irjax.methods._nonsmooth.line_search import LineSearch
-from irjax.methods._nonsmooth.state import NonsmoothState
+from irjax.methods._nonsmooth.state import CycleState
 from irjax.methods._protocol import Context, check_size
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import points_in_ball
@@ -70,7 +70,7 @@ class Quasisecant(NonsmoothMethod):
     def _initial_own(self, x: Array) -> Secants:
         return Secants(no_cuts(1, x), x, xp.full_like(x, xp.nan, shape=(2 * len(x), len(x))))
 
-    def _sample(self, state: NonsmoothState, context: Context) -> Array:
+    def _sample(self, state: CycleState, context: Context) -> Array:
         line = state.line
         far = line.point(xp.where(line.bend > 0, line.bend, line.taken), context)
         # Steps aim at kinks, where differences would mix the two sides.
@@ -78,13 +78,11 @@ class Quasisecant(NonsmoothMethod):
         centre = far + _OFF_KINK * matvec(state.axes.T, nudge)
         return simplices(centre[None, :], state, context)
 
-    def _take_sample(
-        self, state: NonsmoothState, context: Context, values: Array
-    ) -> NonsmoothState:
+    def _take_sample(self, state: CycleState, context: Context, values: Array) -> CycleState:
         again, mending = mend_simplices(state)
         return choose(mending, lambda: again, lambda: _aggregate(state, context))
 
-    def _reshape(self, state: NonsmoothState, context: Context) -> NonsmoothState:
+    def _reshape(self, state: CycleState, context: Context) -> CycleState:
         promise = xp.where(state.variation > 0, state.line.decrease / state.variation, 0)
         return rescale(state, xp.clip(xp.sqrt(promise), *_RESCALE_RANGE), context)
 
@@ -98,7 +96,7 @@ def _is_null(line: LineSearch) -> Array:
     return (line.taken == 0) & (line.bend > 0)
 
 
-def _aggregate(state: NonsmoothState, context: Context) -> NonsmoothState:
+def _aggregate(state: CycleState, context: Context) -> CycleState:
     """Merge the new quasisecant into the aggregate, and search against that."""
     line, old = state.line, state.own.aggregate.moved(state.line, context)
     (far,), new = read_simplices(state, context)
@@ -123,7 +121,7 @@ def _aggregate(state: NonsmoothState, context: Context) -> NonsmoothState:
     return state._replace(own=state.own._replace(aggregate=merged, origin=origin))
 
 
-def _learn_metric(state: NonsmoothState, far: Array, change: Array) -> NonsmoothState:
+def _learn_metric(state: CycleState, far: Array, change: Array) -> CycleState:
     step = coordinates(state.axes, (far - state.own.origin)[None, :])[0]
     scaled = matvec(state.axes, change / state.variation)
     axes = secant_update(state.axes, step, scaled, ~_is_null(state.line))

@@ -9,8 +9,8 @@ from scipy.optimize import rosen
 
 import irjax
 from irjax._core import algorithm, budget, optimization, trial_level
+from irjax._core.solve_state import State
 from irjax._core.stages import SUCCESSORS, Stage
-from irjax._core.state import State
 from irjax.methods import Verdict
 from irjax.methods._stepper import Plan
 from tests.support.problems import LEVELS, VALLEY_LEVELS, numpy_bowl, pitted_valley

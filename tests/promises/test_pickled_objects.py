@@ -1,5 +1,6 @@
 """What users make to describe a problem loads from the pickles of every release, and works."""
 
+import json
 import pickle
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 import irjax
+from tests.support import stored_states
 from tests.support.drivers import ROOT
 from tests.support.stored_objects import objects
 from tests.support.stored_problems import CENTRES, LEVELS, X0, valley
@@ -73,6 +75,23 @@ def test_a_pickled_objective_gives_its_values(release, name):
     loaded, made = load(release, name), TODAY[name]
     assert loaded.levels == made.levels
     assert loaded(0.1, made.levels.values[0]) == made(0.1, made.levels.values[0])
+
+
+@each_release
+def test_what_a_rule_and_a_method_are_handed_loads(release):
+    choice, context = pickle.loads(FILES[release].with_name("received.pickle").read_bytes())
+    assert choice == irjax.solver.LevelChoice(3, 0, 1, False, 0.5)
+    assert type(context) is irjax.methods.Context
+    np.testing.assert_allclose(context.to_user(context.x), stored_states.X0)
+
+
+@each_release
+def test_every_class_of_a_release_has_a_pickle(release):
+    names = json.loads(FILES[release].with_name("interface.json").read_text())
+    classes = {short for name in names if (short := name.split(".")[-1])[0].isupper()}
+    stored = {name.split()[0] for name in PICKLES[release]}
+    # Method is abstract, and the others have files of their own.
+    assert classes - stored == {"Method", "Result", "State", "Context", "LevelChoice"}
 
 
 def test_a_pickle_of_a_moved_class_loads_before_irjax_is_imported():

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from irjax._core.algorithm import penalty_update
+from irjax._core.solve_state import Incumbent, State
 from irjax._core.stages import Stage
-from irjax._core.state import Incumbent, State
 from irjax._status import Status
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import masked, select

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from irjax._core.state import State
+from irjax._core.solve_state import State
 from irjax.methods._needs_jax import needs_jax
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp

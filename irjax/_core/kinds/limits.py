@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from jax import Array
 
 from irjax._core.algorithm import CONFIRMED_SHARE, penalty_update
-from irjax._core.state import Incumbent, Point, State
+from irjax._core.solve_state import Incumbent, Point, State
 from irjax._outputs import VALUE
 from irjax._result import Result
 from irjax._status import Cause, Status

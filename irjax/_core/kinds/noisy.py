@@ -8,7 +8,7 @@ import dataclasses
 
 from jax import Array
 
-from irjax._core.state import State
+from irjax._core.solve_state import State
 from irjax._result import Result
 from irjax._status import Status
 from irjax.methods._regression import closing

@@ -9,8 +9,8 @@ from typing import Any
 
 from jax import Array
 
+from irjax._core.solve_state import State
 from irjax._core.stages import Stage
-from irjax._core.state import State
 from irjax._outputs import COUNT, HEADER, VALUE, Outputs
 from irjax.methods._with_rows import GaussNewton
 from irjax_kernels import arrays as xp

@@ -11,7 +11,7 @@ from jax import Array
 from irjax._core import budget, records
 from irjax._core.iteration import Answer, in_solver_units
 from irjax._core.queries import Query, opens_level
-from irjax._core.state import State
+from irjax._core.solve_state import State
 from irjax._core.waves.memo import Memo, has_value
 from irjax.methods._stepper import Guesses
 from irjax_kernels import arrays as xp

@@ -11,7 +11,7 @@ from irjax._checkpoints.resuming import kind_of, must_resample
 from irjax._compiled import segments
 from irjax._compiled.objective import TracedObjective
 from irjax._compiled.packing import BLOCKS_A_STEP, Replay
-from irjax._core.state import State
+from irjax._core.solve_state import State
 from irjax._host.batch import Batch
 from irjax._host.gate import Gate, Run, Wanted
 from irjax._host.lanes import LaneInputs

@@ -14,10 +14,10 @@ from irjax.methods._confirmation.endings import Outcome
 from irjax.methods._confirmation.state import (
     AWAY,
     POLLING,
-    Checks,
     News,
     Phase,
-    Report,
+    VerdictChecks,
+    VerdictReport,
     first_checks,
     no_news,
 )
@@ -34,7 +34,7 @@ class CheckedState(NamedTuple):
     outcome: Packed[Outcome]  # The checks, and their last answer to the iteration.
 
     @property
-    def checks(self) -> Checks:
+    def checks(self) -> VerdictChecks:
         return self.outcome.open()[0]
 
 
@@ -60,7 +60,7 @@ class ConfirmedMethod(Method):
         """The state after the `news`, where `context.active`. `seed` is for a fresh start."""
 
     @abstractmethod
-    def _report(self, state: Any, context: Context) -> Report:
+    def _report(self, state: Any, context: Context) -> VerdictReport:
         """What the method knows."""
 
     def init(self, context: Context, key: Array) -> CheckedState:
@@ -116,7 +116,7 @@ class ConfirmedMethod(Method):
         return CheckedState(own, outcome), outcome.open()[1]
 
 
-def _follow(checks: Checks, context: Context, step: Step, before: Array) -> Checks:
+def _follow(checks: VerdictChecks, context: Context, step: Step, before: Array) -> VerdictChecks:
     """Note where the method now stands."""
     standing = masked(
         checks.at(*AWAY),

@@ -7,7 +7,7 @@ from jax import Array
 
 from irjax._status import Cause
 from irjax.methods._confirmation import ravine, restart, sizing
-from irjax.methods._confirmation.state import Checks, Phase, Report
+from irjax.methods._confirmation.state import Phase, VerdictChecks, VerdictReport
 from irjax.methods._protocol import Context, Step, Verdict
 from irjax_kernels import arrays as xp
 from irjax_kernels.directions import fold_in
@@ -26,14 +26,16 @@ _EXACT = 1e-5
 # the most that is granted.
 _MOST_INACCURATE = 1e-3
 
-Outcome = tuple[Checks, Step]
+Outcome = tuple[VerdictChecks, Step]
 
 
 def stay(context: Context, verdict: Array | Verdict = Verdict.WORKING) -> Step:
     return Step(context.x, context.value, xp.asarray(verdict, xp.int32))
 
 
-def take_ending(checks: Checks, context: Context, step: Step, report: Report) -> Outcome:
+def take_ending(
+    checks: VerdictChecks, context: Context, step: Step, report: VerdictReport
+) -> Outcome:
     x, value = select(step.value < context.value, (step.x, step.value), (context.x, context.value))
     here = changed(context, x=x, value=value)
     slight = restart.negligible(here, checks.fall(here)) + checks.restart.floor
@@ -59,20 +61,20 @@ def has_ended(step: Step) -> Array:
     return ~xp.isin(step.verdict, Verdict.WORKING)
 
 
-def is_refuted(checks: Checks, step: Step) -> Array:
+def is_refuted(checks: VerdictChecks, step: Step) -> Array:
     """A return that has led clearly lower shows that the verdict was wrong."""
     clear = xp.maximum(checks.report.accuracy, checks.restart.slack)
     lower = step.value < checks.restart.home_value - clear
     return checks.at(Phase.RETURN) & lower
 
 
-def is_lost(checks: Checks, context: Context, step: Step) -> Array:
+def is_lost(checks: VerdictChecks, context: Context, step: Step) -> Array:
     """A return is given up when it ends elsewhere, or crawls."""
     over = has_ended(step) | ravine.is_crawling(checks.path, step.x, context.size)
     return checks.at(Phase.RETURN) & ~is_refuted(checks, step) & over
 
 
-def is_level(checks: Checks, step: Step) -> Array:
+def is_level(checks: VerdictChecks, step: Step) -> Array:
     """Where minima form a line, a return ends at another one.
 
     Noise must not be what makes them equal, unless it is slight or f has vanished in it.
@@ -84,13 +86,13 @@ def is_level(checks: Checks, step: Step) -> Array:
     return has_ended(step) & (xp.abs(step.value - home) <= xp.where(vanished, hidden, exact))
 
 
-def is_miss_noise(checks: Checks, step: Step) -> Array:
+def is_miss_noise(checks: VerdictChecks, step: Step) -> Array:
     """A return that ends at another value need not have found a valley, if values scatter."""
     close = xp.abs(step.value - checks.restart.home_value) <= checks.report.accuracy
     return close & xp.isin(checks.report.cause, Cause.NOISE)
 
 
-def is_valley(checks: Checks, context: Context, step: Step, path: ravine.Path) -> Array:
+def is_valley(checks: VerdictChecks, context: Context, step: Step, path: ravine.Path) -> Array:
     """A crawl, a landing and a refuted verdict each give two points on the floor of a valley.
 
     Their values must differ by far more than noise, or the leap would be aimed by chance.
@@ -101,7 +103,7 @@ def is_valley(checks: Checks, context: Context, step: Step, path: ravine.Path) -
     return found & (xp.abs(step.value - path.start_value) > clear)
 
 
-def is_beaten(checks: Checks, context: Context, x: Array, value: Array) -> Array:
+def is_beaten(checks: VerdictChecks, context: Context, x: Array, value: Array) -> Array:
     """A verdict does not hold beside a point that is clearly lower, and differs by more than `tol`.
 
     One that is far off need only be audibly lower, since a plateau may begin to fall there.
@@ -128,7 +130,7 @@ def unless_beaten(outcome: Outcome, context: Context) -> Outcome:
     return masked(is_beaten(checks, judged, *best), move, outcome)
 
 
-def go_on(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:
+def go_on(checks: VerdictChecks, context: Context, x: Array, value: Array) -> Outcome:
     """Move the method from `context` to `x`, and let it descend."""
     jump, change = xp.max(xp.abs(x - context.x) / context.size), xp.abs(value - context.value)
     news = checks.news._replace(jump=jump, change=change)
@@ -136,7 +138,7 @@ def go_on(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:
     return following, Step(x, value, xp.int32(Verdict.WORKING))
 
 
-def next_check(checks: Checks, context: Context, restarts: Array) -> Outcome:
+def next_check(checks: VerdictChecks, context: Context, restarts: Array) -> Outcome:
     """A restart if it `restarts`, and else the sizes. A stall needs no restart."""
     seed = fold_in(checks.seed, checks.path.moves)
     first = restart.first_kick(context, seed, checks.origin, checks.report.blur)
@@ -148,7 +150,7 @@ def next_check(checks: Checks, context: Context, restarts: Array) -> Outcome:
     return choose(due, lambda: (kicked, stay(context)), lambda: measure_sizes(checks, context))
 
 
-def measure_sizes(checks: Checks, context: Context) -> Outcome:
+def measure_sizes(checks: VerdictChecks, context: Context) -> Outcome:
     """The last check, which is not repeated until the value has fallen."""
     noise = _AUDIBLE * checks.report.noise
     # A run that noise has stalled would find every variable's effect hidden.
@@ -162,16 +164,18 @@ def measure_sizes(checks: Checks, context: Context) -> Outcome:
     )
 
 
-def kick(checks: Checks, context: Context, step: Array, phase: Phase | Array) -> Checks:
+def kick(
+    checks: VerdictChecks, context: Context, step: Array, phase: Phase | Array
+) -> VerdictChecks:
     aimed = checks.restart._replace(home=context.x, home_value=context.value, kick=step)
     return checks._replace(restart=aimed).enter(phase)
 
 
-def blame(checks: Checks, cause: Cause | Array) -> Checks:
+def blame(checks: VerdictChecks, cause: Cause | Array) -> VerdictChecks:
     return checks._replace(report=checks.report._replace(cause=xp.asarray(cause, xp.int32)))
 
 
-def _follow_path(checks: Checks, context: Context, step: Step) -> Outcome:
+def _follow_path(checks: VerdictChecks, context: Context, step: Step) -> Outcome:
     """Leap along a valley, come back from a leap that missed, check a verdict, or walk on."""
     refuted, landed = is_refuted(checks, step), checks.at(Phase.LAND)
     from_home = ravine.begin_path(checks.restart.home, checks.restart.home_value)
@@ -198,7 +202,7 @@ def _follow_path(checks: Checks, context: Context, step: Step) -> Outcome:
     return masked(leaps, lambda _: leap(), masked(missed, lambda _: come_back(), outcome))
 
 
-def _judge_return(checks: Checks, context: Context, step: Step, confirmed: Array) -> Outcome:
+def _judge_return(checks: VerdictChecks, context: Context, step: Step, confirmed: Array) -> Outcome:
     cause = xp.where(is_miss_noise(checks, step), Cause.NOISE, Cause.VALLEY)
     counted = blame(checks._replace(restart=restart.count_kick(checks.restart)), cause)
     stalled = ~confirmed & restart.is_last_kick(checks.restart, has_ended(step))

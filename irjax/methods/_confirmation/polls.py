@@ -8,13 +8,13 @@ from jax import Array
 from irjax._status import Cause
 from irjax.methods._confirmation import endings, ravine, restart, sizing
 from irjax.methods._confirmation.endings import Outcome, go_on, stay
-from irjax.methods._confirmation.state import Checks, Phase
+from irjax.methods._confirmation.state import Phase, VerdictChecks
 from irjax.methods._protocol import Context, Request, Verdict
 from irjax_kernels import arrays as xp
 from irjax_kernels.lanes import choose, masked, select
 
 
-def begin_level(checks: Checks, context: Context) -> Checks:
+def begin_level(checks: VerdictChecks, context: Context) -> VerdictChecks:
     """Drop any check in progress. At the very start, measure the sizes that look extreme."""
     first = xp.isnan(checks.first_value)
     checks = checks._replace(
@@ -26,7 +26,7 @@ def begin_level(checks: Checks, context: Context) -> Checks:
     )
     extreme = sizing.is_extreme(context) & first
 
-    def measure(checks: Checks) -> Checks:
+    def measure(checks: VerdictChecks) -> VerdictChecks:
         begun = sizing.begin_sizing(checks.sizing, context, xp.zeros_like(context.tol))
         begun = begun._replace(moves=xp.where(extreme, begun.moves, 0))
         return checks._replace(sizing=begun).enter(Phase.SIZE)
@@ -34,7 +34,7 @@ def begin_level(checks: Checks, context: Context) -> Checks:
     return masked(xp.any(extreme), measure, checks)
 
 
-def request(checks: Checks, context: Context, width: int) -> Request:
+def request(checks: VerdictChecks, context: Context, width: int) -> Request:
     """One row for each variable that is being sized, or else the one point of a jump."""
     rows, n = xp.arange(width), len(context.x)
 
@@ -49,7 +49,7 @@ def request(checks: Checks, context: Context, width: int) -> Request:
     return Request(*choose(checks.at(Phase.SIZE), moved, kicked), context.level)
 
 
-def take_values(checks: Checks, context: Context, values: Array) -> Outcome:
+def take_values(checks: VerdictChecks, context: Context, values: Array) -> Outcome:
     def take_point() -> Outcome:
         x, value = restart.kicked_point(checks.restart, context), values[0]
         return choose(
@@ -61,7 +61,7 @@ def take_values(checks: Checks, context: Context, values: Array) -> Outcome:
     return choose(checks.at(Phase.SIZE), lambda: _take_sizes(checks, context, values), take_point)
 
 
-def _take_overshoot(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:
+def _take_overshoot(checks: VerdictChecks, context: Context, x: Array, value: Array) -> Outcome:
     """One kick in thirty misses a valley's direction, so after a wrong verdict it takes two."""
     return choose(
         endings.is_beaten(checks, context, x, value),
@@ -70,7 +70,7 @@ def _take_overshoot(checks: Checks, context: Context, x: Array, value: Array) ->
     )
 
 
-def _take_sizes(checks: Checks, context: Context, values: Array) -> Outcome:
+def _take_sizes(checks: VerdictChecks, context: Context, values: Array) -> Outcome:
     moved = checks.sizing.moves != 0
     rises = xp.where(moved, values[: len(moved)] - context.value, xp.nan)
     taken, again = sizing.take_round(checks.sizing, context, rises, checks.extent(context))
@@ -83,7 +83,7 @@ def _take_sizes(checks: Checks, context: Context, values: Array) -> Outcome:
     return choose(xp.any(again), lambda: (checks, stay(context)), finish)
 
 
-def _take_jump(checks: Checks, context: Context, x: Array, value: Array) -> Outcome:
+def _take_jump(checks: VerdictChecks, context: Context, x: Array, value: Array) -> Outcome:
     """Send the method to `x`. If f failed there, a kick is tried again and a leap is dropped."""
     leaping = checks.at(Phase.LEAP)
 

@@ -33,7 +33,7 @@ JUMPING = Phase.KICK, Phase.LEAP, Phase.OVERSHOOT
 POLLING = Phase.SIZE, *JUMPING
 
 
-class Report(NamedTuple):
+class VerdictReport(NamedTuple):
     """What a method knows when it gives a verdict."""
 
     noise: Array  # How far values scatter, whatever the reason.
@@ -59,13 +59,13 @@ def no_news(context: Context) -> News:
 
 
 @quick_to_change
-class Checks(NamedTuple):
+class VerdictChecks(NamedTuple):
     phase: Array
     seed: Array
     origin: Array  # The start of the run.
     first_value: Array  # NaN until the method is first asked.
     verdict: Array  # The method's last, which the checks are about.
-    report: Report
+    report: VerdictReport
     doubted: Array  # Whether a verdict has been refuted since the last return.
 
     news: News
@@ -76,10 +76,10 @@ class Checks(NamedTuple):
     def at(self, *phases: Phase) -> Array:
         return xp.isin(self.phase, *phases)
 
-    def enter(self, phase: Phase | Array) -> "Checks":
+    def enter(self, phase: Phase | Array) -> "VerdictChecks":
         return self._replace(phase=xp.asarray(phase, xp.int32))
 
-    def restarting(self, flag: Array) -> "Checks":
+    def restarting(self, flag: Array) -> "VerdictChecks":
         """Make the method start afresh, if `flag` holds."""
         news = self.news._replace(forgets=flag, restarted=self.news.restarted | flag)
         return self._replace(news=news)
@@ -111,15 +111,15 @@ class Checks(NamedTuple):
         )
 
 
-def first_checks(context: Context, seed: Array) -> Checks:
+def first_checks(context: Context, seed: Array) -> VerdictChecks:
     x, zero = context.x, xp.zeros_like(context.tol)
-    return Checks(
+    return VerdictChecks(
         phase=xp.int32(Phase.DESCEND),
         seed=seed,
         origin=x,
         first_value=zero + xp.nan,
         verdict=xp.int32(Verdict.WORKING),
-        report=Report(
+        report=VerdictReport(
             noise=zero,
             accuracy=zero,
             rounding=zero,

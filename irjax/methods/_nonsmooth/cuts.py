@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from irjax.methods._nonsmooth.line_search import LineSearch, begin_line, inside
-from irjax.methods._nonsmooth.state import NonsmoothState, Phase, fit_region, reach_limits
+from irjax.methods._nonsmooth.state import CycleState, Phase, fit_region, reach_limits
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels.ellipsoid import extents
@@ -59,7 +59,7 @@ def keep_inside(points: Array, margin: Array, context: Context) -> Array:
     return xp.where((context.lower < context.upper)[None, :], kept, points)
 
 
-def simplices(centres: Array, state: NonsmoothState, context: Context) -> Array:
+def simplices(centres: Array, state: CycleState, context: Context) -> Array:
     """The n + 1 vertices of a small copy of the region at each centre, all in one list."""
     dtype = centres.dtype
     edges = _spacing(state, context) * state.axes
@@ -73,7 +73,7 @@ def simplices(centres: Array, state: NonsmoothState, context: Context) -> Array:
     return (centres[:, None, :] + offsets[None, :, :]).reshape(-1, len(edges))
 
 
-def _spacing(state: NonsmoothState, context: Context) -> Array:
+def _spacing(state: CycleState, context: Context) -> Array:
     """As small as noise allows: a simplex that straddles a kink gives a false gradient."""
     noise, known = state.resolution(context), state.variation > 0
     variation = xp.where(known, state.variation, xp.abs(context.value) * _GUESSED_VARIATION)
@@ -83,7 +83,7 @@ def _spacing(state: NonsmoothState, context: Context) -> Array:
     return xp.clip(xp.where(known, informed, xp.maximum(ratio**0.5, _FIRST_SPACING)), finest, 0.5)
 
 
-def read_simplices(state: NonsmoothState, context: Context) -> tuple[Array, Cuts]:
+def read_simplices(state: CycleState, context: Context) -> tuple[Array, Cuts]:
     """The first vertex of each simplex, and the plane through the values at its vertices."""
     width, n = state.points.shape
     vertices, values = state.points.reshape(-1, n + 1, n), state.known[:width].reshape(-1, n + 1)
@@ -92,7 +92,7 @@ def read_simplices(state: NonsmoothState, context: Context) -> tuple[Array, Cuts
     return vertices[:, 0], cuts_through(vertices[:, 0], values[:, 0], gradients, context)
 
 
-def mend_simplices(state: NonsmoothState) -> tuple[NonsmoothState, Array]:
+def mend_simplices(state: CycleState) -> tuple[CycleState, Array]:
     """Ask again for failed vertices, where most of their simplex is sound. Says if it did."""
     width, n = state.points.shape
     failed = xp.isinf(state.known[:width]).reshape(-1, n + 1)
@@ -103,7 +103,7 @@ def mend_simplices(state: NonsmoothState) -> tuple[NonsmoothState, Array]:
     return again, xp.any(failed) & (again.attempt < len(_FIRST_VERTEX))
 
 
-def take_scale(state: NonsmoothState, cuts: Cuts) -> NonsmoothState:
+def take_scale(state: CycleState, cuts: Cuts) -> CycleState:
     """Note the slopes of new `cuts`, and let the first ones say how much f varies."""
     valid = xp.isfinite(cuts.errors)
     variation = choose(state.variation > 0, lambda: state.variation, lambda: _typical(state, cuts))
@@ -112,7 +112,7 @@ def take_scale(state: NonsmoothState, cuts: Cuts) -> NonsmoothState:
     return state._replace(variation=variation, slopes=slopes)
 
 
-def _typical(state: NonsmoothState, cuts: Cuts) -> Array:
+def _typical(state: CycleState, cuts: Cuts) -> Array:
     """A geometric mean, since one cut from a steep place can outweigh all the others."""
     sizes = xp.sum(xp.abs(matmul(cuts.gradients, state.axes.T)), axis=1) / len(state.axes) ** 0.5
     logs = xp.log(xp.where(sizes > 0, sizes, 1))
@@ -120,7 +120,7 @@ def _typical(state: NonsmoothState, cuts: Cuts) -> Array:
     return xp.where(xp.any(sizes > 0), typical, 0)
 
 
-def descend(state: NonsmoothState, cuts: Cuts, context: Context) -> tuple[NonsmoothState, Array]:
+def descend(state: CycleState, cuts: Cuts, context: Context) -> tuple[CycleState, Array]:
     """Search against the least-norm point of the cuts' hull. Also returns the cuts' weights.
 
     The norm is the region's. Each cut pays for its error, so the step can land on kinks exactly.
@@ -136,8 +136,8 @@ def descend(state: NonsmoothState, cuts: Cuts, context: Context) -> tuple[Nonsmo
 
 
 def _descend_in_box(
-    state: NonsmoothState, slopes: Array, offsets: Array, context: Context
-) -> tuple[NonsmoothState, Array]:
+    state: CycleState, slopes: Array, offsets: Array, context: Context
+) -> tuple[CycleState, Array]:
     """The nearer bound of each variable adds its normal to the cuts, and pays for its distance."""
     x, axes, count = context.x, state.axes, len(offsets)
     upward = context.upper - x < x - context.lower
@@ -170,7 +170,7 @@ def is_blocked(line: LineSearch) -> Array:
     return (line.tries > 0) & (line.taken == 0) & (line.bend == 0) & (line.decrease > 0)
 
 
-def rescale(state: NonsmoothState, factor: Array, context: Context) -> NonsmoothState:
+def rescale(state: CycleState, factor: Array, context: Context) -> CycleState:
     """Scale the radius. The steps keep their length, unless the search found it wrong."""
     line = state.line
     blocked = is_blocked(line)

@@ -7,11 +7,11 @@ from jax import Array
 
 from irjax._status import Cause
 from irjax.methods._confirmation.cycle import ConfirmedMethod
-from irjax.methods._confirmation.state import News, Report
+from irjax.methods._confirmation.state import News, VerdictReport
 from irjax.methods._nonsmooth import rules, stationarity
 from irjax.methods._nonsmooth.line_search import begin_line, follow_line, inside, line_at_rest
 from irjax.methods._nonsmooth.state import (
-    NonsmoothState,
+    CycleState,
     Phase,
     first_reach,
     fit_region,
@@ -42,7 +42,7 @@ _BLUR = 3
 _PROBING = Phase.PROBE, Phase.REPROBE
 _SEARCHING = Phase.SEARCH, Phase.ESCAPE
 
-Stored = Packed[NonsmoothState]
+Stored = Packed[CycleState]
 
 
 class NonsmoothMethod(ConfirmedMethod):
@@ -72,30 +72,28 @@ class NonsmoothMethod(ConfirmedMethod):
         """The method's own state when it knows nothing of the level."""
 
     @abstractmethod
-    def _sample(self, state: NonsmoothState, context: Context) -> Array:
+    def _sample(self, state: CycleState, context: Context) -> Array:
         """The points to evaluate, one for each row of a request."""
 
     @abstractmethod
-    def _take_sample(
-        self, state: NonsmoothState, context: Context, values: Array
-    ) -> NonsmoothState:
+    def _take_sample(self, state: CycleState, context: Context, values: Array) -> CycleState:
         """Begin a search, or ask again for some points. `context` is at the best point so far."""
 
     @abstractmethod
-    def _reshape(self, state: NonsmoothState, context: Context) -> NonsmoothState:
+    def _reshape(self, state: CycleState, context: Context) -> CycleState:
         """Adapt the region to the search that has ended."""
 
-    def _sample_size(self, state: NonsmoothState) -> Array | int:
+    def _sample_size(self, state: CycleState) -> Array | int:
         """How many of the sample's first rows to evaluate."""
         return len(state.points)
 
     def _init(self, context: Context, seed: Array) -> Stored:
         return pack(self._first_state(context, seed))
 
-    def _first_state(self, context: Context, seed: Array) -> NonsmoothState:
+    def _first_state(self, context: Context, seed: Array) -> CycleState:
         x, zero, width = context.x, xp.zeros((), context.x.dtype), self.width(len(context.x))
         count = max(width, stationarity.poll_count(len(x)))
-        return NonsmoothState(
+        return CycleState(
             seed=seed,
             draws=xp.int32(0),
             phase=xp.int32(Phase.PROBE),
@@ -118,7 +116,7 @@ class NonsmoothMethod(ConfirmedMethod):
         )
 
     def _catch_up(self, stored: Stored, context: Context, news: News, seed: Array) -> Stored:
-        def update(state: NonsmoothState) -> NonsmoothState:
+        def update(state: CycleState) -> CycleState:
             state = masked(news.jump > 0, lambda s: self._displace(s, context, news), state)
             state = masked(state.growth > 0, _grow, state)
             state = masked(news.forgets, lambda _: self._first_state(context, seed), state)
@@ -164,7 +162,7 @@ class NonsmoothMethod(ConfirmedMethod):
         def at(*phases: Phase) -> Array:
             return ready & asked.at(*phases)
 
-        def follow(_: Any) -> tuple[NonsmoothState, Array]:
+        def follow(_: Any) -> tuple[CycleState, Array]:
             line, over = follow_line(state.line, heights[0], before, self._retreats)
             return state._replace(line=line).enter(state.phase, ~over[None]), over
 
@@ -179,11 +177,11 @@ class NonsmoothMethod(ConfirmedMethod):
         )
         return stored, Step(x, value, stored.open().verdict)
 
-    def _report(self, stored: Stored, context: Context) -> Report:
+    def _report(self, stored: Stored, context: Context) -> VerdictReport:
         state = stored.open()
         noise = state.resolution(context)
         accuracy = stationarity.CLEAR_OF_NOISE * xp.maximum(noise, state.variation)
-        return Report(
+        return VerdictReport(
             noise=noise,
             accuracy=accuracy,
             rounding=stationarity.CLEAR_OF_NOISE * state.rounding(context),
@@ -192,7 +190,7 @@ class NonsmoothMethod(ConfirmedMethod):
             cause=state.cause,
         )
 
-    def _displace(self, state: NonsmoothState, context: Context, news: News) -> NonsmoothState:
+    def _displace(self, state: CycleState, context: Context, news: News) -> CycleState:
         """Grow the region to the move. It keeps its thin sides, as far as those fit."""
         growth = xp.maximum(news.change / state.variation, 1)
         limits = xp.minimum(news.jump * context.size, reach_limits(context))
@@ -206,7 +204,7 @@ class NonsmoothMethod(ConfirmedMethod):
         )
         return self._enter(state, xp.int32(Phase.SAMPLE))
 
-    def _enter_level(self, state: NonsmoothState, context: Context) -> NonsmoothState:
+    def _enter_level(self, state: CycleState, context: Context) -> CycleState:
         """Begin on a new level. The region carries over, widened because the minimum has moved."""
         room = xp.min(reach_limits(context) / extents(state.axes))
         growth = xp.minimum(xp.where(state.variation > 0, _LEVEL_GROWTH, 1.0), room)
@@ -220,7 +218,7 @@ class NonsmoothMethod(ConfirmedMethod):
         )
         return self._enter(state, xp.where(first, Phase.PROBE, Phase.SAMPLE))
 
-    def _renew_region(self, state: NonsmoothState, context: Context) -> NonsmoothState:
+    def _renew_region(self, state: CycleState, context: Context) -> CycleState:
         """Forget the metric, which hid a way down or may have."""
         limits, line = first_reach(context), state.line
         moved = xp.max(xp.abs(context.x - line.start) / limits) / self.radius
@@ -233,11 +231,11 @@ class NonsmoothMethod(ConfirmedMethod):
             own=self._initial_own(context.x),
         )
 
-    def _next_phase(self, state: NonsmoothState, context: Context, probed: Array) -> NonsmoothState:
+    def _next_phase(self, state: CycleState, context: Context, probed: Array) -> CycleState:
         """After a search or a probe: sample again, or move towards a verdict."""
         state = masked(state.at(Phase.ESCAPE), lambda s: self._renew_region(s, context), state)
 
-        def take_probe(_: Any) -> tuple[NonsmoothState, Array]:
+        def take_probe(_: Any) -> tuple[CycleState, Array]:
             noise, flat, wider = stationarity.read_probe(state.known, state.attempt, context)
             return state._replace(noise=noise, flat=flat), flat & wider
 
@@ -267,17 +265,17 @@ class NonsmoothMethod(ConfirmedMethod):
         restore = ending & (settled | probed) & ~(context.full_precision | widen)
         return following._replace(verdict=xp.where(restore, Verdict.CONVERGED, Verdict.WORKING))
 
-    def _enter(self, state: NonsmoothState, phase: Array) -> NonsmoothState:
+    def _enter(self, state: CycleState, phase: Array) -> CycleState:
         sampling = xp.isin(phase, Phase.SAMPLE)
         count = xp.where(sampling, self._sample_size(state), stationarity.PROBE_POINTS)
         return _blank(state).enter(phase, xp.arange(len(state.known)) < count)
 
 
-def _blank(state: NonsmoothState) -> NonsmoothState:
+def _blank(state: CycleState) -> CycleState:
     return state._replace(known=xp.full_like(state.known, xp.inf))
 
 
-def _collect(state: NonsmoothState, heights: Array) -> Array:
+def _collect(state: CycleState, heights: Array) -> Array:
     def sample() -> Array:
         padded = xp.pad(heights, (0, len(state.known) - len(heights)))
         return xp.where(state.pending, padded, state.known)
@@ -287,7 +285,7 @@ def _collect(state: NonsmoothState, heights: Array) -> Array:
     )
 
 
-def _enlarge(state: NonsmoothState, context: Context) -> NonsmoothState:
+def _enlarge(state: CycleState, context: Context) -> CycleState:
     return state._replace(
         growth=xp.full_like(state.growth, rules.ENLARGEMENT),
         limits=reach_limits(context),
@@ -296,12 +294,12 @@ def _enlarge(state: NonsmoothState, context: Context) -> NonsmoothState:
     )
 
 
-def _grow(state: NonsmoothState) -> NonsmoothState:
+def _grow(state: CycleState) -> CycleState:
     grown = fit_region(state, state.growth * state.axes, state.limits)
     return grown._replace(growth=xp.zeros_like(state.growth))
 
 
-def _judge_polls(state: NonsmoothState, context: Context) -> NonsmoothState:
+def _judge_polls(state: CycleState, context: Context) -> CycleState:
     """Follow a lower poll, poll further out, renew the region, or give the verdict."""
     centre, value, noise = state.line.start, state.line.value, state.resolution(context)
     finding = stationarity.read_polls(centre, value, state.known, noise, context)

@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from irjax.methods._nonsmooth.state import NonsmoothState
+from irjax.methods._nonsmooth.state import CycleState
 from irjax.methods._nonsmooth.stationarity import CLEAR_OF_NOISE, Finding
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
@@ -15,7 +15,7 @@ _PRECISE = 1e-10  # Values with less relative noise than this are precise.
 ENLARGEMENT = 100  # Of a region that coarse values have shrunk too early.
 
 
-def is_region_small(state: NonsmoothState, context: Context, strictness: float) -> Array:
+def is_region_small(state: CycleState, context: Context, strictness: float) -> Array:
     """The region must shrink to `tol ** strictness`.
 
     Along a flat valley it stays long, so it is also small enough if it promises as little.
@@ -26,19 +26,19 @@ def is_region_small(state: NonsmoothState, context: Context, strictness: float) 
     return xp.all(narrow | (context.lower == context.upper)) | slight
 
 
-def is_level_spent(state: NonsmoothState, context: Context) -> Array:
+def is_level_spent(state: CycleState, context: Context) -> Array:
     """A cheap level has given what it can once the region promises little beside its decrease."""
     little = state.variation <= _LEVEL_SHARE * (state.reference_value - context.value)
     return little & ~context.full_precision
 
 
-def is_lost_in_noise(state: NonsmoothState, context: Context, margin: float) -> Array:
+def is_lost_in_noise(state: CycleState, context: Context, margin: float) -> Array:
     """A region within `margin` times the noise shows nothing. A cheap level gives up sooner."""
     least = xp.where(context.full_precision, margin, CLEAR_OF_NOISE)
     return state.variation <= least * state.resolution(context)
 
 
-def is_worth_enlarging(state: NonsmoothState, context: Context) -> Array:
+def is_worth_enlarging(state: CycleState, context: Context) -> Array:
     """Coarse values can shrink a region before it has found the length of a valley.
 
     So it is enlarged for as long as that is followed by a clear decrease.
@@ -51,12 +51,12 @@ def is_worth_enlarging(state: NonsmoothState, context: Context) -> Array:
     return coarse & limited & paid & context.full_precision & ~state.flat
 
 
-def is_minimum(state: NonsmoothState, finding: Finding) -> Array:
+def is_minimum(state: CycleState, finding: Finding) -> Array:
     """Without a lower poll, only a jump, a wall, a plateau or noise can fake a minimum."""
     return finding.continuous & ~state.flat & (state.noise <= finding.rounding)
 
 
-def is_still_descending(state: NonsmoothState, finding: Finding, noise: Array) -> Array:
+def is_still_descending(state: CycleState, finding: Finding, noise: Array) -> Array:
     """Noise or a wall may have shrunk the region early, so it is renewed while that pays."""
     decrease = state.reference_value - state.line.value
     return decrease > xp.maximum(CLEAR_OF_NOISE * noise, finding.rounding)

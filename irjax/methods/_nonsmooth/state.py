@@ -31,7 +31,7 @@ class Phase(enum.IntEnum):
 
 
 @quick_to_change
-class NonsmoothState(NamedTuple):
+class CycleState(NamedTuple):
     seed: Array
     draws: Array
     phase: Array
@@ -74,14 +74,14 @@ class NonsmoothState(NamedTuple):
     def at(self, *phases: Phase) -> Array:
         return xp.isin(self.phase, *phases)
 
-    def enter(self, phase: Any, wanted: Array) -> "NonsmoothState":
+    def enter(self, phase: Any, wanted: Array) -> "CycleState":
         return self._replace(
             phase=xp.asarray(phase, xp.int32),
             attempt=xp.int32(0),
             known=xp.where(xp.pad(wanted, (0, len(self.known) - len(wanted))), xp.nan, self.known),
         )
 
-    def search(self, line: LineSearch, phase: Phase = Phase.SEARCH) -> "NonsmoothState":
+    def search(self, line: LineSearch, phase: Phase = Phase.SEARCH) -> "CycleState":
         return self._replace(line=line).enter(phase, (line.decrease > 0)[None])
 
 
@@ -103,6 +103,6 @@ def _within_bounds(reach: Array, context: Context) -> Array:
     return xp.minimum(reach, xp.where(width > 0, width / 2, 1))
 
 
-def fit_region(state: NonsmoothState, axes: Array, limits: Array) -> NonsmoothState:
+def fit_region(state: CycleState, axes: Array, limits: Array) -> CycleState:
     axes = confine(axes, limits)
     return state._replace(axes=xp.where(xp.all(xp.isfinite(axes)), axes, state.axes / 2))
