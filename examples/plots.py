@@ -7,7 +7,17 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import irjax
-from examples import beam, dam_break, digits, heston, lynx_hare, mixed_logit, shallow_water
+from examples import (
+    beam,
+    cluster,
+    dam_break,
+    digits,
+    heston,
+    lynx_hare,
+    mixed_logit,
+    penalties,
+    shallow_water,
+)
 
 
 def draw_progress(axes, result, unit: str, label: str) -> None:
@@ -116,12 +126,41 @@ def draw_beam(result) -> Figure:
     return figure
 
 
+def draw_penalties(log_penalties, errors) -> Figure:
+    figure, (left, right) = panels(1, 2)
+    left.plot(errors - errors[0], label=["validation rows", "test rows"])
+    left.set(xlabel="steps of Adam, one solve each", ylabel="change in the error")
+    left.legend()
+    right.plot(np.exp(log_penalties), penalties.NAMES, "ko")
+    right.axvline(np.exp(penalties.START[0]), color="grey", linestyle=":")
+    right.set(xscale="log", xlabel="penalty; the start is dotted")
+    return figure
+
+
+def draw_cluster(runs) -> Figure:
+    """Each run as a bar, in the first row that is free."""
+    figure = Figure(figsize=(10, 4.5), layout="constrained")
+    parts = figure.subplots(len(runs), sharex=True, sharey=True)
+    for axes, (workers, (_, times)) in zip(parts, runs.items(), strict=True):
+        free_from = np.zeros(len(times))
+        for start, stop in sorted(times.tolist()):
+            row = np.argmax(free_from <= start)
+            free_from[row] = stop
+            axes.barh(row + 1, stop - start, left=start, color="C0")
+        axes.set(title=f"workers={workers}", ylabel="runs at once")
+    parts[-1].set(xlabel="seconds")
+    return figure
+
+
 EXAMPLES = {
     "run": lambda: irjax.plot(lynx_hare.main()),
     "mixed_logit": lambda: draw_mixed_logit(*mixed_logit.main()),
     "heston": lambda: draw_heston(heston.main()),
     "digits": lambda: irjax.plot(digits.main()[0]),
     "beam": lambda: draw_beam(beam.main()),
+    "beam_run": lambda: irjax.plot(beam.main()),
+    "penalties": lambda: draw_penalties(*penalties.main()),
+    "cluster": lambda: draw_cluster(cluster.main()),
     "dam_break": lambda: draw_dam_break(*dam_break.main()),
 }
 

@@ -6,7 +6,17 @@ import pytest
 from scipy import optimize
 from scipy.stats import norm
 
-from examples import beam, circuit, dam_break, digits, heston, mixed_logit, plots
+from examples import (
+    beam,
+    circuit,
+    cluster,
+    dam_break,
+    digits,
+    heston,
+    mixed_logit,
+    penalties,
+    plots,
+)
 
 
 def test_mixed_logit_agrees_with_autodiff():
@@ -84,6 +94,39 @@ def test_digits_improves_on_the_defaults(float32):
     assert result.fun < untuned / 3
     assert result.cost <= 15
     assert result.x["width"] in digits.SPACE["width"].values
+
+
+def test_the_slopes_of_the_penalties_are_those_of_scipys_minima():
+    inner = jax.jit(jax.value_and_grad(penalties.penalised_error), static_argnums=1)
+
+    def by_scipy(log_penalties):
+        args = penalties.ROWS[-1], log_penalties
+        fit = optimize.minimize(inner, np.zeros(10), args, jac=True, tol=1e-10)
+        return penalties.error(fit.x, *penalties.VALIDATION)
+
+    start = penalties.START
+    expected = [(by_scipy(start + h) - by_scipy(start - h)) / 0.02 for h in 0.01 * np.eye(10)]
+    _, slopes = penalties.with_slopes(jax.numpy.asarray(start))
+    np.testing.assert_allclose(slopes, expected, atol=2e-3 * np.abs(expected).max())
+
+    log_penalties, errors = penalties.main(steps=20)
+    assert np.all(errors[-1] < errors[0])
+    assert plots.draw_penalties(log_penalties, errors).axes[0].lines
+
+
+def test_the_cluster_fits_the_bar_as_scipy_fits_the_exact_solution():
+    def residuals(x):
+        return (
+            cluster.exact_temperatures(dict(zip(cluster.TRUE, x, strict=True))) - cluster.MEASURED
+        )
+
+    expected = optimize.least_squares(residuals, [*cluster.TRUE.values()]).x
+    runs = cluster.main(seconds=0)
+    assert list(runs) == [None, 12]
+    for result, _ in runs.values():
+        assert result.success
+        np.testing.assert_allclose([result.x[name] for name in cluster.TRUE], expected, rtol=2e-3)
+    assert plots.draw_cluster(runs).axes[0].patches
 
 
 def test_dam_break(optimised):
