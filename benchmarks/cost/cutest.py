@@ -13,7 +13,7 @@ import numpy as np
 import irjax
 from benchmarks.harness import peers, report
 from benchmarks.harness.cache import cached, fingerprint
-from benchmarks.harness.page import Table
+from benchmarks.harness.page import Headline, Table
 from benchmarks.harness.record import Recorder, Run
 from benchmarks.harness.report import progress
 from benchmarks.problems.sif import SifProblem, load_compiled
@@ -27,7 +27,7 @@ _SETUPS = [(name, False) for name in peers.PEERS] + [
 ]
 
 
-def main(quick: bool, names: tuple[str, ...] = ()) -> Iterator[Table]:
+def main(quick: bool, names: tuple[str, ...] = ()) -> Iterator[Table | Headline]:
     if quick:
         progress("cutest: skipped, since importing sif2jax takes over a minute")
         return
@@ -57,6 +57,9 @@ def main(quick: bool, names: tuple[str, ...] = ()) -> Iterator[Table]:
             rows.append((problem.name, n, own_cost, *ending, best, spent[best], solved))
 
     yield _shares(costs)
+    solved = {name: np.mean(np.array(each) <= BUDGETS[-1]) for name, each in costs.items()}
+    share = f"**{solved.pop('irjax'):.0%}** of {len(problems)}"
+    yield Headline("one_precision", f"{share}, against {max(solved.values()):.0%}")
     yield Table(
         "The chosen problems" if names else "The problems that irjax misses",
         ("problem", "n", "cost", "stopped at", "gap", "status", "best peer", "its cost", "solvers"),

@@ -131,7 +131,7 @@ def _with_levels(problems: list, instances: int) -> Iterator[Table | Headline]:
         folded=True,
     )
     # A peer that finds another local minimum would flatter the mean.
-    yield Headline("fit", savings.headline(without_failures(peer) or peer))
+    yield Headline("fit", savings.headline((without_failures(peer) or peer).values()))
 
 
 def more_wild() -> dict[str, tuple[Callable, np.ndarray, float]]:

@@ -50,7 +50,7 @@ def main(quick: bool) -> Iterator[Table | Headline]:
         rows,
         folded=True,
     )
-    yield Headline("gradient", savings.headline(apart))
+    yield Headline("gradient", savings.headline(apart.values()))
 
 
 @functools.cache

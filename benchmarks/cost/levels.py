@@ -34,7 +34,9 @@ def main(quick: bool) -> Iterator[Table | Headline]:
     yield _costs("Each problem: cost to τ = 1e-3", double, ROUGH_TAU)
     yield _costs("Each problem: cost to τ = 1e-3 in float32", single, ROUGH_TAU)
     yield _whole_runs(double)
-    yield Headline("simulation", savings.headline(_savings(double, TAU)))
+    yield Headline("simulation", savings.headline(_savings(double, TAU).values()))
+    yield Headline("whole_runs", savings.headline(_savings(double, None).values()))
+    yield Headline("ladder", savings.headline(_savings(double, ROUGH_TAU, LADDER).values()))
     if not quick:
         _plot_profiles(double, single)
         _plot_errors([each for each in double if each.seed == 0])

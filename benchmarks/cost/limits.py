@@ -53,7 +53,7 @@ def main(quick: bool) -> Iterator[Table | Headline]:
     yield _costs(designs)
     yield _whole_runs(designs)
     saved = {label: _saving(races, PEERS) for label, races in designs.items()}
-    yield Headline("design", savings.headline(saved))
+    yield Headline("design", savings.headline(saved.values()))
 
 
 def _saving(races: list[Race], rivals: tuple[str, ...]) -> float:

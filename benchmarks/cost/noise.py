@@ -65,11 +65,7 @@ def main(quick: bool) -> Iterator[Table | Headline]:
         "over the root mean square of `standard_error`. An error covers if its 95% interval "
         "holds the minimiser.",
     )
-    worst = max(row[-2] for row in excesses)
-    yield Headline(
-        "noisy",
-        f"**{ratio:.2g} times the excess** on {len(excesses)} problems; {worst:.2g} at worst",
-    )
+    yield Headline("noisy", savings.shortfall_headline((row[-2] for row in excesses), "excess"))
 
 
 def _run(problem: noisy.Noisy, seed: int) -> tuple[irjax.Result, Outcome]:

@@ -14,7 +14,7 @@ from scipy import optimize
 
 import irjax
 from benchmarks.harness.cache import cached, fingerprint
-from benchmarks.harness.page import Table
+from benchmarks.harness.page import Headline, Table
 from benchmarks.harness.referee import is_minimum
 from benchmarks.harness.report import progress
 from benchmarks.problems import plateaus
@@ -34,13 +34,13 @@ class Outcome(NamedTuple):
     cost: float
 
 
-def main(quick: bool) -> Iterator[Table]:
+def main(quick: bool) -> Iterator[Table | Headline]:
     families, seeds = (FAMILIES[:2], 1) if quick else (FAMILIES, SEEDS)
     yield from _traps(families, seeds)
     yield _plateaus(seeds)
 
 
-def _traps(families: tuple, seeds: int) -> Iterator[Table]:
+def _traps(families: tuple, seeds: int) -> Iterator[Table | Headline]:
     solvers = {name: (name, {}) for name in METHODS + PEERS}
     solvers["model, levels"] = "model", {"levels": True}
     solvers["model, float32"] = "model", {"dtype": np.float32}
@@ -68,6 +68,9 @@ def _traps(families: tuple, seeds: int) -> Iterator[Table]:
         "The share of runs that end at a minimum, and in bold the number of false successes.",
         folded=True,
     )
+    own, fewest = totals["model"], min(totals[peer]["false"] for peer in PEERS)
+    text = f"**{own['false']} in {own['runs']} runs**, against {fewest} or more"
+    yield Headline("false_successes", text)
 
 
 def _plateaus(seeds: int) -> Table:

@@ -131,11 +131,7 @@ def regrets(comparisons: list[Comparison], budgets: tuple[int, ...]) -> Iterator
     title = "irjax's regret over the best peer's; below 1 irjax is ahead"
     yield Table(title, header, with_mean(rows), note)
     at_middle = [one.ratio(middle, middle) for one in comparisons]
-    yield Headline(
-        "training",
-        f"**{geometric_mean(at_middle):.2f} times the regret** on {len(rows)} tasks; "
-        f"{max(at_middle):.2f} at worst",
-    )
+    yield Headline("training", savings.shortfall_headline(at_middle, "regret", "tasks"))
     rows = [
         [one.label, b, one.regret(b), *one.peer_regrets(b)] for one in comparisons for b in budgets
     ]

@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.harness.cache import ROOT
 
-PAGE, README = ROOT / "docs" / "benchmarks.md", ROOT / "README.md"
+PAGES = ROOT / "README.md", ROOT / "docs/benchmarks.md", *sorted(ROOT.glob("docs/benchmarks/*.md"))
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Headline:
-    """A few words with a figure, for the README."""
+    """A few words with a figure, for the overview and the README."""
 
     name: str
     text: str
@@ -59,29 +59,29 @@ def cell(value: object) -> str:
     return f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value:.3g}"
 
 
-def publish(name: str, findings: Iterable[Table | Headline], page=PAGE, readme=README) -> None:
+def publish(name: str, findings: Iterable[Table | Headline], pages=PAGES) -> None:
     tables = []
     for finding in findings:
         if isinstance(finding, Headline):
-            _fill(readme, finding.name, finding.text)
+            _fill(pages, finding.name, finding.text)
         else:
             tables.append(str(finding))
     if tables:
-        source = f"From `make bench ARGS={name}` on {_hardware()}, with JAX {jax.__version__}."
-        _fill(page, name, "\n\n".join(["", *tables, source, ""]))
+        source = f"From `make bench ARGS={name}` on {hardware()}, with JAX {jax.__version__}."
+        _fill(pages, name, "\n\n".join(["", *tables, source, ""]))
 
 
-def _fill(path: Path, name: str, text: str) -> None:
+def _fill(pages: Sequence[Path], name: str, text: str) -> None:
     place = re.compile(rf"(<!-- {name} -->).*?(<!-- /{name} -->)", re.DOTALL)
-    filled, count = place.subn(lambda marks: marks[1] + text + marks[2], path.read_text("utf-8"))
-    if not count:
-        raise ValueError(
-            f"{path.name} has no place for {name}: add <!-- {name} --><!-- /{name} -->"
-        )
-    path.write_text(filled, "utf-8")
+    marked = [page for page in pages if place.search(page.read_text("utf-8"))]
+    if not marked:
+        raise ValueError(f"The manual has no place for {name}: add <!-- {name} --><!-- /{name} -->")
+    for page in marked:
+        filled = place.sub(lambda marks: marks[1] + text + marks[2], page.read_text("utf-8"))
+        page.write_text(filled, "utf-8")
 
 
-def _hardware() -> str:
+def hardware() -> str:
     if jax.default_backend() != "cpu":
         return f"{jax.device_count()} × {jax.devices()[0].device_kind}"
     info = Path("/proc/cpuinfo")

@@ -1,7 +1,7 @@
 """Summaries of savings over a set of problems, some of them held out."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from benchmarks.harness.page import cell
 from benchmarks.harness.record import charged
@@ -39,6 +39,19 @@ def summary(title: str, savings: Mapping[str, float]) -> tuple:
     return title, *means, worst, max(savings.values()), losses
 
 
-def headline(savings: Mapping[str, float]) -> str:
-    mean, least = geometric_mean(savings.values()), min(savings.values())
-    return f"**{mean:.1f} times cheaper** on {len(savings)} problems; {least:.1f} at worst"
+def headline(ratios: Iterable[float], gain: str = "cheaper", things: str = "problems") -> str:
+    """Of ratios that are above 1 where irjax is ahead."""
+    each = list(ratios)
+    mean = f"**{geometric_mean(each):.1f} times {gain}** on {len(each)} {things}"
+    return f"{mean}; {min(each):.1f} at worst{_behind(sum(ratio < 1 for ratio in each))}"
+
+
+def shortfall_headline(ratios: Iterable[float], measure: str, things: str = "problems") -> str:
+    """Of ratios that are below 1 where irjax is ahead."""
+    each = list(ratios)
+    mean = f"**{geometric_mean(each):.2g} times the {measure}** on {len(each)} {things}"
+    return f"{mean}; {max(each):.2g} at worst{_behind(sum(ratio > 1 for ratio in each))}"
+
+
+def _behind(losses: int) -> str:
+    return f", and behind on {losses}" if losses else ""

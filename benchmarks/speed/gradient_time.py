@@ -9,8 +9,9 @@ import numpy as np
 import optax
 
 import irjax
-from benchmarks.harness.page import Table
+from benchmarks.harness.page import Headline, Table
 from benchmarks.harness.report import geometric_mean, progress
+from benchmarks.harness.savings import headline
 from benchmarks.harness.timing import timed
 
 TAU = 1e-6
@@ -19,7 +20,7 @@ _SIZES = (10, 2**20), (100, 2**18), (10_000, 2**19)
 _ENTRIES_A_ROW, _MOST_STEPS = 16, 300
 
 
-def main(quick: bool) -> Iterator[Table]:
+def main(quick: bool) -> Iterator[Table | Headline]:
     with jax.enable_x64(True):
         rows = [_measure(n, rows) for n, rows in ([(10, 2**12)] if quick else _SIZES)]
     mean = geometric_mean(row[-1] for row in rows)
@@ -30,6 +31,7 @@ def main(quick: bool) -> Iterator[Table]:
         f"Geometric mean: {mean:.3g} times faster. irjax is a plain call. Each solver's clock "
         "stops when it first gets there.",
     )
+    yield Headline("gradient_seconds", headline((row[-1] for row in rows), "faster", "sizes"))
 
 
 def _loss(w, rows, features, columns, labels):

@@ -11,7 +11,7 @@ import scipy.optimize
 
 import irjax
 from benchmarks.harness.cache import ROOT
-from benchmarks.harness.page import Table
+from benchmarks.harness.page import Headline, Table
 from benchmarks.harness.report import progress
 from benchmarks.harness.timing import timed
 
@@ -37,11 +37,15 @@ _PEER = """from scipy.optimize import minimize
 result = minimize({fun}, np.zeros(5), args=(16384, {data}), method="COBYQA")"""
 
 
-def main(quick: bool) -> Iterator[Table]:
+def main(quick: bool) -> Iterator[Table | Headline]:
+    rows = [_whole_processes(kind, 1 if quick else 7) for kind in _OBJECTIVES]
+    ratios = {kind: ratio for kind, *_, ratio in rows}
+    text = "**{JAX:.1f} times as long** with a JAX objective, and {NumPy:.1f} with NumPy"
+    yield Headline("first_answer", text.format(**ratios))
     yield Table(
         "Seconds from the start of a process to its answer",
         ("objective", "irjax", "COBYQA", "ratio"),
-        [_whole_processes(kind, 1 if quick else 7) for kind in _OBJECTIVES],
+        rows,
         "A sample average of five variables, with five levels from 64 to 16,384 samples. There is "
         "no compilation cache. Each figure is the least of several runs, taken in turn.",
     )

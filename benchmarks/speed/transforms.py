@@ -8,7 +8,7 @@ import numpy as np
 import optimistix
 
 import irjax
-from benchmarks.harness.page import Table
+from benchmarks.harness.page import Headline, Table
 from benchmarks.harness.report import progress
 from benchmarks.harness.timing import compile_timed, timed
 
@@ -34,35 +34,30 @@ def _regressions(lanes: int, n: int) -> tuple:
     )
 
 
-def main(quick: bool) -> Iterator[Table]:
+def main(quick: bool) -> Iterator[Table | Headline]:
     lanes, repeats = (4, 1) if quick else (64, 3)
     with jax.enable_x64(False):
-        progress("transforms: vmap")
-        batched, sequential, converged = _batching(lanes, repeats)
-        progress("transforms: compilation")
-        own, theirs, fusions = _compilation(repeats)
-    comparisons = (
-        (f"{lanes} solves under `vmap`", batched, "`lax.map`", sequential),
-        ("compiling a 10-variable solve", own, "Optimistix's `NelderMead`", theirs),
-    )
-    yield Table(
-        "Logistic regression with five levels, in float32",
-        ("", "seconds", "against", "seconds", "ratio"),
-        [(label, own, peer, theirs, own / theirs) for label, own, peer, theirs in comparisons],
-        f"{converged} of the {lanes} batched solves converged. "
-        f"Compiling includes tracing and lowering, and gives {fusions} fusions.",
-    )
+        tables = _batching(lanes, repeats), compiling(repeats)
+    yield from tables
+    yield Headline("compiling", f"**{tables[1].rows[0][-1]:.1f} times as long**")
 
 
-def _batching(lanes: int, repeats: int) -> tuple[float, float, int]:
+def _batching(lanes: int, repeats: int) -> Table:
+    progress("transforms: vmap")
     data = _regressions(lanes, 4)
     _, batched = compile_timed(jax.vmap(_solve), *data)
     _, sequential = compile_timed(lambda *data: jax.lax.map(lambda d: _solve(*d), data), *data)
     together, result = timed(lambda: batched(*data), repeats)
-    return together, timed(lambda: sequential(*data), repeats)[0], int(result.success.sum())
+    in_turn, _ = timed(lambda: sequential(*data), repeats)
+    return Table(
+        f"Seconds for {lanes} logistic regressions with five levels, in float32",
+        ("`vmap`", "`lax.map`", "ratio"),
+        [(together, in_turn, together / in_turn)],
+        f"{result.success.sum()} of the batched solves converged.",
+    )
 
 
-def _compilation(repeats: int) -> tuple[float, float, int]:
+def compiling(repeats: int) -> Table:
     def nelder_mead(x0, *data):
         solver = optimistix.NelderMead(rtol=1e-4, atol=1e-4)
         return optimistix.minimise(lambda w, data: _loss(w, _LEVELS[-1], *data), solver, x0, data)
@@ -71,7 +66,14 @@ def _compilation(repeats: int) -> tuple[float, float, int]:
         jax.clear_caches()
         return compile_timed(solve, *data)
 
+    progress("transforms: compilation")
     data = [array[0] for array in _regressions(1, 10)]
     pairs = [(cold(_solve), cold(lambda *a: nelder_mead(*a).value)) for _ in range(repeats)]
     own, theirs = (min(seconds for seconds, _ in runs) for runs in zip(*pairs, strict=True))
-    return own, theirs, pairs[0][0][1].as_text().count(" fusion(")
+    fusions = pairs[0][0][1].as_text().count(" fusion(")
+    return Table(
+        "Seconds to compile a logistic regression of ten variables",
+        ("irjax, with five levels", "Optimistix's `NelderMead`", "ratio"),
+        [(own, theirs, own / theirs)],
+        f"That includes tracing and lowering. irjax's program has {fusions} fusions.",
+    )

@@ -61,11 +61,8 @@ def main(quick: bool) -> Iterator[Table | Headline]:
     yield _each_problem(usual)
     yield _sleeping([dynamics.throw] if quick else [valleys.rosenbrock, dynamics.predator_prey])
     yield _requests([dynamics.throw] if quick else [samples.logistic, dynamics.predator_prey])
-    each = list(_per_problem(usual, "peer").values())
-    mean, least = geometric_mean(each), min(each)
-    yield Headline(
-        "waiting", f"**{mean:.1f} times less waiting** on {len(each)} jobs; {least:.1f} at worst"
-    )
+    each = _per_problem(usual, "peer").values()
+    yield Headline("waiting", savings.headline(each, "less waiting", "jobs"))
 
 
 def _races(build: Callable, seed: int) -> Iterator[Race]:
