@@ -3,7 +3,7 @@ PYTHON ?= python3
 VERSION := $(shell $(PYTHON) -c 'import sys; print("%d.%d" % sys.version_info[:2])')
 ENV = .venv-$(VERSION)
 
-.PHONY: demo test lint docs bench clean
+.PHONY: demo test lint docs bench accelerator clean
 .PRECIOUS: $(ENV)-%/installed
 
 demo: $(ENV)-demo/installed
@@ -19,16 +19,22 @@ lint: $(ENV)-lint/installed
 	$(ENV)-lint/bin/mypy
 
 docs: $(ENV)-docs/installed
-	$(ENV)-docs/bin/mkdocs build
-	@echo "Open site/index.html"
+	$(ENV)-docs/bin/python docs/stage.py
+	PATH="$(CURDIR)/$(ENV)-docs/bin:$$PATH" zensical build --clean --strict -f build/mkdocs.yml
+	@echo "Open build/site/index.html"
 
 # simoptlib pins NumPy, so its benchmark runs apart from the others.
 BENCH = $(ENV)-$(if $(filter simopt,$(firstword $(ARGS))),simopt,bench)
 bench: $(BENCH)/installed
 	$(BENCH)/bin/python -m benchmarks $(ARGS)
 
+# JAX names the build for your device, such as JAX='jax[cuda13]' or JAX='jax[tpu]'.
+accelerator: $(ENV)-accelerator/installed
+	$(if $(JAX),$(ENV)-accelerator/bin/python -m pip install --quiet '$(JAX)')
+	$(ENV)-accelerator/bin/python -m benchmarks.accelerator $(ARGS)
+
 clean:
-	rm -rf .venv-* .cache site
+	rm -rf .venv-* .cache build
 
 # DEHB asks for NumPy 1 but runs on 2, so it comes without its dependencies, which `bench` lists.
 $(ENV)-%/installed: pyproject.toml

@@ -1,21 +1,9 @@
+# Zensical's settings, in the format of MkDocs. `make docs` builds from a copy that stage.py makes.
 site_name: irjax
 site_description: Derivative-free minimisation in JAX that spends precision only where it pays
-strict: true
 use_directory_urls: false  # So that the site also opens from a folder.
-hooks: [docs/hooks.py]
-exclude_docs: |
-  /hooks.py
-  __pycache__/
-not_in_nav: /source/
-watch: [README.md, irjax, examples]
-
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, toc.follow]
   palette:
@@ -59,6 +47,7 @@ plugins:
 nav:
   - Home: index.md
   - Getting started:
+      - Examples by job: examples.md
       - Choosing levels: levels.md
       - Residuals and gradients: residuals-and-gradients.md
       - Tuning hyperparameters: tuning.md
@@ -74,10 +63,20 @@ nav:
       - Inside JAX programs: jax.md
       - Studies and devices: studies.md
       - Long runs: long-runs.md
-      - Examples: examples.md
+      - Your own loop: own-loop.md
+  - Benchmarks:
+      - Overview: benchmarks.md
+      - Simulations: benchmarks/simulations.md
+      - Fits: benchmarks/fits.md
+      - Designs under limits: benchmarks/limits.md
+      - Monte Carlo and noise: benchmarks/noise.md
+      - Tuning: benchmarks/tuning.md
+      - Waiting for workers: benchmarks/workers.md
+      - Can success be trusted?: benchmarks/trust.md
+      - Speed and memory: benchmarks/speed.md
   - Look-up:
       - Reference: api.md
-      - Benchmarks: benchmarks.md
       - The algorithm: algorithm.md
       - Upgrading: upgrading.md
       - A map of the code: code-map.md
+      - Contributing: contributing.md
