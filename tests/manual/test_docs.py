@@ -15,7 +15,7 @@ from tests.support.interface import interface
 
 ROOT = Path(__file__).parents[2]
 README, RECIPES = ROOT / "README.md", ROOT / "docs" / "recipes.md"
-PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language="python"):
@@ -62,6 +62,13 @@ def test_the_readme_shows_what_its_example_prints(capsys, jax_defaults):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("excerpt", blocks(ROOT / "docs" / "examples.md", "py"), ids=lambda _: "")
+def test_an_excerpt_is_from_an_example(excerpt):
+    lines = [line.strip() for line in excerpt.splitlines()]
+    sources = [path.read_text() for path in ROOT.glob("examples/*.py")]
+    assert any(all(line in source for line in lines) for source in sources)
 
 
 def test_the_reference_has_the_docstring_of_every_public_name():
