@@ -115,14 +115,14 @@ def take_trial(
             patience = xp.where(kink | kinks.are_near(state), _PATIENCE_AT_KINK, patience)
             failed = _after_miss(counted, -fall, kink)
         patience = xp.where(-fall > _WALL * reach * linear, _MOST_TRIES, patience)
+        if local.bends_steps:
+            # A miss that noise can explain shows no bend, and would only spoil the Jacobian.
+            patience = xp.where(bend > 2 * CLEAR * noise, patience, 0)
         again = (state.taken == 0) & (state.multiple != 0) & (counted.tries < patience)
         again &= (factor * reach * linear > HIDDEN * noise) & (promise > negligible(state, context))
         again &= ~local.is_stale(state, context)
         if straight:
             return failed._replace(multiple=factor * reach), ~again
-        if local.bends_steps:
-            # A miss that noise can explain shows no bend, and would only spoil the Jacobian.
-            again &= reach * linear - fall > CLEAR * noise
         # The model proposes again. One that has learnt from the failure may first try as far.
         radius = length * xp.where(local.is_bent(state), 1, factor)
         asked = state.surveying(Depth.NOTHING)._replace(tries=counted.tries, radius=radius)
