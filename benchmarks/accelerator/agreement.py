@@ -1,7 +1,7 @@
 """Each kind of call on the default device in float32, against the CPU in float64.
 
-A call takes `wrap`, which is `jax.jit` on the device and nothing on the CPU. So the reference
-comes from the solver in NumPy, and the check has a meaning even where the device is the CPU.
+A call takes `wrap`, which is `jax.jit` on the device and nothing on the CPU. Since the
+precision differs too, the check has a meaning even where the device is the CPU.
 """
 
 from collections.abc import Callable
