@@ -21,7 +21,7 @@ from benchmarks.searches import peers, spaces, trainings
 from examples import digits
 
 # The search was developed on other instances and seeds, from 100 up.
-INSTANCE, SEEDS = 0, 10
+INSTANCE, SEEDS = 0, 20
 BUDGETS = (15, 30, 60)
 KNOWN_BUDGETS = (10, 20)
 OPTUNA = {name: partial(peers.hyperband, name) for name in SAMPLERS}

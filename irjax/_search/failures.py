@@ -19,13 +19,14 @@ class Failures:
 
     So proposals halve the gap between a success and a failure. A variable counts in the distance as
     far as it tells the two apart. While all k runs of a level have failed, so is the nearest
-    (k + 1) / (k + 2) of the space supposed to, by the rule of succession.
+    (k + 1) / (k + 2) of the space supposed to, by the rule of succession. The space at large then
+    stands in for the successes, or the next run would differ only in what does not matter.
     """
 
     def __init__(self, trials: Trials, space: SearchSpace) -> None:
         self._space, self._metric = space, Metric(space)
         # For each level with failures: those, the successes, the variables' lengths, and the reach.
-        self._levels: list[tuple[np.ndarray, np.ndarray, np.ndarray | None, float]] = []
+        self._levels: list[tuple[np.ndarray, np.ndarray, np.ndarray, float]] = []
         for level in sorted({job.level for _, job, f in trials.rows if job.level and f == np.inf}):
             runs = [(job, f < np.inf) for _, job, f in trials.rows if job.level >= level]
             failed = self._positions(
@@ -35,7 +36,7 @@ class Failures:
             if len(passed):
                 self._levels.append((failed, passed, self._lengths(failed, passed), np.inf))
             else:
-                self._levels.append((failed, passed, None, self._reach(failed)))
+                self._levels.append((failed, passed, *self._lengths_and_reach(failed)))
 
     def are_risky(self, positions: np.ndarray) -> np.ndarray:
         risky = np.zeros(len(positions), bool)
@@ -56,14 +57,14 @@ class Failures:
         separations = np.where(self._space.is_choice, unordered * (alike > 0), ordered).clip(1e-9)
         return np.minimum((separations.max() / separations) ** 2, _LONGEST)
 
-    def _reach(self, failed: np.ndarray) -> float:
+    def _lengths_and_reach(self, failed: np.ndarray) -> tuple[np.ndarray, float]:
         space, count = self._space, len(failed)
-        anywhere = np.random.default_rng(0).random((_MOST_POINTS, space.size))
-        squares = self._nearest(space.positions(space.codes(anywhere)), failed)
-        return float(np.quantile(squares, (count + 1) / (count + 2)))
+        draws = np.random.default_rng(0).random((_MOST_POINTS, space.size))
+        anywhere = space.positions(space.codes(draws))
+        lengths = self._lengths(failed, anywhere)
+        squares = self._nearest(anywhere, failed, lengths)
+        return lengths, float(np.quantile(squares, (count + 1) / (count + 2)))
 
-    def _nearest(
-        self, rows: np.ndarray, others: np.ndarray, lengths: np.ndarray | None = None
-    ) -> np.ndarray:
+    def _nearest(self, rows: np.ndarray, others: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """The least squared distance of each row."""
         return self._metric.squares(rows, others, lengths).min(axis=1, initial=np.inf)

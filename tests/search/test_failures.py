@@ -24,3 +24,20 @@ def test_a_variable_that_does_not_decide_failures_does_not_make_a_point_risky():
     failures = Failures(booked([*failed, ((0, 0.5), 1, 1.0)]), SQUARE)
     risky = failures.are_risky(np.array([[0.25, 0], [0.25, 1], [0.35, 0.5]]))
     assert risky.tolist() == [False, False, True]
+
+
+def test_before_any_success_a_variable_at_its_middle_is_not_blamed():
+    failures = Failures(booked([((0.95, 0.48), 1, np.inf), ((1, 0.52), 1, np.inf)]), SQUARE)
+    risky = failures.are_risky(np.array([[0.35, 0], [0.35, 1], [0.2, 0.5]]))
+    assert risky.tolist() == [True, True, False]
+
+
+def test_small_budgets_find_the_edge_at_which_the_best_short_runs_fail():
+    def fun(x, level):
+        size, rate = x
+        return np.nan if level == 27 and size > 0.3 else (size - 1) ** 2 + (rate - 0.5) ** 2
+
+    options = {"levels": (3, 9, 27), "max_cost": 15, "jit": False}
+    results = [irjax.tune(fun, [irjax.Real(0, 1)] * 2, key=key, **options) for key in range(40)]
+    assert all(result.status == irjax.Status.COMPLETED for result in results)
+    assert np.median([result.fun for result in results]) < (0.25 - 1) ** 2
