@@ -12,10 +12,11 @@ from jax import Array
 
 from irjax._outputs import COUNT, DERIVED, VALUE
 from irjax.methods._engine.curvature.frame import Hessian
+from irjax.methods._engine.local import fit_lengths
 from irjax.methods._engine.local.derivative_check import Check, no_check
 from irjax.methods._engine.local.rows import FromRows
 from irjax.methods._engine.state import Depth, EngineState, Phase, length_of
-from irjax.methods._engine.stencil import WIDEST, Stencil, fitted
+from irjax.methods._engine.stencil import Stencil, fitted
 from irjax.methods._protocol import Context
 from irjax_kernels import arrays as xp
 from irjax_kernels import columns
@@ -34,15 +35,6 @@ _DAMPING = 3
 _TOO_HIGH = 1e4
 # A cheap level's Jacobian is worth this many full evaluations.
 _WORTH = 0.2
-# A variable is collinear with others if they let it move this many times as far as it could alone.
-_COLLINEAR = 30
-# Residuals are straight along a variable if its two differences agree within this many errors.
-# Its next may be so long that a bend hidden in those would reach the second share of its effect.
-_STRAIGHT, _HIDDEN_BEND = 4, 0.01
-# A move by its size has at most this many times the effect of all the terms together.
-_OVERSIZED = 1000
-# A variable is kicked this many times less if a move by its size outweighs all terms so many times.
-_STEEP = 30
 
 
 class Fit(NamedTuple):
@@ -221,28 +213,10 @@ class FromResiduals(FromRows):
         return xp.where(state.local.norms > 0, direction, 0)
 
     def sizes(self, state: EngineState, context: Context) -> Array:
-        """A small intercept would hold steps to a stretch of its valley that shows no slope."""
-        fit = state.local
-        most = _OVERSIZED * self._magnitude(state) / fit.norms
-        size = xp.minimum(xp.maximum(context.size, fit.straight), most)
-        revised = (fit.straight > 0) & (size != context.size) & ~state.measures(Depth.SIZES)
-        return xp.where(revised & (size > 0), size, state.sizes)
+        return fit_lengths.sizes(state, context.size, self._magnitude(state))
 
     def size_for_kick(self, state: EngineState, context: Context) -> Array:
-        """Variables that stand in for each other are moved to equal effect.
-
-        Otherwise one that is near 0, such as the intercept of a polynomial in dates, would hold
-        the others to a stretch of their valley that is too short to show its slope.
-        """
-        size, norms = context.size, state.local.norms
-        effect = norms * size
-        # A rate that has fallen far below its start would be kicked up an exponential's wall.
-        steep = (effect / _STEEP) ** 2 > state.local.terms**2 + state.value
-        own = xp.where(steep, size / _STEEP, size)
-        if state.curvature.rows.ndim == 1:
-            return own
-        collinear = state.curvature.reach() * norms > _COLLINEAR
-        return xp.where(collinear, xp.max(xp.where(collinear, effect, 0)) / norms, own)
+        return fit_lengths.kicks(state, context.size)
 
     # Derivatives.
 
@@ -311,25 +285,9 @@ class FromResiduals(FromRows):
         return False
 
     def stencil(self, state: EngineState, context: Context) -> Stencil:
-        """Along the axes. Each step balances the noise against the next term of the series.
-
-        A linear variable has no such term. Long steps then tell it from others that nearly stand
-        in for it, as the powers of a date do.
-        """
-        size, eps = context.size, xp.epsilon(state.x)
-        norms, straight, error = (
-            state.local.norms,
-            state.local.straight,
-            self._residual_noise(state),
-        )
-        noise = xp.fmin(error / (norms * size), 1)
-        noise = xp.maximum(noise, eps * xp.maximum(xp.abs(state.x) / size, 1))
-        central = self._is_central(state)
-        widths = xp.minimum(xp.where(central, noise ** (1 / 3), 2 * xp.sqrt(noise)), WIDEST)
-        linear = _HIDDEN_BEND * straight * (straight * norms / error)
-        linear = xp.fmin(linear, WIDEST * self._magnitude(state) / norms)
-        linear = xp.minimum(linear, xp.where(central, xp.inf, straight))
-        widths = once(xp.fmax(widths, linear / size))
+        """Along the axes."""
+        size, error, central = context.size, self._residual_noise(state), self._is_central(state)
+        widths = fit_lengths.differences(state, size, error, self._magnitude(state), central)
         return fitted(size, widths, state.x, context)
 
     def record(self, state: EngineState, made: Stencil, rows: Array, context: Context) -> Fit:
@@ -352,12 +310,9 @@ class FromResiduals(FromRows):
             return xp.sum((found - centre[None, :] - last * steps[:, None]) ** 2, axis=1)
 
         def with_straight(fit: Fit) -> Fit:
-            rounded = xp.epsilon(x) * fit.norms * xp.abs(steps)  # Of the stencil's own points.
-            error = _STRAIGHT * (self._residual_noise(state) + rounded)
-            straight = usable[:, 0] & (columns.summed(bends, *given) < error * error)
-            # On a plateau, too, no bend shows.
-            straight &= _HIDDEN_BEND * fit.norms * xp.abs(steps) > error
-            return fit._replace(straight=xp.where(straight, xp.abs(steps), 0))
+            bend, error = columns.summed(bends, *given), self._residual_noise(state)
+            straight = fit_lengths.straight(xp.abs(steps), fit.norms, bend, error)
+            return fit._replace(straight=xp.where(usable[:, 0], straight, 0))
 
         given = self.outputs.residuals(rows.T, len(x)).T, fit.residuals, fit.jacobian
         # At the start, a variable is often on a point of symmetry, where it shows no bend.
