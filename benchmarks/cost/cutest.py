@@ -56,10 +56,7 @@ def main(quick: bool, names: tuple[str, ...] = ()) -> Iterator[Table | Headline]
             ending = own.total / (n + 1), f"{gap:.0e}", own.status
             rows.append((problem.name, n, own_cost, *ending, best, spent[best], solved))
 
-    yield _shares(costs)
-    solved = {name: np.mean(np.array(each) <= BUDGETS[-1]) for name, each in costs.items()}
-    share = f"**{solved.pop('irjax'):.0%}** of {len(problems)}"
-    yield Headline("one_precision", f"{share}, against {max(solved.values()):.0%}")
+    yield from _shares(costs)
     yield Table(
         "The chosen problems" if names else "The problems that irjax misses",
         ("problem", "n", "cost", "stopped at", "gap", "status", "best peer", "its cost", "solvers"),
@@ -74,16 +71,19 @@ def main(quick: bool, names: tuple[str, ...] = ()) -> Iterator[Table | Headline]
         report.save(figure, "cutest-profile")
 
 
-def _shares(costs: dict[str, list[float]]) -> Table:
+def _shares(costs: dict[str, list[float]]) -> Iterator[Table | Headline]:
     shares = {name: np.mean(np.c_[values] <= BUDGETS, axis=0) for name, values in costs.items()}
     rows = [(name, *(f"{part:.1%}" for part in share)) for name, share in shares.items()]
-    return Table(
-        f"Share of {len(costs['irjax'])} problems solved to τ = 1e-5",
+    count = len(costs["irjax"])
+    yield Table(
+        f"Share of {count} problems solved to τ = 1e-5",
         ("solver", *(f"within {budget}(n + 1)" for budget in BUDGETS)),
         rows,
         "The optimal value of a problem is the least that any solver found. A scaled peer works "
         "on the variables divided by their starting sizes.",
     )
+    own, best = shares.pop("irjax")[-1], max(share[-1] for share in shares.values())
+    yield Headline("one_precision", f"**{own:.0%}** of {count}, against {best:.0%}")
 
 
 def _label(name: str, scaled: bool) -> str:

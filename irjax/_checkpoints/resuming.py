@@ -19,13 +19,8 @@ def resume(state: State, problem: Problem, resumption: Resumption) -> State:
     """`state`, or a new one if the resumption restarts, that knows the best recorded point."""
     space, level = state.space, resumption.level
     point = Point(space.from_flat(resumption.x), resumption.value, level, resumption.responses)
-    unknown = point._replace(value=xp.full_like(point.value, xp.inf))
-    fresh = start(problem._replace(settings=state.settings))._replace(
-        max_cost=state.max_cost,
-        iterate=unknown,
-        restored=unknown,
-        current=point,
-    )
+    fresh = start(problem._replace(settings=state.settings)).set_down_at(point)
+    fresh = fresh._replace(max_cost=state.max_cost)
     if state.accuracy is not None and fresh.accuracy is not None:
         kept = fresh.accuracy._replace(
             covariance=state.accuracy.covariance, cost=state.accuracy.cost

@@ -230,6 +230,11 @@ class State(NamedTuple):
         moved = point.level != self.current.level
         return self._replace(current=point, restarted=self.restarted | moved)
 
+    def set_down_at(self, point: Point) -> "State":
+        """Put a new solve at a point that an earlier one has reached, with no iterate to beat."""
+        unknown = point._replace(value=xp.full_like(point.value, xp.inf))
+        return self._replace(iterate=unknown, restored=unknown, current=point)
+
     def at(self, *stages: Stage) -> Array:
         return xp.isin(self.stage, *stages)
 

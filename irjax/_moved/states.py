@@ -70,11 +70,8 @@ def _one_lane(settings: Settings, fields: dict[str, Any]) -> State:
     state = initial_state(settings, space, old.origin, *numbers, jnp.zeros(2, jnp.uint32), None)
 
     point: Point = select(old.best.value < jnp.inf, old.best, old.current)
-    unknown = point._replace(value=jnp.full_like(point.value, jnp.inf))
-    state = state.with_counts(old.nfev, state.njev, old.reused)._replace(
-        iterate=unknown,
-        restored=unknown,
-        current=point,
+    state = state.set_down_at(point).with_counts(old.nfev, state.njev, old.reused)
+    state = state._replace(
         best=old.best.as_incumbent(),
         theta=old.theta,
         beta=old.beta,
@@ -82,7 +79,7 @@ def _one_lane(settings: Settings, fields: dict[str, Any]) -> State:
         history=_ring(old.history, len(old.origin)),
     )
     state = select(old.stage == _DONE, state.finish(old.status), state)
-    return plan_within_budget(restore(state, unknown.value))
+    return plan_within_budget(restore(state, state.restored.value))
 
 
 def _ring(old: Ring, n: int) -> Ring:
