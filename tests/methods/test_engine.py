@@ -64,6 +64,8 @@ def test_a_variable_without_effect_spoils_nothing(kind):
         ("fit", traps.crossing_decades, 40),  # and a bracket climbs out of the valley.
         ("jac", traps.crossing_decades, 5),  # An amplitude falls far below its size.
         ("fit", traps.crossing_decades, 9),  # The Jacobian misses the slope of the floor.
+        ("values", traps.power_law, 37),  # A probe climbs the wall, and finds noise as large as f,
+        ("values", traps.power_law, 342),  # which on the floor is a hundred times its rounding.
     ],
 )
 def test_the_floor_of_a_valley_is_no_success_in_float32(kind, family, seed):

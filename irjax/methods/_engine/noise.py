@@ -26,6 +26,8 @@ _ROUNDINGS, _LONGER = 300, 100
 # rounds nearby points alike, and shows its noise only at the distance of a difference. But a probe
 # that climbs far above f would measure the noise up there.
 _LOW = 1e-4
+# Where squares vanish, the noise grows with their root, so a probe finds up to this many slips.
+_CLIMBED = 10 * _ROUNDINGS
 
 
 def slip(state: EngineState, context: Context) -> Array:
@@ -41,6 +43,12 @@ def rounding(state: EngineState) -> Array:
     """How far the rounding of the value, and of the point, can put f off."""
     eps = xp.epsilon(state.value)
     return 2 * eps * xp.abs(state.value) + state.slip + xp.finfo(state.x.dtype).tiny / eps
+
+
+def noise_on_floor(state: EngineState) -> Array:
+    """The probed noise, unless the probe's own climb up a valley's wall explains it."""
+    climbed = state.noise < _CLIMBED * state.slip
+    return xp.where(climbed, xp.minimum(state.noise, state.slip), state.noise)
 
 
 def oblique(state: EngineState, context: Context) -> Array:

@@ -13,6 +13,7 @@ from irjax._status import Cause
 from irjax.methods._engine.curvature.signed import feasible_kick
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.line_search import CLEAR
+from irjax.methods._engine.noise import noise_on_floor
 from irjax.methods._engine.sizing import MUTE
 from irjax.methods._engine.state import (
     Depth,
@@ -70,7 +71,7 @@ _GOLDEN_ANGLE = 2.4
 def is_vouched_for(state: EngineState, context: Context) -> Array:
     borrowed = (state.source != context.level) & (state.drift <= _NEAR_IF_BORROWED)
     height = xp.abs(state.value)
-    coarse = (state.noise > _COARSE * height) & (CLEAR * state.noise < height)
+    coarse = (state.noise > _COARSE * height) & (CLEAR * noise_on_floor(state) < height)
     return (borrowed | (state.drift <= _NEAR)) & ~coarse
 
 
