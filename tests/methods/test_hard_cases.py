@@ -168,6 +168,17 @@ def test_rounding_that_builds_up_is_measured_before_it_spoils_the_model(
     assert run.status == "converged" and run.total < 80
 
 
+def test_steps_that_rounding_nearly_hides_do_not_crawl_through_the_budget():
+    def solve(seed):
+        shift = np.random.default_rng(seed).uniform(-0.5, 0.5, 8).astype(np.float32)
+        x0 = np.full(8, -1, np.float32)
+        return irjax.minimize(lambda x: 10 + optimize.rosen(x - shift), x0, jit=False)
+
+    results = [solve(seed) for seed in range(16)]
+    assert max(result.fun for result in results) < 10 + 1e-3
+    assert max(result.cost for result in results) < 250 * (8 + 1)  # Half the budget.
+
+
 @pytest.mark.parametrize("problem", kinks.CLASSICAL, ids=lambda problem: problem.name)
 def test_the_default_method_follows_a_kink_and_stops_by_itself(problem):
     result = irjax.minimize(problem.fun, problem.x0, jit=False)

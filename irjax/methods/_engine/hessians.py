@@ -70,7 +70,7 @@ def level_on_the_way(
     allowance = xp.maximum(
         share * state.gradients.astype(span.dtype), _FOR_VERDICT * closing.astype(span.dtype)
     )
-    level = _dearest_within(allowance, far_off, state, design, context)
+    level = _dearest_within(allowance, far_off, was_faint(before), state, design, context)
     if design.has_hessians:
         level = xp.where(closing & (level < 0), context.level, level)
     price = design.local.prices(state)[1] * xp.look_up(context.prices, level)
@@ -79,12 +79,17 @@ def level_on_the_way(
     return xp.where(due & affordable, level, -1)
 
 
+def was_faint(before: EngineState) -> Array:
+    """Whether a step needed central differences. BFGS learns nothing from those, and crawls."""
+    return before.measures(Depth.CENTRAL)
+
+
 def level_for_verdict(state: EngineState, design: Design, context: Context) -> Array:
     """A cheaper level that has not been tried yet, else this one if it can be afforded, else -1."""
     own = context.level if design.has_hessians else xp.int32(-1)
     if not design.goes_down:
         return own
-    level = _dearest_within(_FOR_VERDICT, xp.false, state, design, context)
+    level = _dearest_within(_FOR_VERDICT, xp.false, xp.false, state, design, context)
     return xp.where((level >= 0) & (level < context.level), level, own)
 
 
@@ -107,9 +112,17 @@ def is_owed(state: EngineState, design: Design, context: Context) -> Array:
 
 
 def _dearest_within(
-    allowance: Array | int, again: Array, state: EngineState, design: Design, context: Context
+    allowance: Array | int,
+    again: Array,
+    faint: Array,
+    state: EngineState,
+    design: Design,
+    context: Context,
 ) -> Array:
-    """A level is asked only once near x, unless `again`, and none below the last that was."""
+    """A level is asked only once near x, and none below the last that was.
+
+    The last may be asked `again`, and the current one if steps are `faint`.
+    """
     gradient, hessian = design.prices(state, context)
     price, untried = xp.look_up(context.prices, context.level), state.hessians == 0
     budget = gradient * xp.maximum(allowance * price, _NEGLIGIBLE)
@@ -118,6 +131,6 @@ def _dearest_within(
         own = context.level == level
         new = (state.source < level) | ((state.source == level) & (untried | again))
         new &= (state.least_source <= level) & (own | ((context.level > level) & design.goes_down))
-        due = (new | (own & untried)) & (hessian * context.prices[level] <= budget)
+        due = (new | (own & (untried | faint))) & (hessian * context.prices[level] <= budget)
         chosen = xp.where(due, level, chosen)
     return chosen

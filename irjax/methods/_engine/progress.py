@@ -93,9 +93,11 @@ def conclude(state: EngineState, design: Design, context: Context) -> Outcome:
             # This level's own gradients come first, and so does a correction that is due.
             waits = design.limits.is_blind(state) | state.measures(Depth.NOTHING)
             level = xp.where(waits, -1, level)
+        # The descent from a kick goes without Hessians, unless it crawls.
+        free = ~(troubled | ended) & (~away | hessians.was_faint(before))
         first = xp.int32(1)
         state = masked(
-            usual & (level >= 0), lambda s: hessians.begin(s, level)._replace(hessians=first), state
+            free & (level >= 0), lambda s: hessians.begin(s, level)._replace(hessians=first), state
         )
     probing = (troubled & (failures == 1)) | (doubtful & ~ended)
     state = masked(probing, lambda s: begin_probe(s, context), state)
