@@ -70,7 +70,7 @@ def level_on_the_way(
     allowance = xp.maximum(
         share * state.gradients.astype(span.dtype), _FOR_VERDICT * closing.astype(span.dtype)
     )
-    level = _dearest_within(allowance, far_off, was_faint(before), state, design, context)
+    level = _dearest_within(allowance, far_off, was_faint(before, context), state, design, context)
     if design.has_hessians:
         level = xp.where(closing & (level < 0), context.level, level)
     price = design.local.prices(state)[1] * xp.look_up(context.prices, level)
@@ -79,9 +79,12 @@ def level_on_the_way(
     return xp.where(due & affordable, level, -1)
 
 
-def was_faint(before: EngineState) -> Array:
-    """Whether a step needed central differences. BFGS learns nothing from those, and crawls."""
-    return before.measures(Depth.CENTRAL)
+def was_faint(before: EngineState, context: Context) -> Array:
+    """Whether a step needed central differences, from which BFGS learns nothing.
+
+    A cheap level is then soon left, but at full precision the descent would crawl on.
+    """
+    return before.measures(Depth.CENTRAL) & context.full_precision
 
 
 def level_for_verdict(state: EngineState, design: Design, context: Context) -> Array:

@@ -94,7 +94,7 @@ def conclude(state: EngineState, design: Design, context: Context) -> Outcome:
             waits = design.limits.is_blind(state) | state.measures(Depth.NOTHING)
             level = xp.where(waits, -1, level)
         # The descent from a kick goes without Hessians, unless it crawls.
-        free = ~(troubled | ended) & (~away | hessians.was_faint(before))
+        free = ~(troubled | ended) & (~away | hessians.was_faint(before, context))
         first = xp.int32(1)
         state = masked(
             free & (level >= 0), lambda s: hessians.begin(s, level)._replace(hessians=first), state
