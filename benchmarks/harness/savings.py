@@ -50,7 +50,7 @@ def shortfall_headline(ratios: Iterable[float], measure: str, things: str = "pro
     """Of ratios that are below 1 where irjax is ahead."""
     each = list(ratios)
     mean = f"**{geometric_mean(each):.2g} times the {measure}** on {len(each)} {things}"
-    return f"{mean}; {max(each):.2g} at worst{_behind(sum(ratio > 1 for ratio in each))}"
+    return f"{mean}; {max(each):.1f} at worst{_behind(sum(ratio > 1 for ratio in each))}"
 
 
 def _behind(losses: int) -> str:

@@ -54,7 +54,7 @@ def test_a_headline_owns_up_to_its_losses():
     assert savings.headline([2, 8]) == "**4.0 times cheaper** on 2 problems; 2.0 at worst"
     assert savings.headline([0.5, 8]).endswith("0.5 at worst, and behind on 1")
     assert savings.shortfall_headline([0.125, 2], "regret", "tasks") == (
-        "**0.5 times the regret** on 2 tasks; 2 at worst, and behind on 1"
+        "**0.5 times the regret** on 2 tasks; 2.0 at worst, and behind on 1"
     )
 
 
