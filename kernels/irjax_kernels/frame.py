@@ -24,11 +24,17 @@ def lengths(rows: Array, size: Array) -> Array:
     return linalg.row_maxima(xp.abs(rows) / size[None, :])
 
 
-def bfgs(rows: Array, slopes: Array, step: Array, change: Array) -> tuple[Array, Array]:
-    """The rows and slopes after a `step` along the rows has made that `change` to the slopes."""
+def bfgs(
+    rows: Array, slopes: Array, step: Array, change: Array, stiffens: bool = False
+) -> tuple[Array, Array]:
+    """The rows and slopes after a `step` along the rows has made that `change` to the slopes.
+
+    If it `stiffens`, all of the curvature may rise with that along the step, as it may fall.
+    """
     expected, seen = dot(step, step), dot(step, change)
     # BFGS mends curvature that is too low at once, but too high only slowly, so lower it all.
-    grow = xp.where(seen > 0, xp.clip(expected / seen, 1, _SELF_SCALING), 1)
+    least_growth = 1 / _SELF_SCALING if stiffens else 1
+    grow = xp.where(seen > 0, xp.clip(expected / seen, least_growth, _SELF_SCALING), 1)
     root = xp.sqrt(grow)
     rows, slopes, change = rows * root, slopes * root, change * root
     step, expected = step / root, expected / grow

@@ -36,11 +36,17 @@ class LimitedInverse(NamedTuple):
         return scan(rebuild, self.base * rest, triples, reverse=True)[0]
 
     def update(self, step: Array, change: Array) -> "LimitedInverse":
-        """Needs `step @ change > 0`."""
+        """Needs `step @ change > 0`.
+
+        The diagonal `base` learns too, and so outlives the pairs (Gilbert and Lemaréchal, 1989).
+        """
         root = xp.sqrt(dot(step, change))
         step, change = step / root, change / root
+        base = self.base / dot(change, self.base * change)
+        pushed = step / base
+        learnt = 1 / (1 / base + change * change - pushed * (pushed / dot(step, pushed)))
         return LimitedInverse(
-            self.base / dot(change, self.base * change),
+            xp.where((learnt > 0) & xp.isfinite(learnt), learnt, base),
             xp.concatenate([step[None], self.steps[:-1]]),
             xp.concatenate([change[None], self.changes[:-1]]),
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 from jax import Array
 
-from irjax.methods._engine.curvature.frame import Frame
+from irjax.methods._engine.curvature.frame import Frame, FrameOfMany
 from irjax.methods._engine.curvature.limited import Limited
 from irjax.methods._engine.curvature.signed import Signed
 from irjax.methods._engine.curvature.tangent import Tangent
@@ -72,6 +72,16 @@ class Design:
     @cached_property
     def is_small(self) -> bool:
         return self.n <= _SMALL
+
+    @cached_property
+    def has_many_slopes(self) -> bool:
+        """Whether `jac` gives a gradient of more variables than are worth differencing."""
+        return self.local.has_jac and not (self.is_small or self.local.always_curved or self.limits)
+
+    @cached_property
+    def ends_by_bfgs(self) -> bool:
+        """Whether a descent in many variables may have to finish without a Hessian."""
+        return self.has_many_slopes or not self.is_curved
 
     @cached_property
     def searches_straight(self) -> bool:
@@ -161,4 +171,6 @@ class Design:
             return Tangent.of(spacing, self.limits.limits.equalities)
         if self.is_general:
             return Signed.of(spacing, self.surrogate)
-        return (Frame if self.is_dense else Limited).of(spacing)
+        if not self.is_dense:
+            return Limited.of(spacing)
+        return (FrameOfMany if self.has_many_slopes else Frame).of(spacing)

@@ -30,6 +30,8 @@ _PAST, _PATIENCE_AT_KINK = 0.25, 5
 # A change of f is negligible below the first multiple of `tol` squared, and at most below the
 # second, relative to its scale.
 _NEGLIGIBLE, _MOST_NEGLIGIBLE = 100, 1e-6
+# Among many variables BFGS often falls short, and much may be left after a slight step.
+_NEGLIGIBLE_AMONG_MANY = 0.01
 
 
 def begin(state: EngineState, line: Line, design: Design, context: Context) -> EngineState:
@@ -63,9 +65,12 @@ def next_point(state: EngineState, context: Context) -> Array:
     return xp.where(context.upper - point <= slip, context.upper, point)
 
 
-def negligible(state: EngineState, context: Context, excuse: Array | int = 1) -> Array:
+def negligible(
+    state: EngineState, design: Design, context: Context, excuse: Array | int = 1
+) -> Array:
     """Where a step that promises no more than this falls short, it has met noise or tiny kinks."""
-    return xp.minimum(excuse * _NEGLIGIBLE * context.tol**2, _MOST_NEGLIGIBLE) * state.unit
+    multiple = _NEGLIGIBLE_AMONG_MANY if design.ends_by_bfgs else _NEGLIGIBLE
+    return xp.minimum(excuse * multiple * context.tol**2, _MOST_NEGLIGIBLE) * state.unit
 
 
 def take_trial(
@@ -119,7 +124,9 @@ def take_trial(
             # A miss that noise can explain shows no bend, and would only spoil the Jacobian.
             patience = xp.where(bend > 2 * CLEAR * noise, patience, 0)
         again = (state.taken == 0) & (state.multiple != 0) & (counted.tries < patience)
-        again &= (factor * reach * linear > HIDDEN * noise) & (promise > negligible(state, context))
+        again &= (factor * reach * linear > HIDDEN * noise) & (
+            promise > negligible(state, design, context)
+        )
         again &= ~local.is_stale(state, context)
         if straight:
             return failed._replace(multiple=factor * reach), ~again

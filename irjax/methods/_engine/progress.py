@@ -154,7 +154,7 @@ def _judge(
         fell_short |= error > _CONTRACTING
     trusted = state.kinked | (state.drift < xp.inf) | (state.hessians > 0) | (state.failures > 0)
     excuse = xp.where(moved | (state.failures == 0), xp.ones_like(promise), _EXCUSE)
-    rough = tried & ~stale & fell_short & (promise <= negligible(state, context, excuse))
+    rough = tried & ~stale & fell_short & (promise <= negligible(state, design, context, excuse))
     faint = (promise * rate * rate <= CLEAR * noise) & ((left <= HIDDEN * noise) | ~moved)
     hidden = ~tried | rough | faint
     failed = ~(short | hidden | stale) & (state.taken < _CRAWL)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from irjax.methods._engine.design import Design
+from irjax.methods._engine.gradient_sizing import from_gradient
 from irjax.methods._engine.local.responses import for_sizing
 from irjax.methods._engine.noise import begin_probe
 from irjax.methods._engine.state import Depth, EngineState, Phase
@@ -28,6 +29,8 @@ _TOO_BENT, _BENT = 0.03, 1e-4
 _FELT, _AUDIBLE = 1e-6, 10
 # A variable has lost its effect if a move by its size changes f by less than this share.
 MUTE = 1e-4
+# Beyond this many variables, each has a smaller share of f.
+_FEW = 100
 # A mute variable's size grows by the first factor a round, up to the second. With each hundredfold
 # it is tried four times nearer to 0.
 _GROWTH, _FARTHEST, _INWARD_POWER = 100, 1e7, -0.3
@@ -80,6 +83,11 @@ def is_start_odd(context: Context) -> Array:
     """Whether some variable's magnitude is likely to say little of its size."""
     magnitude = context.size * context.scale
     return xp.any((magnitude < _TINY) | (magnitude > _LARGE))
+
+
+def mute_share(design: Design) -> float:
+    """`MUTE`, or less among many variables."""
+    return MUTE * min(1, _FEW / design.n)
 
 
 def stencil(state: EngineState, context: Context) -> Stencil:
@@ -149,7 +157,11 @@ def _read(
     response = _response(state, made, rises)
     revised, shortened = _revised(state, made, response, given.thorough, context)
     sizes, spacing, typical = _settled(state, response, context)
-    slight = _rise(response, context.size) <= MUTE * state.unit
+    slight = _rise(response, context.size) <= mute_share(design) * state.unit
+    if design.has_many_slopes:
+        guessed = from_gradient(response.slope, state, typical, context)
+        measured = sizes, spacing, typical, slight
+        sizes, spacing, typical, slight = select(given.evaluated, measured, guessed)
     flat = slight & (xp.abs(state.x - state.origin) > context.size / 2)
     gradient = design.local.gradient(state, xp.where(state.sizes < 0, 0, response.slope))
     escape = xp.where(response.inside & (rises[1] < 0), made.behind * made.rows, 0)

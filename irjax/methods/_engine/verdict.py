@@ -14,7 +14,7 @@ from irjax.methods._engine.curvature.signed import feasible_kick
 from irjax.methods._engine.design import Design
 from irjax.methods._engine.line_search import CLEAR
 from irjax.methods._engine.noise import noise_on_floor
-from irjax.methods._engine.sizing import MUTE
+from irjax.methods._engine.sizing import mute_share
 from irjax.methods._engine.state import (
     Depth,
     EngineState,
@@ -165,7 +165,8 @@ def kick(
         slack=slack(state, noise, design, context),
         grain=doubt * design.local.rounding(state),
     )
-    step = xp.where(revives, way, _test(home, state, design, context))
+    # The way is from x, which a test may have carried far along the plateau.
+    step = xp.where(revives, way + (state.x - home), _test(home, state, design, context))
     if context.best is not None:
         step = xp.where(beaten, context.best[0] - home, step)
     if design.constrained:
@@ -246,7 +247,7 @@ def way_off_plateau(
     size, way = context.size, state.origin - state.x
     if not design.revives:
         return way, xp.false
-    slight = xp.where(in_doubt, _MUTE_IN_DOUBT * state.unit, MUTE * state.unit)
+    slight = xp.where(in_doubt, _MUTE_IN_DOUBT * state.unit, mute_share(design) * state.unit)
     mute = 2 * slight * (state.curvature.reach() / size) ** 2 > 1
     if context.bounded:
         # One that a bound holds needs no curvature.

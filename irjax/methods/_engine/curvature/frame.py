@@ -48,6 +48,10 @@ class Frame(NamedTuple):
         """With curvature 1 over the given step along each axis."""
         return cls(linalg.diagonal_matrix(spacing), 0 * spacing, 0 * spacing)
 
+    @property
+    def stiffens(self) -> bool:
+        return False
+
     def basis(self, widths: Array, context: Context) -> Array:
         """The rows of a stencil. A variable close to a bound gets one that can point away."""
         if not context.bounded:
@@ -72,9 +76,9 @@ class Frame(NamedTuple):
         own = slopes
         if context.bounded:
             own = when(context.active & xp.any(basis != self.rows), along_own_rows, own)
-        updated = frame.bfgs(self.rows, own, taken * self.step, own - self.slopes)
+        updated = frame.bfgs(self.rows, own, taken * self.step, own - self.slopes, self.stiffens)
         stretched = basis * stretch[:, None], slopes * stretch
-        return Frame(*select(xp.any(stretch != 1), stretched, updated), self.step)
+        return type(self)(*select(xp.any(stretch != 1), stretched, updated), self.step)
 
     def measured(self, hessian: Hessian, context: Context) -> tuple["Frame", Array]:
         """Also gives its drift: 0 if it is steady, 1 if only positive, and else infinite."""
@@ -162,3 +166,13 @@ class Frame(NamedTuple):
             held = (x <= context.lower) | (x >= context.upper)
             rows, shares = when(context.active & xp.any(held), pin, (rows, shares))
         return linalg.row_sums(rows.T * shares[None, :]) / xp.sqrt(dot(shares, shares))
+
+
+class FrameOfMany(Frame):
+    """For exact gradients of many variables: BFGS would mend too low a curvature row by row."""
+
+    __slots__ = ()
+
+    @property
+    def stiffens(self) -> bool:
+        return True

@@ -47,8 +47,11 @@ class Limited(_Parts, AlongAxes):
         inverse = masked(dot(step, change) > 0, lambda i: i.update(step, change), self.inverse)
         return self._replace(inverse=inverse).reset(basis * stretch, gradient, xp.any(stretch != 1))
 
+    def reach(self) -> Array:
+        return xp.sqrt(self.inverse.base)
+
     def propose(self, radius: Array, context: Context) -> tuple["Limited", Line]:
-        x, gradient, own = context.x, self.gradient, self.gradient * self.rows * self.rows
+        x, gradient, own = context.x, self.gradient, self.gradient * self.inverse.base
         room = xp.where(gradient > 0, x - context.lower, context.upper - x)
         # Variables that press on a near bound move alone, or the clipped step need not descend.
         alone = (room <= _NEAR_BOUND * context.size) & (room <= xp.abs(own))
