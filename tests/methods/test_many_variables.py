@@ -69,6 +69,25 @@ def test_random_weights_in_float32_are_not_held_by_their_small_starts():
     assert result.fun == pytest.approx(by_scipy(fun, jac, x0).fun, abs=1e-5)
 
 
+def test_a_start_that_values_do_not_feel_gets_the_size_of_the_others():
+    rng, n = np.random.default_rng(150), 150
+    features, truth = rng.normal(size=(4096, n)) / n**0.5, rng.normal(size=n)
+    targets, x0 = np.tanh(features @ truth) + rng.normal(0, 0.1, 4096), rng.normal(0, 0.1, n)
+
+    def errors(x, rows=4096):
+        return np.tanh(features[:rows] @ x) - targets[:rows]
+
+    result = irjax.minimize(
+        lambda x, rows: np.mean(errors(x, rows) ** 2),
+        x0.astype(np.float32),
+        levels=(256, 1024, 4096),
+        max_cost=100 * n,
+        jit=False,
+    )
+    least = np.mean(optimize.least_squares(errors, truth).fun ** 2)
+    assert result.fun == pytest.approx(least, rel=1e-3)
+
+
 @pytest.mark.parametrize("n", [60, 100, 500, 1000])
 def test_a_slight_step_that_falls_short_does_not_end_the_descent(n):
     fun, jac, centre = quadratic(n)

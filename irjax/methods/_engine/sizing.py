@@ -156,7 +156,7 @@ def _read(
         rises = xp.where(given.evaluated, rises, linear)
     response = _response(state, made, rises)
     revised, shortened = _revised(state, made, response, given.thorough, context)
-    sizes, spacing, typical = _settled(state, response, context)
+    sizes, spacing, typical = _settled(state, response, design, context)
     slight = _rise(response, context.size) <= mute_share(design) * state.unit
     if design.has_many_slopes:
         guessed = from_gradient(response.slope, state, typical, context)
@@ -233,7 +233,9 @@ def _revised(
     return xp.where(sought, -xp.maximum(_GROWTH * size, unit), sizes), too_long & ~lost
 
 
-def _settled(state: EngineState, response: Response, context: Context) -> tuple[Array, ...]:
+def _settled(
+    state: EngineState, response: Response, design: Design, context: Context
+) -> tuple[Array, ...]:
     """The final sizes, the steps over which the curvature is 1, and a typical variable's effect.
 
     A start near 0 by chance makes a variable look small. Its effect beside the others' does not.
@@ -251,6 +253,11 @@ def _settled(state: EngineState, response: Response, context: Context) -> tuple[
     unit = 1 / context.scale
     unfounded = mute & (size < _TINY * unit)
     natural = once(xp.where(heard, xp.minimum(natural, unit), xp.where(unfounded, unit, 0)))
+    if not design.is_small:
+        # Among many, some start so near 0 by chance that f does not feel them.
+        logs = xp.sum(xp.where(heard, xp.log(xp.maximum(size, natural) / unit), 0))
+        usual = unit * xp.exp(xp.minimum(logs / count, 0))
+        natural = xp.where(heard | (count == 0), natural, xp.maximum(natural, usual))
     sizes = xp.where(natural > size, natural, xp.maximum(state.sizes, 0))
     # Where f is nearly straight, this keeps the first step to the variable's size.
     size = xp.maximum(size, natural)
